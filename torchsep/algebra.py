@@ -1,0 +1,109 @@
+"""The element-wise kernels that iterations spend their time in.
+
+Eager torch is fastest on complex tensors, but Inductor generates no code for them. Kernels that
+care therefore have a second form, on the real view, which `torch.compile` fuses.
+"""
+
+import torch
+from torch import Tensor, view_as_complex, view_as_real
+from torch.compiler import is_compiling
+
+
+def floor_of(like: Tensor) -> float:
+    """A tiny power whose reciprocal, and the derivatives of that, are still finite."""
+    return 1e-40 if like.dtype in (torch.float64, torch.complex128) else 1e-18
+
+
+def power(z: Tensor) -> Tensor:
+    """Squared magnitude. Unlike `abs`, it is smooth at zero."""
+    if not z.is_complex():
+        return z * z
+    real, imag = view_as_real(z.resolve_conj()).unbind(-1)
+    return (real * real).addcmul_(imag, imag)
+
+
+def magnitude(z: Tensor) -> Tensor:
+    """Magnitude, with a finite gradient at zero."""
+    return power(z).clamp_min(floor_of(z)).sqrt()
+
+
+def scale(z: Tensor, gain: Tensor) -> Tensor:
+    """`z` times a real `gain`."""
+    if is_compiling() and z.is_complex():
+        return view_as_complex(view_as_real(z) * gain[..., None])
+    return z * gain
+
+
+def add_scaled(z: Tensor, direction: Tensor, gain: Tensor) -> Tensor:
+    """`z + gain * direction` for a real `gain`, in one pass."""
+    if is_compiling() and z.is_complex():
+        return view_as_complex(view_as_real(z) + view_as_real(direction) * gain[..., None])
+    return torch.addcmul(z, direction, gain.to(z.dtype))
+
+
+def lerp(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
+    """`start + weight * (end - start)` for a real scalar `weight`."""
+    if start.is_complex():
+        return view_as_complex(torch.lerp(view_as_real(start), view_as_real(end), weight))
+    return torch.lerp(start, end, weight)
+
+
+def matvec(matrices: Tensor, vectors: Tensor, axes: int = 1) -> Tensor:
+    """A small matrix product at every point of the last `axes` axes.
+
+    Shapes: (..., row, column, *points) and (..., column, *points) to (..., row, *points).
+    """
+    column = -axes - 1
+    vectors = vectors.unsqueeze(column - 1)
+    if is_compiling() and matrices.is_complex():
+        (a, b), (c, d) = (view_as_real(z.resolve_conj()).unbind(-1) for z in (matrices, vectors))
+        parts = (a * c - b * d).sum(column), (a * d + b * c).sum(column)
+        return view_as_complex(torch.stack(parts, -1))
+    first, *rest = zip(matrices.unbind(column), vectors.unbind(column), strict=True)
+    total = first[0] * first[1]
+    for entries, values in rest:
+        total.addcmul_(entries, values)
+    return total
+
+
+def gram(matrices: Tensor) -> Tensor:
+    """`A A*` at every point: (..., row, column, point) to (..., row, row, point)."""
+    return matvec(matrices.unsqueeze(-4).conj(), matrices)
+
+
+def solve_positive(matrices: Tensor, right: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
+    """`(matrices + ridge I)⁻¹ right` for small positive definite matrices at every point.
+
+    Shapes: (..., n, n, point), (..., n, column, point), and a ridge of (..., 1, 1, point).
+    Gauss-Jordan elimination across all points at once is many times faster than a LAPACK call
+    for each, and positive definite matrices need no pivoting.
+    """
+    n = matrices.shape[-2]
+    eye = torch.eye(n, dtype=matrices.real.dtype, device=matrices.device)[..., None]
+    rows = list(torch.cat([matrices + ridge * eye, right], -2).unbind(-3))
+    for k in range(n):
+        pivot = rows[k][..., :1, :].real.clamp_min(floor_of(right))
+        unit = rows[k][..., 1:, :] * pivot.reciprocal()
+        rows = [
+            unit if i == k else torch.addcmul(row[..., 1:, :], row[..., :1, :], unit, value=-1)
+            for i, row in enumerate(rows)
+        ]
+    return torch.stack(rows, -3)
+
+
+def item_sum(values: Tensor) -> Tensor:
+    """Sum over all axes but the first: (batch, ...) to (batch,)."""
+    return values.flatten(1).sum(1)
+
+
+def per_item(values: Tensor, like: Tensor) -> Tensor:
+    """Reshape (batch,) so that it broadcasts against `like`, which is (batch, ...)."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def seeded_noise(shape: tuple[int, ...], like: Tensor, seed: int, uniform: bool = False) -> Tensor:
+    """Random numbers of `like`'s type that are the same on every device and in any precision."""
+    draw = torch.rand if uniform else torch.randn
+    dtype = torch.complex64 if like.is_complex() else torch.float32
+    generator = torch.Generator().manual_seed(seed)
+    return draw(shape, generator=generator, dtype=dtype, device=generator.device).to(like)

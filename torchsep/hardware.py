@@ -1,0 +1,69 @@
+"""All that torchsep knows about devices: which is best, and how much to give it at once."""
+
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+from torchsep.errors import InputError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_CACHE_BYTES_PER_THREAD = 48 << 20  # working set above which a CPU gains nothing from a batch
+_UNKNOWN_FREE_BYTES = 4 << 30
+_MAX_GRAPHS = 256  # one for each method, shape and type that a process compiles
+
+
+def pick_device(name: str = "auto") -> torch.device:
+    """The device called `name`; for "auto", a CUDA GPU if there is one and else the CPU."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(
+            f"device {name!r} is not available here; use auto, cpu, or cuda:N on a GPU host"
+        ) from error
+    return device
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False while a tensor is only being traced, when its values cannot be read."""
+    return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
+
+
+def known_all_false(flags: Tensor) -> bool:
+    """Wait for the device and read one flag back. Never call this inside an iteration."""
+    return has_values(flags) and not bool(flags.any())
+
+
+def items_at_once(bytes_per_item: int, like: Tensor) -> int:
+    """The sub-batch for `like`'s device: cache-sized on a CPU, memory-sized on a GPU."""
+    if like.is_cpu:
+        budget = _CACHE_BYTES_PER_THREAD * torch.get_num_threads()
+    elif like.is_cuda and has_values(like):
+        unused = torch.cuda.memory_reserved(like.device) - torch.cuda.memory_allocated(like.device)
+        budget = (torch.cuda.mem_get_info(like.device)[0] + unused) // 2
+    else:
+        budget = _UNKNOWN_FREE_BYTES
+    return max(1, budget // bytes_per_item)
+
+
+def compiled(function: Callable[P, R]) -> Callable[P, R]:
+    """`function` as one `torch.compile` graph for each shape it meets."""
+    graph = torch.compile(function, fullgraph=True, dynamic=False)
+
+    @wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        with warnings.catch_warnings(), torch._dynamo.config.patch(recompile_limit=_MAX_GRAPHS):
+            # The FFTs are complex and stay library calls; all else is on the real view.
+            warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
+            return graph(*args, **kwargs)
+
+    return run

@@ -1,0 +1,20 @@
+"""Batched linear operators with exact adjoints: `op(x)`, `op.H(y)` and `outer @ inner`."""
+
+from torchsep.operators.base import LinearOperator
+from torchsep.operators.convolution import Convolution, SpectralConvolution, fast_length
+from torchsep.operators.gabor import FrameUnion, GaborFrame
+from torchsep.operators.probes import dot_test, squared_norm
+from torchsep.operators.subband import ConvolutiveTransfer, NarrowbandMixing
+
+__all__ = [
+    "Convolution",
+    "ConvolutiveTransfer",
+    "FrameUnion",
+    "GaborFrame",
+    "LinearOperator",
+    "NarrowbandMixing",
+    "SpectralConvolution",
+    "dot_test",
+    "fast_length",
+    "squared_norm",
+]

@@ -1,0 +1,178 @@
+"""Parseval Gabor frames, and unions of them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.compiler import is_compiling
+from torch.nn.functional import pad
+
+from torchsep.algebra import scale
+from torchsep.errors import InputError
+from torchsep.operators.base import LinearOperator, expect_axis
+
+WINDOWS = ("sine", "hann", "hamming", "blackman", "gauss", "boxcar")
+OVERLAPS = (0.5, 0.75)
+
+
+def named_window(name: str, size: int, device: torch.device | None, dtype: torch.dtype) -> Tensor:
+    """One of `WINDOWS`, sampled at the midpoints so that no sample is zero: (size,)."""
+    angle = (torch.arange(size, device=device, dtype=dtype) + 0.5) * (math.pi / size)
+    match name:
+        case "sine":
+            return angle.sin()
+        case "hann":
+            return angle.sin().square()
+        case "hamming":
+            return 0.54 - 0.46 * (2 * angle).cos()
+        case "blackman":
+            return 0.42 - 0.5 * (2 * angle).cos() + 0.08 * (4 * angle).cos()
+        case "gauss":
+            return (-18 * (angle / math.pi - 0.5).square()).exp()
+        case "boxcar":
+            return torch.ones_like(angle)
+    raise InputError(f"window is {name!r}; choose one of {', '.join(WINDOWS)}, or pass a tensor")
+
+
+class GaborFrame(LinearOperator):
+    """The short-time Fourier transform as a Parseval frame: `frame.H(frame(x))` is `x`.
+
+    Maps real (..., length) to complex (..., frame, bin), with `size // 2 + 1` bins.
+
+    Args:
+        length: Samples in the signal.
+        size: Samples in a window: a multiple of 2 at 50% overlap, and of 4 at 75%.
+        overlap: 0.5 or 0.75.
+        window: A name from `WINDOWS`, or any (size,) tensor. It is rescaled to be tight.
+    """
+
+    window: Tensor
+    edge_gain: Tensor
+
+    def __init__(
+        self,
+        length: int,
+        size: int,
+        overlap: float = 0.5,
+        window: str | Tensor = "sine",
+        *,
+        device: torch.device | None = None,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        super().__init__()
+        if overlap not in OVERLAPS:
+            raise InputError(f"overlap is {overlap}; use 0.5 or 0.75")
+        self.redundancy = round(1 / (1 - overlap))
+        if length < 1 or size < 2 or size % self.redundancy:
+            raise InputError(
+                f"length is {length} and size is {size}; both must be positive, and size a "
+                f"multiple of {self.redundancy}"
+            )
+        self.length, self.size, self.hop = length, size, size // self.redundancy
+        self.n_bins = size // 2 + 1
+        self.n_frames = math.ceil(length / self.hop) + self.redundancy - 1
+
+        if isinstance(window, str):
+            window = named_window(window, size, device, dtype)
+        expect_axis(window, -1, size, "window samples")
+        parts = window.to(device=device, dtype=dtype).reshape(self.redundancy, self.hop)
+        tight = parts / parts.square().sum(0).sqrt().clamp_min(torch.finfo(dtype).tiny)
+        # Each inner bin stands for itself and its mirror image; DC and Nyquist have none.
+        self.register_buffer("window", tight.flatten() * math.sqrt(2 / size))
+        inner = tight.new_full((self.n_bins - 2,), 0.5)
+        self.register_buffer("edge_gain", pad(inner, (1, 1), value=math.sqrt(0.5)))
+
+    def forward(self, signal: Tensor) -> Tensor:
+        expect_axis(signal, -1, self.length, "samples")
+        return self._run(signal, analyse=True)
+
+    def adjoint(self, coefficients: Tensor) -> Tensor:
+        expect_axis(coefficients, -2, self.n_frames, "frames")
+        expect_axis(coefficients, -1, self.n_bins, "bins")
+        return self._run(coefficients, analyse=False)
+
+    def _run(self, x: Tensor, analyse: bool) -> Tensor:
+        if x.requires_grad and not (self.window.requires_grad or is_compiling()):
+            result: Tensor = _Transform.apply(x, self, analyse)
+            return result
+        return self._analyse(x) if analyse else self._synthesise(x)
+
+    def _analyse(self, signal: Tensor) -> Tensor:
+        padded = pad(signal, (self.size - self.hop, self.n_frames * self.hop - self.length))
+        spectra: Tensor = torch.fft.rfft(padded.unfold(-1, self.size, self.hop) * self.window)
+        if is_compiling():
+            return scale(spectra, 0.5 / self.edge_gain)
+        spectra[..., :: self.n_bins - 1] *= math.sqrt(0.5)
+        return spectra
+
+    def _synthesise(self, coefficients: Tensor) -> Tensor:
+        frames = torch.fft.irfft(scale(coefficients, self.edge_gain), self.size, norm="forward")
+        parts = frames.unflatten(-1, (self.redundancy, self.hop)).unbind(-2)
+        windows = self.window.view(self.redundancy, self.hop)
+        # Overlap-add: block b of the signal is part p of frame b + last - p, summed over p.
+        last = self.redundancy - 1
+        blocks: Tensor = parts[0][..., last:, :] * windows[0]
+        for p in range(1, self.redundancy):
+            blocks.addcmul_(parts[p][..., last - p : -p, :], windows[p])
+        return blocks.flatten(-2)[..., : self.length]
+
+    def extra_repr(self) -> str:
+        return f"length={self.length}, size={self.size}, hop={self.hop}"
+
+
+class _Transform(torch.autograd.Function):
+    """Differentiates each direction of a frame by the other, which is quicker than autograd."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, frame: GaborFrame, analyse: bool) -> Tensor:
+        return frame._analyse(x) if analyse else frame._synthesise(x).clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.frame, ctx.analyse = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.frame._run(gradient, not ctx.analyse), None, None
+
+
+class FrameUnion(LinearOperator):
+    """Several Gabor frames side by side: `union.H(union(x))` is `len(frames) * x`.
+
+    Maps real (..., length) to complex (..., coefficient), one frame's layer after another.
+    """
+
+    def __init__(self, frames: Sequence[GaborFrame]) -> None:
+        super().__init__()
+        if len({frame.length for frame in frames}) != 1:
+            raise InputError("frames must be one or more GaborFrames of the same length")
+        self.frames = nn.ModuleList(frames)
+        self.shapes = [(frame.n_frames, frame.n_bins) for frame in frames]
+
+    def split(self, coefficients: Tensor) -> list[Tensor]:
+        """Views of the layers: (..., coefficient) to one (..., frame, bin) for each frame."""
+        layers = coefficients.split([frames * bins for frames, bins in self.shapes], -1)
+        return [z.unflatten(-1, shape) for z, shape in zip(layers, self.shapes, strict=True)]
+
+    def join(self, layers: Sequence[Tensor]) -> Tensor:
+        """The inverse of `split`."""
+        if is_compiling():
+            views = [torch.view_as_real(layer).flatten(-3, -2) for layer in layers]
+            return torch.view_as_complex(torch.cat(views, -2))
+        return torch.cat([layer.flatten(-2) for layer in layers], -1)
+
+    def synthesise_layers(self, coefficients: Tensor) -> list[Tensor]:
+        """Each layer as a signal: (..., coefficient) to one (..., length) for each frame."""
+        layers = self.split(coefficients)
+        return [frame.adjoint(z) for frame, z in zip(self.frames, layers, strict=True)]
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return self.join([frame.forward(signal) for frame in self.frames])
+
+    def adjoint(self, coefficients: Tensor) -> Tensor:
+        first, *rest = self.synthesise_layers(coefficients)
+        return sum(rest, first)

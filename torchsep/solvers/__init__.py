@@ -1,0 +1,17 @@
+"""Differentiable, unrolled solvers over one loop. Their tensors are (batch, ...)."""
+
+from torchsep.solvers.loop import Solution, unroll
+from torchsep.solvers.problem import LeastSquares
+from torchsep.solvers.proximal import FISTA, ISTA, Nesterov, ProximalSolver
+from torchsep.solvers.schedules import geometric
+
+__all__ = [
+    "FISTA",
+    "ISTA",
+    "LeastSquares",
+    "Nesterov",
+    "ProximalSolver",
+    "Solution",
+    "geometric",
+    "unroll",
+]

@@ -1,0 +1,165 @@
+"""Proximal gradient solvers, as in Algorithms 1 to 3 of Kowalski, Vincent and Gribonval (2010)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchsep.algebra import add_scaled, item_sum, lerp
+from torchsep.errors import InputError
+from torchsep.solvers.loop import Callback, Solution, State, unroll
+from torchsep.solvers.problem import LeastSquares
+from torchsep.solvers.schedules import fista_momentum, nesterov_weights
+
+Shrinkage = Callable[[Tensor, Tensor], Tensor]
+
+
+class ProximalSolver(nn.Module, ABC):
+    """Minimises `fit(x) + lam * penalty(x)`, given the penalty's shrinkage.
+
+    Args:
+        tol: Stop an item once its estimate moves by less than this share of its norm.
+        history: Record the objective; the data term alone if the shrinkage has no `penalty`.
+        checkpoint: Recompute iterations in the backward pass, to save memory.
+        compile: Fuse each iteration with `torch.compile`.
+    """
+
+    def __init__(
+        self,
+        *,
+        tol: float | None = None,
+        history: bool = False,
+        checkpoint: bool = False,
+        compile: bool = False,
+    ) -> None:
+        super().__init__()
+        self.tol, self.history = tol, history
+        self.checkpoint, self.fused = checkpoint, compile
+
+    @abstractmethod
+    def init(self, start: Tensor) -> State:
+        """The state before the first iteration."""
+
+    def weights(self, n_iter: int) -> list[float]:
+        """The scheme's own number for each iteration."""
+        return [0.0] * n_iter
+
+    @abstractmethod
+    def step(
+        self, fit: LeastSquares, shrink: Shrinkage, state: State, lam: Tensor, size: Tensor,
+        weight: Tensor,
+    ) -> State:  # fmt: skip
+        """One iteration."""
+
+    def forward(
+        self,
+        fit: LeastSquares,
+        shrinkage: Shrinkage,
+        start: Tensor,
+        lams: Tensor,
+        step: Tensor | float,
+        *,
+        tol_from: int = 0,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """Run one iteration for each row of `lams`.
+
+        Args:
+            fit: The data term.
+            shrinkage: `shrinkage(x, threshold)`, a module or a function.
+            start: The (batch, ...) first estimate: zeros, or a warm start.
+            lams: (n_iter, ...) λ of each iteration; a row broadcasts against `start`.
+            step: The step size, at most 1 over the Lipschitz constant. It broadcasts against
+                `start`, or has one more axis in front for the iterations.
+            tol_from: The first iteration that `tol` applies to, after any continuation.
+            callback: `callback(done, n_iter)` is called as iterations finish.
+        """
+        if lams.ndim == 0:
+            raise InputError("lams is a scalar; give one value for each iteration")
+        n_iter, lams = len(lams), lams.to(start.real)
+        sizes = torch.as_tensor(step, dtype=lams.dtype, device=lams.device)
+        sizes = sizes if sizes.ndim > start.ndim else sizes.expand(n_iter, *sizes.shape)
+        weights = torch.tensor(self.weights(n_iter), dtype=lams.dtype).to(lams.device)
+        return unroll(
+            partial(self.step, fit, shrinkage),
+            self.init(start),
+            n_iter,
+            (lams, sizes, weights),
+            tol=self.tol,
+            tol_from=tol_from,
+            objective=partial(_objective, fit, shrinkage) if self.history else None,
+            callback=callback,
+            checkpoint=self.checkpoint,
+            compile=self.fused,
+        )
+
+
+def _objective(
+    fit: LeastSquares, shrinkage: Shrinkage, state: State, lam: Tensor, *_: Tensor
+) -> Tensor:
+    penalty = getattr(shrinkage, "penalty", None)
+    value = fit.forward(state[0])
+    return value if penalty is None else value + item_sum(lam * penalty(state[0]))
+
+
+def _forward_backward(
+    fit: LeastSquares, shrink: Shrinkage, x: Tensor, lam: Tensor, size: Tensor
+) -> Tensor:
+    return shrink(add_scaled(x, fit.descent(x), size), lam * size)
+
+
+class ISTA(ProximalSolver):
+    """A gradient step, then the shrinkage. The error falls as 1/k."""
+
+    def init(self, start: Tensor) -> State:
+        return (start,)
+
+    def step(
+        self, fit: LeastSquares, shrink: Shrinkage, state: State, lam: Tensor, size: Tensor,
+        weight: Tensor,
+    ) -> State:  # fmt: skip
+        return (_forward_backward(fit, shrink, state[0], lam, size),)
+
+
+class FISTA(ProximalSolver):
+    """ISTA from an extrapolated point (Beck and Teboulle 2009). The error falls as 1/k²."""
+
+    def init(self, start: Tensor) -> State:
+        return start, start.clone()
+
+    def weights(self, n_iter: int) -> list[float]:
+        return fista_momentum(n_iter)
+
+    def step(
+        self, fit: LeastSquares, shrink: Shrinkage, state: State, lam: Tensor, size: Tensor,
+        weight: Tensor,
+    ) -> State:  # fmt: skip
+        previous, ahead = state
+        estimate = _forward_backward(fit, shrink, ahead, lam, size)
+        return estimate, lerp(estimate, previous, -weight)
+
+
+class Nesterov(ProximalSolver):
+    """Nesterov's (2007) scheme: 1/k² too, for two gradients and two shrinkages an iteration."""
+
+    def init(self, start: Tensor) -> State:
+        total, threshold = (start.real.new_zeros(len(start), *[1] * (start.ndim - 1)) for _ in "ab")
+        return start, start.clone(), total, threshold
+
+    def weights(self, n_iter: int) -> list[float]:
+        return nesterov_weights(n_iter)
+
+    def step(
+        self, fit: LeastSquares, shrink: Shrinkage, state: State, lam: Tensor, size: Tensor,
+        weight: Tensor,
+    ) -> State:  # fmt: skip
+        # `anchor` is the start less the weighted gradients so far. Their thresholds are summed
+        # with them, which is the paper's κλ for a fixed λ and stays right under continuation.
+        estimate, anchor, total, threshold = state
+        total = total + weight
+        between = add_scaled(estimate, shrink(anchor, threshold) - estimate, weight / total)
+        estimate = _forward_backward(fit, shrink, between, lam, size)
+        anchor = add_scaled(anchor, fit.descent(estimate), weight * size)
+        return estimate, anchor, total, threshold + weight * size * lam
