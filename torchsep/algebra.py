@@ -14,6 +14,15 @@ def floor_of(like: Tensor) -> float:
     return 1e-40 if like.dtype in (torch.float64, torch.complex128) else 1e-18
 
 
+def untracked(*tensors: Tensor) -> bool:
+    """Whether neither autograd nor a compiler is watching, so a temporary may be overwritten.
+
+    These kernels are bound by memory traffic, and working in place saves about a third of it.
+    """
+    watched = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return not (is_compiling() or watched)
+
+
 def power(z: Tensor) -> Tensor:
     """Squared magnitude. Unlike `abs`, it is smooth at zero."""
     if not z.is_complex():
@@ -27,15 +36,19 @@ def magnitude(z: Tensor) -> Tensor:
     return power(z).clamp_min(floor_of(z)).sqrt()
 
 
-def scale(z: Tensor, gain: Tensor) -> Tensor:
-    """`z` times a real `gain`."""
+def scale(z: Tensor, gain: Tensor, *, spare: bool = False) -> Tensor:
+    """`z` times a real `gain`. A `spare` `z` may be overwritten."""
+    if spare and untracked(z, gain):
+        return z.mul_(gain)
     if is_compiling() and z.is_complex():
         return view_as_complex(view_as_real(z) * gain[..., None])
     return z * gain
 
 
-def add_scaled(z: Tensor, direction: Tensor, gain: Tensor) -> Tensor:
-    """`z + gain * direction` for a real `gain`, in one pass."""
+def add_scaled(z: Tensor, direction: Tensor, gain: Tensor, *, spare: bool = False) -> Tensor:
+    """`z + gain * direction` for a real `gain`. A `spare` direction may be overwritten."""
+    if spare and untracked(z, direction, gain):
+        return torch.addcmul(z, direction, gain.to(z.dtype), out=direction)
     if is_compiling() and z.is_complex():
         return view_as_complex(view_as_real(z) + view_as_real(direction) * gain[..., None])
     return torch.addcmul(z, direction, gain.to(z.dtype))
@@ -80,7 +93,9 @@ def solve_positive(matrices: Tensor, right: Tensor, ridge: Tensor | float = 0.0)
     """
     n = matrices.shape[-2]
     eye = torch.eye(n, dtype=matrices.real.dtype, device=matrices.device)[..., None]
-    rows = list(torch.cat([matrices + ridge * eye, right], -2).unbind(-3))
+    left = matrices + ridge * eye
+    right = right.expand(*left.shape[:-2], right.shape[-2], left.shape[-1])
+    rows = list(torch.cat([left, right], -2).unbind(-3))
     for k in range(n):
         pivot = rows[k][..., :1, :].real.clamp_min(floor_of(right))
         unit = rows[k][..., 1:, :] * pivot.reciprocal()

@@ -43,6 +43,11 @@ def known_all_false(flags: Tensor) -> bool:
     return has_values(flags) and not bool(flags.any())
 
 
+def largest(counts: Tensor, otherwise: int) -> int:
+    """Read the largest count back, unless only tracing. Never call this inside an iteration."""
+    return int(counts.max()) if has_values(counts) else otherwise
+
+
 def items_at_once(bytes_per_item: int, like: Tensor) -> int:
     """The sub-batch for `like`'s device: cache-sized on a CPU, memory-sized on a GPU."""
     if like.is_cpu:

@@ -100,7 +100,11 @@ class GaborFrame(LinearOperator):
         return self._analyse(x) if analyse else self._synthesise(x)
 
     def _analyse(self, signal: Tensor) -> Tensor:
-        padded = pad(signal, (self.size - self.hop, self.n_frames * self.hop - self.length))
+        lead, trail = (
+            signal.new_zeros(*signal.shape[:-1], count)
+            for count in (self.size - self.hop, self.n_frames * self.hop - self.length)
+        )
+        padded = torch.cat([lead, signal, trail], -1)
         spectra: Tensor = torch.fft.rfft(padded.unfold(-1, self.size, self.hop) * self.window)
         if is_compiling():
             return scale(spectra, 0.5 / self.edge_gain)

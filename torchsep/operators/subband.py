@@ -30,7 +30,9 @@ class NarrowbandMixing(LinearOperator):
         self._keep("_matrices", matrices)
 
     @classmethod
-    def from_filters(cls, filters: Tensor, frame: GaborFrame, origin: int = 0) -> "NarrowbandMixing":
+    def from_filters(
+        cls, filters: Tensor, frame: GaborFrame, origin: int = 0
+    ) -> "NarrowbandMixing":
         """The matrices that fit (..., mic, source, tap) filters best, tap `origin` being lag 0.
 
         They are the transform of the filters tapered by the window's autocorrelation.
@@ -89,14 +91,30 @@ class ConvolutiveTransfer(LinearOperator):
         return as_complex(self._kernels)
 
     def forward(self, sources: Tensor) -> Tensor:
-        return _convolve_frames(self.kernels, sources, self.advance)
+        return convolve_frames(self.kernels, sources, self.advance)
 
     def adjoint(self, mixture: Tensor) -> Tensor:
-        kernels = self.kernels.transpose(-4, -3).flip(-2).conj()
-        return _convolve_frames(kernels, mixture, kernels.shape[-2] - 1 - self.advance)
+        advance = self.kernels.shape[-2] - 1 - self.advance
+        return convolve_frames(reverse_kernels(self.kernels), mixture, advance)
 
 
-def _convolve_frames(kernels: Tensor, x: Tensor, advance: int) -> Tensor:
+def reverse_kernels(kernels: Tensor) -> Tensor:
+    """The adjoint's kernels: (..., mic, source, lag, bin) to (..., source, mic, lag, bin)."""
+    return kernels.transpose(-4, -3).flip(-2).conj()
+
+
+def correlate_frames(mixture: Tensor, sources: Tensor, n_lags: int) -> Tensor:
+    """The adjoint of `convolve_frames` in its causal kernels: (..., mic, source, lag, bin)."""
+    count = sources.shape[-2]
+    delayed = pad(sources.conj().resolve_conj(), (0, 0, n_lags - 1, 0)).unsqueeze(-4)
+    lags = (
+        mixture.unsqueeze(-3) * delayed.narrow(-2, n_lags - 1 - k, count) for k in range(n_lags)
+    )
+    return torch.stack([products.sum(-2) for products in lags], -2)
+
+
+def convolve_frames(kernels: Tensor, x: Tensor, advance: int) -> Tensor:
+    """What `ConvolutiveTransfer` does, for kernels that change at every call."""
     expect_axis(x, -3, kernels.shape[-3], "channels")
     n_lags, n_frames = kernels.shape[-2], x.shape[-2]
     if n_lags > _DIRECT_LAGS:
@@ -107,7 +125,9 @@ def _convolve_frames(kernels: Tensor, x: Tensor, advance: int) -> Tensor:
     padded = pad(x, (0, 0, n_lags - 1 - advance, advance)).unsqueeze(-4)
     first, *rest = (
         (kernel[..., lag : lag + 1, :], channel.narrow(-2, n_lags - 1 - lag, n_frames))
-        for kernel, channel in zip(kernels.resolve_conj().unbind(-3), padded.unbind(-3), strict=True)
+        for kernel, channel in zip(
+            kernels.resolve_conj().unbind(-3), padded.unbind(-3), strict=True
+        )
         for lag in range(n_lags)
     )
     total = first[0] * first[1]

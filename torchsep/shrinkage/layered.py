@@ -1,11 +1,12 @@
 """Shrinkage over a union of frames."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from torchsep.operators import FrameUnion
+from torchsep.shrinkage.base import Shrinkage
 
 
 class Layered(nn.Module):
@@ -25,14 +26,25 @@ class Layered(nn.Module):
         self.parts = nn.ModuleList(parts)
         self.weights = tuple(weights)
 
-    def forward(self, z: Tensor, threshold: Tensor | float) -> Tensor:
+    def forward(self, z: Tensor, threshold: Tensor | float, *, spare: bool = False) -> Tensor:
         """Shrink (..., source, coefficient) by a threshold of (..., source or 1, 1)."""
         threshold = threshold[..., None] if isinstance(threshold, Tensor) else threshold
         layers = zip(self.parts, self.union.split(z), self.weights, strict=True)
+        if spare and not (torch.is_grad_enabled() or torch.compiler.is_compiling()):
+            for part, layer, weight in layers:
+                layer.copy_(shrink_spare(part, layer, threshold * weight))  # free if in place
+            return z
         return self.union.join([part(layer, threshold * weight) for part, layer, weight in layers])
 
     def penalty(self, z: Tensor) -> Tensor:
-        """The weighted penalty of each layer: (..., source, coefficient) to (..., source, layer)."""
+        """Each layer's weighted penalty: (..., source, coefficient) to (..., source, layer)."""
         layers = zip(self.parts, self.union.split(z), self.weights, strict=True)
         terms = [(part.penalty(layer) * weight).sum((-2, -1)) for part, layer, weight in layers]
         return torch.stack(terms, -1)
+
+
+def shrink_spare(shrinkage: Callable[..., Tensor], z: Tensor, threshold: Tensor | float) -> Tensor:
+    """Apply any shrinkage to a temporary, in place if it is one that can."""
+    if type(shrinkage) is Layered or getattr(type(shrinkage), "forward", None) is Shrinkage.forward:
+        return shrinkage(z, threshold, spare=True)
+    return shrinkage(z, threshold)

@@ -1,48 +1,33 @@
 """Proximal operators of the l1, l1,2 and group norms."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchsep.algebra import floor_of, magnitude, power, scale
-
-
-def soft_gain(energy: Tensor, threshold: Tensor | float) -> Tensor:
-    """`max(0, 1 - threshold / sqrt(energy))`, with finite gradients down to zero energy."""
-    threshold = torch.as_tensor(threshold, dtype=energy.dtype, device=energy.device)
-    bar = threshold.square().clamp_min(floor_of(energy))
-    # The ratio is exactly 1 below the threshold, so that zeros are exact.
-    ratio = (bar / energy.clamp_min(bar)).sqrt_()
-    return 1 - ratio
+from torchsep.algebra import floor_of, magnitude, power
+from torchsep.shrinkage.base import Shrinkage, SoftShrinkage
 
 
-class Proximal(nn.Module, ABC):
+class Proximal(Shrinkage):
     """A shrinkage that minimises `|u - z|² / 2 + threshold * penalty(u)` over `u`."""
-
-    #: The penalty of `g z` is `g ** degree` times that of `z`.
-    degree = 1
-
-    @abstractmethod
-    def forward(self, z: Tensor, threshold: Tensor | float) -> Tensor:
-        """Shrink real or complex (..., source, frame, bin); the threshold broadcasts."""
 
     @abstractmethod
     def penalty(self, z: Tensor) -> Tensor:
         """The terms whose sum is the penalty: `z`'s shape, with size 1 along a group."""
 
 
-class L1(Proximal):
+class L1(SoftShrinkage, Proximal):
     """Soft thresholding, for the penalty `Σ |z|` of the Lasso."""
 
-    def forward(self, z: Tensor, threshold: Tensor | float) -> Tensor:
-        return scale(z, soft_gain(power(z), threshold))
+    def energy(self, z: Tensor) -> Tensor:
+        return power(z)
 
     def penalty(self, z: Tensor) -> Tensor:
         return magnitude(z)
 
 
-class Group(Proximal):
+class Group(SoftShrinkage, Proximal):
     """Shrinks groups as a whole, for the penalty `Σ sqrt(Σ |z|²)` of the group Lasso.
 
     Args:
@@ -53,11 +38,11 @@ class Group(Proximal):
         super().__init__()
         self.dims = dims
 
-    def forward(self, z: Tensor, threshold: Tensor | float) -> Tensor:
-        return scale(z, soft_gain(power(z).sum(self.dims, keepdim=True), threshold))
+    def energy(self, z: Tensor) -> Tensor:
+        return power(z).sum(self.dims, keepdim=True)
 
     def penalty(self, z: Tensor) -> Tensor:
-        return power(z).sum(self.dims, keepdim=True).clamp_min(floor_of(z)).sqrt()
+        return self.energy(z).clamp_min(floor_of(z)).sqrt()
 
 
 class L12(Proximal):
@@ -75,13 +60,13 @@ class L12(Proximal):
         super().__init__()
         self.dim = dim
 
-    def forward(self, z: Tensor, threshold: Tensor | float) -> Tensor:
+    def gain(self, z: Tensor, threshold: Tensor | float) -> Tensor:
         sizes = magnitude(z)
         total = level = torch.zeros_like(sizes.narrow(self.dim, 0, 1))
         for count, size in enumerate(_descending(sizes.split(1, self.dim)), 1):
             total = total + size
             level = torch.maximum(level, total * (threshold / (1 + threshold * count)))
-        return scale(z, (1 - level / sizes).clamp_min(0))
+        return (1 - level / sizes).clamp_min(0)
 
     def penalty(self, z: Tensor) -> Tensor:
         return magnitude(z).sum(self.dim, keepdim=True).square() / 2

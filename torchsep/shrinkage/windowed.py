@@ -4,12 +4,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchsep.algebra import power, scale
+from torchsep.algebra import power
 from torchsep.errors import InputError
-from torchsep.shrinkage.proximal import soft_gain
+from torchsep.shrinkage.base import SoftShrinkage
 
 
-class WindowedGroup(nn.Module):
+class WindowedGroup(SoftShrinkage):
     """Shrinks each coefficient by the mean energy of its neighbourhood.
 
     It is the proximal operator of no known penalty. With a neighbourhood of one it is `L1`.
@@ -45,9 +45,9 @@ class WindowedGroup(nn.Module):
     def mean(self, values: Tensor) -> Tensor:
         """The mean over each point's neighbourhood, of real (..., frame, bin)."""
         frames, bins = self.shape
-        padded = pad(values, (bins // 2, (bins - 1) // 2, frames // 2, (frames - 1) // 2))
         if self.log_weights is None:
-            return _sliding_sum(_sliding_sum(padded, frames, -2), bins, -1) / (frames * bins)
+            return sliding_mean(sliding_mean(values, frames, -2), bins, -1)
+        padded = pad(values, (bins // 2, (bins - 1) // 2, frames // 2, (frames - 1) // 2))
         total = padded.new_zeros(values.shape)
         for index, weight in enumerate(self.log_weights.to(padded).flatten().softmax(0)):
             row, column = divmod(index, bins)
@@ -55,12 +55,19 @@ class WindowedGroup(nn.Module):
             total.addcmul_(shifted, weight)
         return total
 
-    def forward(self, z: Tensor, threshold: Tensor | float) -> Tensor:
-        """Shrink real or complex (..., frame, bin); the threshold broadcasts."""
-        return scale(z, soft_gain(self.mean(power(z)), threshold))
+    def energy(self, z: Tensor) -> Tensor:
+        return self.mean(power(z))
 
     def extra_repr(self) -> str:
         return f"neighbourhood={self.shape}"
+
+
+def sliding_mean(x: Tensor, width: int, dim: int) -> Tensor:
+    """The mean of the `width` values around each along `dim`, with zeros beyond the ends."""
+    if width == 1:
+        return x
+    margins = (0, 0) * (x.ndim - 1 - dim % x.ndim) + (width // 2, (width - 1) // 2)
+    return _sliding_sum(pad(x, margins), width, dim).div_(width)
 
 
 def _sliding_sum(x: Tensor, width: int, dim: int) -> Tensor:

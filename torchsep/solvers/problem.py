@@ -36,7 +36,7 @@ class LeastSquares(nn.Module):
     def residual(self, x: Tensor) -> Tensor:
         """What `x` leaves unexplained, in the target's shape."""
         residual = self.target - self.operator.forward(x)
-        return residual if self.mask is None else residual * self.mask
+        return residual if self.mask is None else residual.mul_(self.mask)
 
     def descent(self, x: Tensor) -> Tensor:
         """The direction of a step from `x`: without `back`, minus the gradient."""

@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from torchsep.algebra import add_scaled, item_sum, lerp
 from torchsep.errors import InputError
+from torchsep.shrinkage.layered import shrink_spare
 from torchsep.solvers.loop import Callback, Solution, State, unroll
 from torchsep.solvers.problem import LeastSquares
 from torchsep.solvers.schedules import fista_momentum, nesterov_weights
 
-Shrinkage = Callable[[Tensor, Tensor], Tensor]
+Shrink = Callable[[Tensor, Tensor], Tensor]
 
 
 class ProximalSolver(nn.Module, ABC):
@@ -48,7 +49,7 @@ class ProximalSolver(nn.Module, ABC):
 
     @abstractmethod
     def step(
-        self, fit: LeastSquares, shrink: Shrinkage, state: State, lam: Tensor, size: Tensor,
+        self, fit: LeastSquares, shrink: Shrink, state: State, lam: Tensor, size: Tensor,
         weight: Tensor,
     ) -> State:  # fmt: skip
         """One iteration."""
@@ -56,7 +57,7 @@ class ProximalSolver(nn.Module, ABC):
     def forward(
         self,
         fit: LeastSquares,
-        shrinkage: Shrinkage,
+        shrinkage: Shrink,
         start: Tensor,
         lams: Tensor,
         step: Tensor | float,
@@ -97,7 +98,7 @@ class ProximalSolver(nn.Module, ABC):
 
 
 def _objective(
-    fit: LeastSquares, shrinkage: Shrinkage, state: State, lam: Tensor, *_: Tensor
+    fit: LeastSquares, shrinkage: Shrink, state: State, lam: Tensor, *_: Tensor
 ) -> Tensor:
     penalty = getattr(shrinkage, "penalty", None)
     value = fit.forward(state[0])
@@ -105,9 +106,9 @@ def _objective(
 
 
 def _forward_backward(
-    fit: LeastSquares, shrink: Shrinkage, x: Tensor, lam: Tensor, size: Tensor
+    fit: LeastSquares, shrink: Shrink, x: Tensor, lam: Tensor, size: Tensor
 ) -> Tensor:
-    return shrink(add_scaled(x, fit.descent(x), size), lam * size)
+    return shrink_spare(shrink, add_scaled(x, fit.descent(x), size, spare=True), lam * size)
 
 
 class ISTA(ProximalSolver):
@@ -117,7 +118,7 @@ class ISTA(ProximalSolver):
         return (start,)
 
     def step(
-        self, fit: LeastSquares, shrink: Shrinkage, state: State, lam: Tensor, size: Tensor,
+        self, fit: LeastSquares, shrink: Shrink, state: State, lam: Tensor, size: Tensor,
         weight: Tensor,
     ) -> State:  # fmt: skip
         return (_forward_backward(fit, shrink, state[0], lam, size),)
@@ -133,7 +134,7 @@ class FISTA(ProximalSolver):
         return fista_momentum(n_iter)
 
     def step(
-        self, fit: LeastSquares, shrink: Shrinkage, state: State, lam: Tensor, size: Tensor,
+        self, fit: LeastSquares, shrink: Shrink, state: State, lam: Tensor, size: Tensor,
         weight: Tensor,
     ) -> State:  # fmt: skip
         previous, ahead = state
@@ -152,7 +153,7 @@ class Nesterov(ProximalSolver):
         return nesterov_weights(n_iter)
 
     def step(
-        self, fit: LeastSquares, shrink: Shrinkage, state: State, lam: Tensor, size: Tensor,
+        self, fit: LeastSquares, shrink: Shrink, state: State, lam: Tensor, size: Tensor,
         weight: Tensor,
     ) -> State:  # fmt: skip
         # `anchor` is the start less the weighted gradients so far. Their thresholds are summed

@@ -1,0 +1,86 @@
+"""Small scenes, and measures that do not go through torchsep."""
+
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from scipy.signal import fftconvolve, resample_poly
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+RATE = 8000
+
+
+@dataclass
+class Scene:
+    mixture: torch.Tensor
+    filters: torch.Tensor
+    sources: torch.Tensor
+    images: torch.Tensor
+
+
+def mix(sources, filters, dtype=torch.float32):
+    images = fftconvolve(filters, sources[None], axes=-1)[..., : sources.shape[-1]].swapaxes(0, 1)
+    return Scene(*(torch.tensor(x, dtype=dtype) for x in (images.sum(0), filters, sources, images)))
+
+
+def tone_bursts(rng, n_sources, length, rate=RATE):
+    """Sources that are sparse in time and frequency."""
+    t = np.arange(length) / rate
+    shape = (n_sources, 8 + int(30 * length / rate), 1)
+    centres, hz = rng.uniform(0, t[-1], shape), rng.uniform(100, 3500, shape)
+    bursts = np.exp(-(((t - centres) / 0.04) ** 2)) * np.sin(2 * np.pi * hz * t + centres * 1e3)
+    return 0.1 * bursts.sum(1)
+
+
+def toy_scene(n_mics=2, n_sources=3, length=2400, taps=40, seed=1, dtype=torch.float32):
+    rng = np.random.default_rng(seed)
+    filters = rng.standard_normal((n_mics, n_sources, taps)) * np.exp(-4 * np.arange(taps) / taps)
+    filters /= np.sqrt(np.square(filters).sum(2, keepdims=True).mean(0, keepdims=True))
+    return mix(tone_bursts(rng, n_sources, length), filters, dtype)
+
+
+def voices(data, count, seconds, rate, first=0):
+    """Real speech at equal power: (count, time)."""
+    rows = []
+    for path in sorted((data / "speech" / "eval").glob("*.flac"))[first : first + count]:
+        audio, native = soundfile.read(path)
+        audio = np.resize(resample_poly(audio, rate, native)[rate // 2 :], int(seconds * rate))
+        rows.append(0.05 * audio / audio.std())
+    return np.array(rows)
+
+
+def snr(truth, estimate):
+    """Mean over signals, in dB. It forgives neither a delay nor a gain."""
+    truth, estimate = torch.as_tensor(truth).double(), torch.as_tensor(estimate).double()
+    ratio = truth.square().sum(-1) / (truth - estimate).square().sum(-1).clamp_min(1e-300)
+    return float(10 * ratio.log10().mean())
+
+
+def gap(a, b):
+    """The distance between two tensors, relative to the second."""
+    return float((a - b).norm() / b.norm())
+
+
+def dense(function, like):
+    """The real matrix of a linear function; complex numbers count as pairs."""
+
+    def flat(x):
+        return (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).flatten()
+
+    columns = []
+    for unit in torch.eye(len(flat(like)), dtype=like.real.dtype):
+        x = torch.view_as_complex(unit.view(-1, 2)) if like.is_complex() else unit
+        columns.append(flat(function(x.view(like.shape))))
+    return torch.stack(columns, 1)
+
+
+@contextmanager
+def fake_cuda():
+    """Tensors on device="cuda" hold no values here, so any read-back raises."""
+    if not torch.backends.cuda.is_built():
+        pytest.skip("needs a build of torch with CUDA")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        yield

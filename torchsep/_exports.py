@@ -1,0 +1,65 @@
+"""The names of `torchsep` itself. Each is a promise to keep it working."""
+
+from torchsep.errors import InputError, SeparationWarning
+from torchsep.files.audio import load, save
+from torchsep.files.filters import load_filters, save_filters
+from torchsep.methods.atoms import Atoms
+from torchsep.methods.auto import Auto
+from torchsep.methods.base import Separator
+from torchsep.methods.blind.binwise import Binwise
+from torchsep.methods.blind.determined import ILRMA, AuxIVA
+from torchsep.methods.blind.fastmnmf import FastMNMF
+from torchsep.methods.blind.full_rank import MNMF, FullRank
+from torchsep.methods.blind.sparse import CIVA, CPALM, LCIVA
+from torchsep.methods.greedy.adaptive import ASSD, KSVD
+from torchsep.methods.greedy.stereo_mp import StereoMP
+from torchsep.methods.informed.duet import Duet
+from torchsep.methods.informed.hybrid import HybridLasso, HybridWGL
+from torchsep.methods.informed.narrowband import (
+    CTFLasso,
+    NarrowbandELasso,
+    NarrowbandL1,
+    NarrowbandLasso,
+)
+from torchsep.methods.informed.unrolled import Unrolled
+from torchsep.methods.informed.wideband import WidebandELasso, WidebandLasso, WidebandWGL
+from torchsep.methods.registry import create, separate
+from torchsep.methods.result import Separation
+
+__all__ = [
+    "ASSD",
+    "CIVA",
+    "CPALM",
+    "ILRMA",
+    "KSVD",
+    "LCIVA",
+    "MNMF",
+    "Atoms",
+    "Auto",
+    "AuxIVA",
+    "Binwise",
+    "CTFLasso",
+    "Duet",
+    "FastMNMF",
+    "FullRank",
+    "HybridLasso",
+    "HybridWGL",
+    "InputError",
+    "NarrowbandELasso",
+    "NarrowbandL1",
+    "NarrowbandLasso",
+    "Separation",
+    "SeparationWarning",
+    "Separator",
+    "StereoMP",
+    "Unrolled",
+    "WidebandELasso",
+    "WidebandLasso",
+    "WidebandWGL",
+    "create",
+    "load",
+    "load_filters",
+    "save",
+    "save_filters",
+    "separate",
+]

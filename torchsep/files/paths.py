@@ -1,0 +1,59 @@
+"""Checking paths, and writing files so that none is ever seen half-written."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from torchsep.errors import InputError
+
+PathLike = str | os.PathLike[str]
+Paths = PathLike | Sequence[PathLike]
+
+
+def existing_files(name: str, paths: Paths) -> list[Path]:
+    """One or more paths, each checked to be a file."""
+    given = [paths] if isinstance(paths, str | os.PathLike) else paths
+    files = [Path(path).expanduser() for path in given]
+    if not files:
+        raise InputError(f"{name}: no file was given")
+    for file in files:
+        if not file.is_file():
+            fault = "is a folder, not a file" if file.is_dir() else "does not exist"
+            fault = "is not a regular file" if file.exists() and not file.is_dir() else fault
+            raise InputError(f"{name}: {file} {fault}; check the path")
+    return files
+
+
+def guard_outputs(outputs: Iterable[Path], inputs: Sequence[Path], overwrite: bool) -> None:
+    """Refuse to replace an input at all, and anything else without `overwrite`."""
+    present = [path for path in outputs if path.exists()]
+    for path in present:
+        if any(source.exists() and path.samefile(source) for source in inputs):
+            raise InputError(f"{path} is an input and would be overwritten; choose another --out")
+    if present and not overwrite:
+        raise InputError(f"{present[0]} already exists; pass --overwrite, or choose another --out")
+
+
+def make_folder(folder: Path) -> None:
+    """Create a folder for output."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(
+            f"cannot make the folder {folder} ({error.strerror}); choose another --out"
+        ) from None
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yield a scratch path beside `path`, which replaces it if the block succeeds."""
+    make_folder(path.parent)
+    scratch = path.with_name(f".{path.name}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)

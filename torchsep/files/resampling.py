@@ -1,0 +1,71 @@
+"""Changing the sample rate of signals and of filters."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.errors import InputError
+
+_ZERO_CROSSINGS = 64
+_PASSBAND = 0.9
+
+
+def as_rate(name: str, value: float) -> int:
+    """A sample rate in Hz, or an `InputError`."""
+    if not (100 <= value <= 768_000 and abs(value - round(value)) < 1e-3):
+        raise InputError(f"{name} is {value}; a sample rate is a whole number of Hz, 100 to 768000")
+    return round(value)
+
+
+def resample(audio: Tensor, rate: int, new_rate: int) -> Tensor:
+    """Resample (..., time)."""
+    new_rate = as_rate("sample_rate", new_rate)
+    if rate == new_rate:
+        return audio
+    try:
+        import torchaudio
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f"resampling from {rate} to {new_rate} Hz needs torchaudio, which failed to load "
+            f"({error}); install torch and torchaudio from the same index, as with "
+            "`pip install --force-reinstall torch torchaudio`"
+        ) from error
+    resampled: Tensor = torchaudio.functional.resample(
+        audio, rate, new_rate, _ZERO_CROSSINGS, 0.98, "sinc_interp_kaiser", beta=10.0
+    )
+    return resampled
+
+
+def resample_filters(filters: Tensor, rate: int, new_rate: int) -> Tensor:
+    """Resample (..., tap) filters, keeping their gain and their delay."""
+    if rate == new_rate or filters.shape[-1] == 1:  # a plain gain is the same at any rate
+        return filters
+    new_rate = as_rate("sample_rate", new_rate)
+    period = rate // math.gcd(rate, new_rate)
+    margin = period * math.ceil(_ZERO_CROSSINGS * max(1, rate / new_rate) / period)
+    wide = resample(pad(filters.double(), (margin, margin)), rate, new_rate) * (rate / new_rate)
+    lead = margin * new_rate // rate
+    ring = min(lead, math.ceil(_ZERO_CROSSINGS * max(1, new_rate / rate)))
+    stop = wide.shape[-1] - lead + ring
+    early, causal = wide[..., lead - ring : lead], wide[..., lead:stop].clone()
+    causal[..., :ring] += early @ _causal_stand_in(ring, min(1, rate / new_rate)).T
+    return causal.to(filters.dtype)
+
+
+def _causal_stand_in(count: int, band: float) -> Tensor:
+    """Maps taps at `-count` to -1 to the taps at 0 to `count - 1` that best match them in the band.
+
+    Resampling rings ahead of a filter's first taps. Dropping that would change its gain, and
+    keeping it would change its delay.
+    """
+    omega = torch.linspace(0, math.pi * _PASSBAND * band, 4 * count, dtype=torch.float64)
+    weight = 1 / (0.05 + omega / omega[-1])
+    lags = torch.arange(-count, count, dtype=torch.float64)
+    waves = torch.exp(-1j * omega[:, None] * lags) * (weight / weight.norm())[:, None]
+    products = (waves[:, count:].mH @ waves).real
+    stand_in: Tensor = torch.linalg.solve(
+        products[:, count:] + 1e-5 * torch.eye(count), products[:, :count]
+    )
+    return stand_in

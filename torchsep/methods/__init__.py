@@ -1,0 +1,1 @@
+"""Separation methods: short recipes over operators, shrinkages and solvers."""

@@ -1,0 +1,1 @@
+"""Methods that have only the recording, and return images of the sources."""

@@ -1,0 +1,98 @@
+"""What the blind methods share."""
+
+from abc import abstractmethod
+from typing import Annotated, Any
+
+import torch
+from torch import Tensor
+
+from torchsep.errors import InputError
+from torchsep.methods import inputs
+from torchsep.methods.base import Batch, Separator
+from torchsep.methods.blind.whitened import Whitened
+from torchsep.methods.options import (
+    Iterations,
+    Overlap,
+    Seed,
+    Window,
+    WindowMs,
+    about,
+    with_options,
+)
+from torchsep.methods.result import Separation
+from torchsep.solvers.loop import Callback
+
+MAX_SOURCES = 16
+MAX_MICS = 16
+
+SourceCount = Annotated[
+    int | None, about("Sources; by default as many as microphones.", ge=1, le=MAX_SOURCES)
+]
+RefMic = Annotated[int, about("The microphone, from 0, whose images are the sources.", ge=0)]
+
+
+@with_options
+class Blind(Separator):
+    """A method that is not given the filters."""
+
+    needs = "2+ mics"
+
+    n_sources: SourceCount = None
+    ref_mic: RefMic = 0
+    seed: Seed = 1
+
+    def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
+        n_mics, length = mixture.shape[-2:]
+        if filters is not None:
+            raise InputError(
+                f"filters were given, but {self.name} is blind; leave them out, or use auto"
+            )
+        if n_mics > MAX_MICS >= length:
+            raise inputs.transposed(mixture)
+        if not 2 <= n_mics <= MAX_MICS:
+            raise InputError(
+                f"the mixture has {n_mics} channel{'s' * (n_mics > 1)}, but blind separation "
+                f"needs 2 to {MAX_MICS} microphones, as (..., mic, time)"
+            )
+        if self.ref_mic >= n_mics:
+            raise InputError(f"ref_mic is {self.ref_mic}; the microphones are 0 to {n_mics - 1}")
+        n_sources = self.n_sources or n_mics
+        if n_sources > n_mics and not self.underdetermined:
+            raise InputError(
+                f"{self.name} cannot separate {n_sources} sources with {n_mics} microphones; "
+                "use auto, fastmnmf or full-rank"
+            )
+        return n_sources
+
+    def result(self, images: Tensor, **extras: Any) -> Separation:
+        """The result for (batch, source, mic, time) images."""
+        return Separation(images.select(2, self.ref_mic), images, **extras)
+
+
+@with_options
+class Statistical(Blind):
+    """A blind method that fits a model to the whitened spectrogram."""
+
+    bytes_per_sample = 500
+
+    n_iter: Iterations = 50
+    window_ms: WindowMs = 256.0
+    overlap: Overlap = 0.75
+    window: Window = "hann"
+
+    @abstractmethod
+    def fit(self, data: Whitened, n_sources: int, callback: Callback | None) -> Tensor:
+        """Whitened (batch, source, mic, bin, frame) images."""
+
+    def separate(self, batch: Batch) -> Separation:
+        frame = self.frame(batch.mixture, self.window_ms, self.overlap, self.window)
+        data = Whitened(frame(batch.mixture))
+        n_sources = self.count_sources(batch.mixture, None)
+        return self.result(frame.adjoint(data.restore(self.fit(data, n_sources, batch.callback))))
+
+
+def with_mixture(images: Tensor, mixture: Tensor) -> Tensor:
+    """Share out what (batch, source, ...) images miss of the (batch, ...) mixture."""
+    return torch.add(
+        images, mixture.unsqueeze(1) - images.sum(1, keepdim=True), alpha=1 / images.shape[1]
+    )

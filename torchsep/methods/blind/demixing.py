@@ -1,0 +1,62 @@
+"""A demixing matrix for each bin, fitted by iterative projection (Ono 2011)."""
+
+import torch
+from torch import Tensor
+
+from torchsep.algebra import matvec, power, solve_positive
+from torchsep.methods.blind.matrices import identity, matmul, outer, trace
+from torchsep.methods.blind.whitened import Whitened
+
+POWER_FLOOR = 1e-8
+
+
+def no_demixing(data: Whitened) -> tuple[Tensor, Tensor]:
+    """A start: (batch, output, mic, bin) demixing matrices, and their inverses."""
+    eye = identity(data.colour).expand_as(data.colour)
+    return eye.clone(), eye.clone()
+
+
+def power_forms(demixing: Tensor) -> Tensor:
+    """Matrices whose quadratic forms are the outputs' powers: (batch, output, mic, mic, bin)."""
+    return outer(demixing.conj())
+
+
+def output_powers(data: Whitened, demixing: Tensor) -> Tensor:
+    """(batch, output, bin, frame), above zero."""
+    return data.quadratic(power_forms(demixing)).clamp_min(POWER_FLOOR)
+
+
+def project(demixing: Tensor, mixing: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """Update each row in turn, given its (batch, output, mic, mic, bin) weighted covariance.
+
+    Rows that get no covariance are steady background, as in Scheibler and Ono (2019). `mixing`,
+    the inverse, follows by rank-one updates, so no general matrix is ever inverted.
+    """
+    eye = identity(mixing)
+    inverses = solve_positive(covariances, eye, 1e-6 * trace(covariances) + 1e-8).unbind(1)
+    rows = list(demixing.unbind(1))
+    for n in range(len(rows)):
+        column = mixing.select(2, n)
+        w = matvec(inverses[n], column) if n < len(inverses) else column
+        gain = torch.real(w.conj() * column).sum(1, keepdim=True).clamp_min(1e-20).rsqrt()
+        rows[n] = w.conj() * gain
+        change = matmul(rows[n].unsqueeze(1), mixing) - eye.select(0, n)
+        mixing = mixing - (column * gain).unsqueeze(2) * change
+    return torch.stack(rows, 1), mixing
+
+
+def rescale(demixing: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Give each output unit mean power; also returns the (batch, output, 1, 1) powers before."""
+    powers = power(demixing).sum(2, keepdim=True).mean(3, keepdim=True)
+    return demixing * powers.rsqrt(), mixing * powers.sqrt().transpose(1, 2), powers
+
+
+def demix(data: Whitened, demixing: Tensor) -> Tensor:
+    """The outputs, complex (batch, output, bin, frame)."""
+    return matvec(demixing.unsqueeze(-1), data.x, axes=2)
+
+
+def images_of(data: Whitened, demixing: Tensor, mixing: Tensor, n_sources: int) -> Tensor:
+    """The first outputs, projected back: (batch, source, mic, bin, frame)."""
+    columns = mixing.transpose(1, 2).narrow(1, 0, n_sources).unsqueeze(-1)
+    return columns * demix(data, demixing.narrow(1, 0, n_sources)).unsqueeze(2)

@@ -1,0 +1,82 @@
+"""Full-rank spatial models that one matrix diagonalises together."""
+
+import torch
+from torch import Tensor
+
+from torchsep.algebra import matvec
+from torchsep.methods.blind import demixing as dm
+from torchsep.methods.blind.base import Statistical
+from torchsep.methods.blind.determined import WarmUp, auxiva
+from torchsep.methods.blind.nmf import (
+    Bases,
+    itakura_saito,
+    multiplicative,
+    random_factors,
+    update_factors,
+)
+from torchsep.methods.blind.whitened import Whitened
+from torchsep.methods.options import Iterations, with_options
+from torchsep.solvers.loop import Callback, State, unroll
+
+
+def _combine(weights: Tensor, powers: Tensor) -> Tensor:
+    """(batch, row, column) times (batch, column, bin, frame)."""
+    return (weights @ powers.flatten(2)).unflatten(2, powers.shape[2:])
+
+
+def fastmnmf(data: Whitened, state: State, n_iter: int, callback: Callback | None = None) -> State:
+    """Improve (demixing, mixing, bases, activations, (batch, output, source) shares)."""
+
+    def step(state: State) -> State:
+        demixing, mixing, bases, activations, shares = state
+        powers = dm.output_powers(data, demixing).contiguous()
+
+        def gradient(sources: Tensor) -> tuple[Tensor, Tensor]:
+            negative, positive = itakura_saito(powers, _combine(shares, sources))
+            return _combine(shares.mT, negative), _combine(shares.mT, positive)
+
+        bases, activations = update_factors(bases, activations, gradient)
+        sources = bases @ activations
+        parts = itakura_saito(powers, _combine(shares, sources))
+        shares = multiplicative(shares, *(x.flatten(2) @ sources.flatten(2).mT for x in parts))
+        covariances = data.covariances(_combine(shares, sources).reciprocal())
+        demixing, mixing, before = dm.rescale(*dm.project(demixing, mixing, covariances))
+        shares = shares / before.squeeze(-1)
+        total = shares.sum(1, keepdim=True)
+        return demixing, mixing, bases * total.mT.unsqueeze(-1), activations, shares / total
+
+    return unroll(step, state, n_iter, callback=callback).state
+
+
+def wiener_images(data: Whitened, state: State) -> Tensor:
+    """The (batch, source, mic, bin, frame) images under a state of `fastmnmf`."""
+    demixing, mixing, bases, activations, shares = state
+    parts = shares.mT.unflatten(-1, (-1, 1, 1)) * (bases @ activations).unsqueeze(2)
+    outputs = dm.demix(data, demixing).unsqueeze(1) * (parts / parts.sum(1, keepdim=True))
+    return matvec(mixing.unsqueeze(1).unsqueeze(-1), outputs, axes=2)
+
+
+def circular_shares(data: Whitened, n_sources: int) -> Tensor:
+    """Each source mainly on one output, taken in turn: (batch, output, source)."""
+    outputs, sources = (torch.arange(n, device=data.x.device) for n in (data.n_mics, n_sources))
+    own = outputs.unsqueeze(1) == sources % data.n_mics
+    return (0.01 + own.to(data.products)).repeat(len(data.x), 1, 1)
+
+
+@with_options
+class FastMNMF(Statistical):
+    """FastMNMF2: multichannel NMF with jointly diagonal covariances (Sekiguchi et al. 2020)."""
+
+    name = "fastmnmf"
+
+    n_iter: Iterations = 100
+    n_bases: Bases = 8
+    warm_up: WarmUp = 20
+
+    def fit(self, data: Whitened, n_sources: int, callback: Callback | None) -> Tensor:
+        start = auxiva(data, min(n_sources, data.n_mics), self.warm_up, 0.5)
+        start += (
+            *random_factors(data, n_sources, self.n_bases, self.seed),
+            circular_shares(data, n_sources),
+        )
+        return wiener_images(data, fastmnmf(data, start, self.n_iter, callback))

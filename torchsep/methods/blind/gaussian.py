@@ -1,0 +1,52 @@
+"""The local Gaussian model: `x` has the covariance `Σ powers[n] * spatial[n]` at each point.
+
+Powers are (batch, source, bin, frame), and spatial covariances (batch, source, mic, mic, bin).
+"""
+
+import torch
+from torch import Tensor
+
+from torchsep.algebra import matvec
+from torchsep.methods.blind import matrices as mx
+from torchsep.methods.blind.whitened import Whitened
+
+RIDGE = 1e-4  # least eigenvalue of a spatial covariance, as a share of its trace
+POWER_FLOOR = 1e-6
+
+
+def start_from_masks(data: Whitened, masks: Tensor) -> tuple[Tensor, Tensor]:
+    """Powers and spatial covariances from (batch, source, bin, frame) masks."""
+    spatial = mx.conditioned(data.covariances(masks), RIDGE)
+    total = data.quadratic(mx.identity(spatial).expand_as(spatial))
+    return (masks + 0.01) * total + POWER_FLOOR, spatial
+
+
+def _covariance(powers: Tensor, spatial: Tensor) -> Tensor:
+    return mx.pack(spatial).permute(0, 3, 2, 1).contiguous() @ powers.transpose(1, 2)
+
+
+def likelihood_gradient(data: Whitened, powers: Tensor, spatial: Tensor) -> tuple[Tensor, Tensor]:
+    """`P x x* P` and the precision `P`, both packed as (batch, bin, entry, frame)."""
+    covariance = _covariance(powers, spatial)
+    if data.n_mics > 2:
+        precision = mx.inverse(mx.unpack(covariance))
+        score = mx.matmul(mx.matmul(precision, mx.unpack(data.products)), precision)
+        return mx.pack(score), mx.pack(precision)
+    # For 2×2 matrices, P X P = tr(P X) P - det(P) adj(X).
+    a, b, c, d = covariance.split(1, 2)
+    inverse_det = (a * d).addcmul_(b, b, value=-0.5).addcmul_(c, c, value=-0.5).reciprocal()
+    precision = _adjugate(covariance) * inverse_det
+    fit = (precision * data.products).sum(2, keepdim=True)
+    return (precision * fit).addcmul_(_adjugate(data.products), inverse_det, value=-1), precision
+
+
+def _adjugate(packed: Tensor) -> Tensor:
+    a, between, d = packed.split([1, 2, 1], 2)
+    return torch.cat([d, -between, a], 2)
+
+
+def wiener_images(data: Whitened, powers: Tensor, spatial: Tensor) -> Tensor:
+    """The expected (batch, source, mic, bin, frame) images, which sum to the mixture."""
+    precision = mx.inverse(mx.unpack(_covariance(powers, spatial)))
+    explained = matvec(precision, data.x.transpose(1, 2)).transpose(1, 2).unsqueeze(1)
+    return matvec(spatial.unsqueeze(-1), explained, axes=2) * powers.unsqueeze(2)

@@ -1,0 +1,172 @@
+"""Blind sparse methods on a convolutive transfer function (Feng and Kowalski)."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Annotated, Literal
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.algebra import matvec, power, seeded_noise
+from torchsep.methods.base import Batch
+from torchsep.methods.blind import matrices as mx
+from torchsep.methods.blind.alignment import align, permute
+from torchsep.methods.blind.base import Blind
+from torchsep.methods.blind.binwise import Binwise
+from torchsep.methods.blind.determined import ILRMA, AuxIVA
+from torchsep.methods.blind.fastmnmf import FastMNMF
+from torchsep.methods.blind.full_rank import FullRank
+from torchsep.methods.blind.whitened import Whitened
+from torchsep.methods.options import (
+    Checkpoint,
+    History,
+    Iterations,
+    Overlap,
+    Tolerance,
+    Window,
+    WindowMs,
+    about,
+    with_options,
+)
+from torchsep.methods.result import Separation
+from torchsep.operators import ConvolutiveTransfer, GaborFrame
+from torchsep.shrinkage import L1, Group, WindowedGroup
+from torchsep.shrinkage.base import SoftShrinkage
+from torchsep.shrinkage.sparsest import Sparsest
+from torchsep.solvers import PALM, geometric
+from torchsep.solvers.palm import unit_kernels
+
+STARTS = {method.name: method for method in (AuxIVA, ILRMA, FastMNMF, Binwise, FullRank)}
+
+LamStart = Annotated[float, about("First λ; each bin of the mixture has unit power.", gt=0)]
+LamStop = Annotated[float, about("Last λ.", gt=0)]
+
+
+@with_options
+class BlindSparse(Blind):
+    """Minimises `|X - H ⋆ S|² / 2 + λ P(S)` over sources and unit-norm kernels, by PALM."""
+
+    bytes_per_sample = 500
+
+    n_iter: Iterations = 40
+    n_lags: Annotated[int, about("Frames in a kernel.", ge=1, le=64)] = 3
+    lam_start: LamStart = 0.1
+    lam_stop: LamStop = 0.03
+    sparsity: Annotated[
+        float | None,
+        about("Choose λ to keep this share of coefficients; the paper's is 0.02.", gt=0, lt=1),
+    ] = None
+    start: Annotated[
+        Literal["auto", "auxiva", "ilrma", "fastmnmf", "binwise", "full-rank", "random"],
+        about("The method to start from, or random; auto is ilrma, or full-rank if it must be."),
+    ] = "auto"
+    inertia: Annotated[float, about("Momentum of both blocks.", ge=0, lt=1)] = 0.8
+    whiten: Annotated[bool, about("Whiten each bin; false only scales it to unit power.")] = True
+    align: Annotated[
+        bool | None, about("Align permutations at the end; by default after a random start.")
+    ] = None
+    window_ms: WindowMs = 256.0
+    overlap: Overlap = 0.75
+    window: Window = "hann"
+    tol: Tolerance = None
+    history: History = False
+    checkpoint: Checkpoint = False
+
+    @abstractmethod
+    def own_shrinkage(self, n_bins: int) -> tuple[SoftShrinkage, float]:
+        """The shrinkage that the method is named for, and the factor that its λ needs."""
+
+    def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
+        n_sources = super().count_sources(mixture, filters)
+        if self.start in STARTS:
+            self._starter(n_sources, mixture.shape[-2]).count_sources(mixture, None)
+        return n_sources
+
+    def separate(self, batch: Batch) -> Separation:
+        n_sources = self.count_sources(batch.mixture, None)
+        frame = self.frame(batch.mixture, self.window_ms, self.overlap, self.window)
+        data = Whitened(frame(batch.mixture), decorrelate=self.whiten)
+        sources, kernels = self._first_guess(batch, frame, data, n_sources)
+        shrinkage, factor = self.own_shrinkage(frame.n_bins)
+        ends = (batch.level.new_full((), factor * lam) for lam in (self.lam_start, self.lam_stop))
+        solver = PALM(
+            inertia=self.inertia, tol=self.tol, history=self.history, checkpoint=self.checkpoint
+        )
+        solution = solver(
+            data.x.mT.contiguous(),
+            shrinkage if self.sparsity is None else Sparsest(shrinkage, self.sparsity),
+            sources,
+            kernels,
+            geometric(next(ends), next(ends), self.n_iter),
+            callback=batch.callback,
+        )
+        sources, kernels = solution.state[:2]
+        kernels = kernels.transpose(1, 2)  # each source's (mic, lag, bin)
+        if self.align or (self.align is None and self.start == "random"):
+            powers = power(sources).mT + 1e-6
+            order = align(powers / powers.sum(1, keepdim=True), data.audible)
+            sources, kernels = permute(order, sources, 3), permute(order, kernels, 4)
+        kernels = matvec(data.colour.unsqueeze(1).unsqueeze(-2), kernels, axes=2)
+        images = ConvolutiveTransfer(kernels.unsqueeze(3))(sources.unsqueeze(2))
+        return self.result(
+            frame.adjoint(images),
+            kernels=unit_kernels(kernels.transpose(1, 2)),
+            objective=solution.history,
+        )
+
+    def _starter(self, n_sources: int, n_mics: int) -> Blind:
+        automatic = "ilrma" if n_sources <= n_mics else "full-rank"
+        method = STARTS[automatic if self.start == "auto" else self.start]
+        return method(sample_rate=self.sample_rate, n_sources=n_sources, seed=self.seed)
+
+    def _first_guess(
+        self, batch: Batch, frame: GaborFrame, data: Whitened, n_sources: int
+    ) -> tuple[Tensor, Tensor]:
+        """Sources and kernels: the best rank-one fit to the start's images, at lag 0."""
+        if self.start == "random":
+            shape = data.n_mics, n_sources, self.n_lags, data.n_bins
+            kernels = seeded_noise(shape, data.x, self.seed).repeat(len(data.x), 1, 1, 1, 1)
+            return data.x.new_zeros(len(data.x), n_sources, data.n_frames, data.n_bins), kernels
+        starter = self._starter(n_sources, data.n_mics)
+        images = data.whiten(frame(starter.separate(replace(batch, callback=None)).images))
+        # Power iteration from a fixed direction, which unlike `eigh` is smooth on silence.
+        scatter = mx.outer(images.transpose(2, 3)).mean(2)
+        toward = seeded_noise((data.n_mics, 1), data.x, self.seed)
+        direction = matvec(mx.principal(mx.conditioned(scatter, 1e-6), 3), toward)
+        direction = direction * power(direction).sum(2, keepdim=True).clamp_min(1e-12).rsqrt()
+        sources = (direction.conj().unsqueeze(3) * images).sum(2)
+        return sources, pad(direction.transpose(1, 2).unsqueeze(3), (0, 0, 0, self.n_lags - 1))
+
+
+@with_options
+class CPALM(BlindSparse):
+    """Convolutive PALM: an l1 penalty on the sources of a CTF model (Feng and Kowalski)."""
+
+    name = "c-palm"
+
+    def own_shrinkage(self, n_bins: int) -> tuple[SoftShrinkage, float]:
+        return L1(), 1
+
+
+@with_options
+class CIVA(BlindSparse):
+    """Convolutive IVA: all bins of a frame are one group (Feng and Kowalski)."""
+
+    name = "civa"
+
+    def own_shrinkage(self, n_bins: int) -> tuple[SoftShrinkage, float]:
+        return Group(-1), n_bins**0.5
+
+
+@with_options
+class LCIVA(BlindSparse):
+    """Local convolutive IVA: a band of neighbouring bins is a group (Feng and Kowalski)."""
+
+    name = "lciva"
+
+    band: Annotated[float, about("Width of the band, as a share of all bins.", gt=0, le=1)] = 0.02
+
+    def own_shrinkage(self, n_bins: int) -> tuple[SoftShrinkage, float]:
+        if self.band == 1:
+            return Group(-1), n_bins**0.5
+        return WindowedGroup((1, 2 * int(self.band * n_bins / 2) + 1)), 1

@@ -1,0 +1,104 @@
+"""A mixture's spectrogram, whitened in each bin, and the statistics that blind methods need."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsep.algebra import matvec, power
+from torchsep.methods.blind.matrices import identity, outer, pack, unpack
+
+_DITHER = 1e-5  # of each frame's power: keeps models invertible whatever the channels hold
+_SILENT = 1e-10  # of the mixture's power
+_AUDIBLE = 1e-6
+
+
+class Whitened:
+    """Close microphones are nearly alike, and only whitened can float32 tell them apart.
+
+    Args:
+        coefficients: Complex (batch, mic, frame, bin) of a mixture at unit power.
+        decorrelate: False only scales each bin to unit power.
+
+    Attributes:
+        x: Complex (batch, mic, bin, frame), with uncorrelated channels of unit power.
+        colour: Complex (batch, mic, mic, bin): takes `x` back to the mixture.
+        audible: (batch, 1, bin, 1): about 1, but 0 in an empty band.
+    """
+
+    def __init__(self, coefficients: Tensor, decorrelate: bool = True) -> None:
+        x = coefficients.mT.contiguous()
+        level = power(x).mean((1, 3), keepdim=True)
+        self.audible = level / (level + _AUDIBLE)
+        if decorrelate:
+            self.x, self.colour = _gram_schmidt(x, 1e-8 * level.squeeze(1) + _SILENT)
+        else:
+            size = (level + _SILENT).sqrt()
+            self.x, self.colour = x / size, size.mT * identity(x.transpose(1, 2))
+        self.n_mics, self.n_bins, self.n_frames = x.shape[1:]
+
+    @cached_property
+    def products(self) -> Tensor:
+        """Real (batch, bin, entry, frame): `x x*`, packed."""
+        by_bin = self.x.transpose(1, 2)
+        products = outer(by_bin)
+        dither = _DITHER * power(by_bin).sum(2, keepdim=True)
+        return torch.addcmul(pack(products), pack(identity(products)), dither).contiguous()
+
+    def whiten(self, images: Tensor) -> Tensor:
+        """Whiten (batch, source, mic, frame, bin) as the mixture was, by forward substitution."""
+        done: list[Tensor] = []
+        rows = self.colour.unflatten(0, (-1, 1, 1)).unbind(3)
+        for mic, (channel, row) in enumerate(zip(images.unbind(2), rows, strict=True)):
+            known = sum(row.select(3, earlier) * white for earlier, white in enumerate(done))
+            done.append((channel - known) / torch.real(row.select(3, mic)))
+        return torch.stack(done, 2)
+
+    def restore(self, images: Tensor) -> Tensor:
+        """Whitened (batch, source, mic, bin, frame) to coefficients, (..., frame, bin)."""
+        return matvec(self.colour.unsqueeze(1).unsqueeze(-1), images, axes=2).mT
+
+    def covariances(self, weights: Tensor, products: Tensor | None = None) -> Tensor:
+        """The weighted means of `x x*`, or of other packed `products`, over the frames.
+
+        Shapes: (batch, source, bin or 1, frame) to (batch, source, mic, mic, bin).
+        """
+        products = self.products if products is None else products
+        if weights.shape[2] == 1:  # one large product is quicker than one for each bin
+            sums = (weights.squeeze(2) @ products.flatten(1, 2).mT).unflatten(
+                2, products.shape[1:3]
+            )
+        else:
+            sums = (weights.transpose(1, 2) @ products.mT).transpose(1, 2)
+        return unpack(sums.mT.contiguous() / self.n_frames)
+
+    def quadratic(self, matrices: Tensor, products: Tensor | None = None) -> Tensor:
+        """`x* Q x`, or the trace of `Q` times other packed `products`.
+
+        Shapes: (batch, source, mic, mic, bin) to (batch, source, bin, frame).
+        """
+        products = self.products if products is None else products
+        return (pack(matrices).permute(0, 3, 1, 2).contiguous() @ products).transpose(1, 2)
+
+    def broadband(self, matrices: Tensor) -> Tensor:
+        """`quadratic`, averaged over the audible bins: (batch, source, 1, frame)."""
+        rows = (pack(matrices).mT * self.audible).flatten(2) / self.n_bins
+        return (rows @ self.products.flatten(1, 2)).unsqueeze(2)
+
+
+def _gram_schmidt(x: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormal channels and the triangular matrices that rebuild (batch, mic, bin, frame)."""
+    channels: list[Tensor] = []
+    rows = []
+    for channel in x.unbind(1):
+        rest, row = channel, []
+        for earlier in channels:
+            row.append((rest * earlier.conj()).mean(-1, keepdim=True))
+            rest = rest - row[-1] * earlier
+        size = (power(rest).mean(-1, keepdim=True) + floor).sqrt()
+        channels.append(rest * size.reciprocal())
+        row += [size.to(x.dtype)] + [torch.zeros_like(size, dtype=x.dtype)] * (
+            x.shape[1] - len(channels)
+        )
+        rows.append(torch.stack(row, 1))
+    return torch.stack(channels, 1), torch.stack(rows, 1).squeeze(-1)

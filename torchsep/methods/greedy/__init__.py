@@ -1,0 +1,1 @@
+"""Blind stereo methods that pick atoms one after another, and group them by direction."""

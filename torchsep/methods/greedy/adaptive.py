@@ -1,0 +1,138 @@
+"""Separation with a stereo dictionary learned from the mixture itself (Jafari and Plumbley)."""
+
+import math
+from abc import abstractmethod
+from typing import Annotated
+
+import torch
+from torch import Tensor
+from torch.nn.functional import fold, normalize, pad
+
+from torchsep.algebra import gram, seeded_noise
+from torchsep.methods.base import Batch, window_size
+from torchsep.methods.greedy.base import Stereo
+from torchsep.methods.greedy.coding import Codes, combine, encode, ksvd
+from torchsep.methods.greedy.delays import cluster_delays, phat_delays
+from torchsep.methods.greedy.orthogonal import greedy_basis, sample_runs
+from torchsep.methods.options import Iterations, about, with_options
+from torchsep.methods.result import Separation
+from torchsep.operators import Convolution
+from torchsep.operators.gabor import named_window
+
+FrameMs = Annotated[float, about("Frame length; at most 1024 samples a channel.", gt=0, le=1000)]
+MaxFrames = Annotated[int, about("Frames to learn from, at most.", ge=1, le=10**5)]
+
+_MAX_FRAME = 1024
+_DITHER = 1e-4  # gives the frames full rank, whatever the mixture holds
+_QUIET = 1e-2  # frames below this level count for less
+_FRAMES_AT_ONCE = 2048
+
+
+@with_options
+class Adaptive(Stereo):
+    """Learns stereo atoms, clusters them by delay, and rebuilds each source from its own."""
+
+    bytes_per_sample = 1000
+
+    window_ms: FrameMs = 32.0
+    discard: Annotated[
+        float | None,
+        about("Drop atoms whose delay is over this many samples from their source's.", ge=0),
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.size = min(window_size(self.window_ms, self.sample_rate), _MAX_FRAME)
+
+    @abstractmethod
+    def learn(self, batch: Batch) -> Tensor:
+        """The dictionary, (batch, atom, 2, size)."""
+
+    @abstractmethod
+    def rebuild(self, mixture: Tensor, dictionary: Tensor, members: Tensor) -> Tensor:
+        """(batch, source, 2, time) images, each from its (batch, source, atom) members."""
+
+    @torch.no_grad()
+    def separate(self, batch: Batch) -> Separation:
+        dictionary = self.learn(batch).to(batch.mixture)
+        n_sources = self.count_sources(batch.mixture, None)
+        atom_delays = phat_delays(dictionary, self.reach)
+        delays, members = cluster_delays(atom_delays, n_sources, self.reach, self.discard)
+        images = self.rebuild(batch.mixture, dictionary, members.to(dictionary))
+        left, right = images.norm(dim=-1).unbind(-1)
+        return self.result(
+            images, pans=torch.atan2(right, left), delays=delays.to(left), dictionary=dictionary
+        )
+
+
+@with_options
+class ASSD(Adaptive):
+    """Adaptive sparse stereo dictionary: a greedy orthogonal basis (Jafari and Plumbley)."""
+
+    name = "assd"
+
+    hop: Annotated[int, about("Samples between the frames it learns from.", ge=1, le=1024)] = 5
+    max_frames: MaxFrames = 16000
+
+    def learn(self, batch: Batch) -> Tensor:
+        # Downdated energies fall by ten orders of magnitude, which float32 cannot follow.
+        runs = sample_runs(batch.mixture.double(), self.size, self.hop, self.max_frames)
+        runs = runs + _DITHER * seeded_noise(runs.shape[1:], runs, self.seed)
+        return greedy_basis(runs, self.size, self.hop, 2 * self.size * _QUIET, batch.callback)
+
+    def rebuild(self, mixture: Tensor, dictionary: Tensor, members: Tensor) -> Tensor:
+        # Projecting the frame at every sample and averaging is one fixed 2×2 filter a source.
+        spectra = torch.fft.rfft(dictionary, 2 * self.size)
+        each = torch.view_as_real(gram(spectra.unsqueeze(3)))
+        response = torch.einsum("bsa,bamnfr->bsmnfr", members, each).contiguous()
+        filters = torch.fft.irfft(torch.view_as_complex(response)).roll(self.size, -1) / self.size
+        images: Tensor = Convolution(filters, mixture.shape[-1])(mixture.unsqueeze(1))
+        return images.narrow(-1, self.size, mixture.shape[-1])
+
+
+@with_options
+class KSVD(Adaptive):
+    """An overcomplete stereo dictionary learned by K-SVD (Jafari and Plumbley)."""
+
+    name = "ksvd"
+
+    window_ms: FrameMs = 16.0
+    n_iter: Iterations = 6
+    redundancy: Annotated[float, about("Atoms for each sample of a stereo frame.", gt=0, le=8)] = (
+        1.5
+    )
+    n_terms: Annotated[int, about("Atoms in the code of a frame.", ge=1, le=128)] = 8
+    max_frames: MaxFrames = 3000
+
+    def learn(self, batch: Batch) -> Tensor:
+        padded = pad(batch.mixture, (self.size // 2, self.size // 2))
+        count = min(self.max_frames, batch.mixture.shape[-1])
+        starts = torch.arange(count, device=padded.device) * batch.mixture.shape[-1] // count
+        frames = padded.unfold(-1, self.size, 1).transpose(1, 2)[:, starts]
+        frames = (frames * self._window(frames)).flatten(2)
+        frames = frames / (frames.norm(dim=-1, keepdim=True) + _QUIET * math.sqrt(self.size))
+
+        n_atoms = math.ceil(self.redundancy * 2 * self.size)
+        picks = torch.arange(n_atoms, device=padded.device) * count // n_atoms
+        noise = normalize(seeded_noise((n_atoms, 2 * self.size), frames, self.seed), dim=-1)
+        start = frames.index_select(1, picks) + _QUIET * noise
+        dictionary = ksvd(frames, start, self.n_terms, self.n_iter, batch.callback)
+        return dictionary.unflatten(-1, (2, self.size))
+
+    def rebuild(self, mixture: Tensor, dictionary: Tensor, members: Tensor) -> Tensor:
+        hop, window, atoms = max(1, self.size // 16), self._window(mixture), dictionary.flatten(2)
+        padded = pad(mixture, (self.size, self.size + hop))
+        images = padded.new_zeros(len(padded), members.shape[1], *padded.shape[1:])
+        pieces = padded.unfold(-1, self.size, hop).transpose(1, 2).split(_FRAMES_AT_ONCE, 1)
+        for index, frames in enumerate(pieces):
+            chosen, values = encode((frames * window).flatten(2), atoms, self.n_terms)
+            span = (frames.shape[1] - 1) * hop + self.size
+            for image, member in zip(images.unbind(1), members.unbind(1), strict=True):
+                kept = values * member.gather(1, chosen.flatten(1)).view_as(values)
+                own = combine(Codes(chosen, kept), atoms) * window.repeat(2)
+                added = fold(own.mT, (1, span), (1, self.size), stride=(1, hop)).squeeze(2)
+                image.narrow(-1, index * _FRAMES_AT_ONCE * hop, span).add_(added)
+        return images.narrow(-1, self.size, mixture.shape[-1]) * (hop / window.square().sum())
+
+    def _window(self, like: Tensor) -> Tensor:
+        return named_window("sine", self.size, like.device, like.dtype)

@@ -1,0 +1,83 @@
+"""Clustering of atoms by pan and delay together.
+
+A long atom knows its delay only up to whole periods. So atoms and sources are compared as points
+on a sphere, whose latitude is twice the pan and whose longitude is the phase between the channels
+at the atom's frequency.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.methods.atoms import Atoms
+
+_PANS = 64  # candidates from left to right
+_VOTERS = 3000  # the strongest atoms vote
+_SHARPNESS = 600.0  # of a vote on the sphere: about 0.02 rad of pan
+_REACH = 40.0  # the same, of the atoms that a source explains
+_PROMINENCE = 0.12  # of the first source's votes, for a later one to count
+_REFINEMENTS = 8
+
+
+class Directions(NamedTuple):
+    """(batch, source) pans in radians, delays in samples, and whether each source is there."""
+
+    pans: Tensor
+    delays: Tensor
+    present: Tensor
+
+
+def closeness(atoms: Atoms, pans: Tensor, delays: Tensor) -> Tensor:
+    """(batch, source, atom) cosines of the angle on the sphere to (batch, source) directions."""
+    own, other = 2 * atoms.pan.unsqueeze(1), 2 * pans.unsqueeze(2)
+    lag = atoms.delay.unsqueeze(1) - delays.unsqueeze(2)
+    phase = (2 * math.pi * atoms.frequency).unsqueeze(1) * lag
+    return own.cos() * other.cos() + own.sin() * other.sin() * phase.cos()
+
+
+def find_directions(atoms: Atoms, max_delay: int, count: int, exactly: bool) -> Directions:
+    """The strongest `count` directions of (batch, atom) atoms, from left to right.
+
+    Each is the peak of the votes of the atoms that no earlier one explains. Unless there are to
+    be `exactly` so many, those from the first weak peak on are absent.
+    """
+    order = atoms.weight.topk(min(_VOTERS, atoms.weight.shape[1])).indices
+    atoms = Atoms(*(x.gather(1, order) for x in atoms))
+    grid = torch.linspace(0, math.pi / 2, _PANS).to(atoms.pan).expand(len(order), -1)
+    votes = torch.cat(
+        [_kernel(closeness(atoms, grid, torch.full_like(grid, delay)), _SHARPNESS)
+         for delay in range(-max_delay, max_delay + 1)], 1,
+    )  # fmt: skip
+    weights, found = atoms.weight.abs().sqrt(), []
+    for _ in range(count):
+        strength, peak = (votes @ weights.unsqueeze(-1)).max(1)
+        pan, delay = grid.gather(1, peak % _PANS), (peak // _PANS - max_delay).to(grid)
+        pan = _refine(atoms, weights, pan, delay)
+        weights = weights * (1 - _kernel(closeness(atoms, pan, delay), _REACH).squeeze(1))
+        found.append((pan, delay, strength))
+    pans, delays, strengths = (torch.cat(column, 1) for column in zip(*found, strict=True))
+    global DEBUG
+    DEBUG = pans, delays, strengths / strengths[:, :1]
+    present = exactly | (strengths >= _PROMINENCE * strengths.narrow(1, 0, 1))
+    present = present.long().cumprod(1).bool()
+    order = torch.where(present, pans.round(decimals=1) + 1e-3 * delays, torch.inf).argsort(
+        dim=1, stable=True
+    )
+    return Directions(*(x.gather(1, order) for x in (pans, delays, present)))
+
+
+def _kernel(cosines: Tensor, sharpness: float) -> Tensor:
+    return ((cosines - 1) * sharpness).clamp_min(-30).exp()
+
+
+def _refine(atoms: Atoms, weights: Tensor, pan: Tensor, delay: Tensor) -> Tensor:
+    """Move a (batch, 1) pan off the grid, by mean shift."""
+    phase = 2 * math.pi * atoms.frequency * (atoms.delay - delay)
+    points = torch.stack([(2 * atoms.pan).sin() * phase.cos(), (2 * atoms.pan).cos()], -1)
+    for _ in range(_REFINEMENTS):
+        near = weights.unsqueeze(1) * _kernel(closeness(atoms, pan, delay), _SHARPNESS)
+        sine, cosine = (near @ points).unbind(-1)
+        pan = torch.atan2(sine.clamp_min(0), cosine) / 2
+    return pan

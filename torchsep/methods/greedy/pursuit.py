@@ -1,0 +1,100 @@
+"""Stereo Matching Pursuit (Gribonval 2002), one atom a round or many."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from torchsep.algebra import item_sum
+from torchsep.methods.atoms import Atoms, add_atoms, keep
+from torchsep.methods.greedy.gabor_atoms import Scale
+from torchsep.solvers.loop import Callback, Solution, State, unroll
+
+_SAMPLES_PER_SLOT = 256  # a round has room for one atom of each scale in this many samples
+_APART = (2, 2)  # frames and bins within which two atoms overlap too much to go in one round
+_NEGLIGIBLE = 1e-9  # energy, where a sample of the mixture has 1
+
+
+class Pursuit:
+    """Takes (batch, 2, time) mixtures at unit power apart into atoms of the given sizes."""
+
+    def __init__(self, mixture: Tensor, sizes: Sequence[int], max_delay: int) -> None:
+        self.mixture, self.margin = mixture, max(sizes) + max_delay
+        length = mixture.shape[-1]
+        self.scales = [Scale(size, length, self.margin, max_delay, mixture) for size in sizes]
+        self._taken: list[Atoms] = []
+
+    def run(
+        self, n_rounds: int, share: float | None, callback: Callback | None = None
+    ) -> tuple[Atoms, Tensor]:
+        """(batch, atom) atoms, and the (batch, round) energy of the residual after each round.
+
+        A round takes every local maximum with `share` of the largest energy, or without a share
+        the one best atom.
+        """
+        residual = pad(self.mixture, (self.margin, self.margin))
+        solution: Solution
+        if share is None:
+            step, state = self._take_best, (residual,)
+            solution = unroll(step, state, n_rounds, objective=_energy, callback=callback)
+        else:
+            peaks = [scale.rough_energies(residual).amax((1, 2)) for scale in self.scales]
+            solution = unroll(
+                lambda state: self._take_maxima(state, share),
+                (residual, *peaks),
+                n_rounds,
+                objective=_energy,
+                callback=callback,
+            )
+        atoms = Atoms(*(torch.cat(field, 1) for field in zip(*self._taken, strict=True)))
+        self._taken.clear()
+        assert solution.history is not None
+        return keep(atoms, atoms.weight != 0), solution.history
+
+    def _take_best(self, state: State) -> State:
+        (residual,) = state
+        bests = [scale.exact_energies(residual).flatten(1).max(1) for scale in self.scales]
+        winners = one_hot(torch.stack([best.values for best in bests], 1).argmax(1), len(bests))
+        for scale, best, wins in zip(self.scales, bests, winners.bool().unbind(1), strict=True):
+            wanted = wins & (best.values > _NEGLIGIBLE)
+            residual = self._take(residual, scale, best.indices.unsqueeze(1), wanted.unsqueeze(1))
+        return (residual,)
+
+    def _take_maxima(self, state: State, share: float) -> State:
+        residual, *peaks = state
+        slots = math.ceil(self.mixture.shape[-1] / _SAMPLES_PER_SLOT)
+        for index, scale in enumerate(self.scales):
+            energies = scale.rough_energies(residual)
+            maxima = energies.mul_(energies == _nearby_max(energies)).flatten(1)
+            values, places = maxima.topk(min(slots, maxima.shape[1]))
+            peaks[index] = values.select(1, 0)
+            bar = share * torch.stack(peaks, 1).amax(1, keepdim=True)
+            residual = self._take(residual, scale, places, values >= bar + _NEGLIGIBLE)
+        return residual, *peaks
+
+    def _take(self, residual: Tensor, scale: Scale, places: Tensor, wanted: Tensor) -> Tensor:
+        atoms = scale.fit(residual, places)
+        atoms = atoms._replace(weight=atoms.weight * wanted)
+        blank = torch.zeros_like(residual).unsqueeze(1)
+        update = add_atoms(blank, atoms, scale.size, self.margin).squeeze(1)
+        # The best common gain: 1 for atoms that do not overlap, and it never raises the energy.
+        gain = item_sum(update * residual) / item_sum(update * update).clamp_min(_NEGLIGIBLE / 4)
+        self._taken.append(atoms._replace(weight=atoms.weight * gain.unsqueeze(1)))
+        return torch.addcmul(residual, update, gain.view(-1, 1, 1), value=-1)
+
+
+def _energy(state: State) -> Tensor:
+    return item_sum(state[0].square())
+
+
+def _nearby_max(x: Tensor) -> Tensor:
+    """The maximum around each point of (..., frame, bin); far quicker than `max_pool2d`."""
+    x = pad(x, (_APART[1], _APART[1], _APART[0], _APART[0]))
+    for dim, reach in zip((-2, -1), _APART, strict=True):
+        for _ in range(2 * reach):
+            x = torch.maximum(
+                x.narrow(dim, 0, x.shape[dim] - 1), x.narrow(dim, 1, x.shape[dim] - 1)
+            )
+    return x

@@ -1,0 +1,1 @@
+"""Methods for which the mixing filters are known."""

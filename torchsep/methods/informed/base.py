@@ -1,0 +1,33 @@
+"""What the methods with known filters share."""
+
+import torch
+from torch import Tensor
+
+from torchsep.errors import InputError
+from torchsep.methods.base import Batch, Separator, unit_power
+from torchsep.methods.options import with_options
+
+
+@with_options
+class Informed(Separator):
+    """A method that is given the filters, and returns the dry sources."""
+
+    needs = "filters"
+
+    def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
+        if filters is None:
+            raise InputError(f"{self.name} needs filters; pass them, as (mic, source, tap)")
+        return filters.shape[-2]
+
+
+def filters_of(batch: Batch, equalise: bool = True) -> tuple[Tensor, Tensor]:
+    """(batch, mic, source, tap) filters, and the (batch, source, 1) gains taken out of them.
+
+    Equalising gives every source unit energy at the average microphone, so that the scale of its
+    filters has no say in how much of the mixture it gets.
+    """
+    assert batch.filters is not None
+    if not equalise:
+        return batch.filters, torch.ones_like(batch.filters[:, 0, :, :1])
+    filters, gains = unit_power(batch.filters, (1, 3), batch.filters.shape[1])
+    return filters, gains.squeeze(1)

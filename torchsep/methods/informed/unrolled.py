@@ -1,0 +1,108 @@
+"""The learned separator."""
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, interpolate, max_pool1d
+
+from torchsep.methods import weights as weight_files
+from torchsep.methods.base import Batch
+from torchsep.methods.informed.room import Room, RoomMethod
+from torchsep.methods.informed.stage import Stage
+from torchsep.methods.options import Checkpoint, Compile, Learnable, about, with_options
+from torchsep.methods.result import Separation, fit_length
+from torchsep.methods.weights import Architecture
+from torchsep.operators import SpectralConvolution, fast_length
+from torchsep.solvers import LeastSquares
+from torchsep.solvers.loop import Callback
+
+SHIPPED_WEIGHTS = Path(__file__).with_name("unrolled.safetensors")
+CROSSOVER_HZ = (780, 930)
+
+_DIRECT_MS = 23
+_LOW_RATE = 1950  # the least rate of the low band
+_EDGE = 3  # samples by which cutting the band smears the ends of the recording
+
+
+@with_options
+class Unrolled(RoomMethod):
+    """A few preconditioned iterations with a learned shrinkage.
+
+    Nine tenths of the error on speech lies below 1 kHz. That band is therefore solved on its own,
+    at a low rate, where a larger network and more iterations cost little.
+    """
+
+    name = "unrolled"
+    bytes_per_sample = 400
+
+    weights: Annotated[
+        str | Path | Architecture | None,
+        about("A file from `torchsep train`; by default the weights that ship with torchsep."),
+    ] = None
+    learnable: Learnable = False
+    checkpoint: Checkpoint = False
+    compile: Compile = False  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        source = SHIPPED_WEIGHTS if self.weights is None else self.weights
+        shape, state = (
+            (source, None) if isinstance(source, Architecture) else weight_files.read(source)
+        )
+        self.architecture = shape
+        self.low, self.high = Stage(shape.low, shape.seed), Stage(shape.high, shape.seed + 1)
+        if state is not None:
+            weight_files.restore(self, state, source)
+        self.requires_grad_(self.learnable)
+        #: Leave the high band at its least-squares estimate, as most training steps do.
+        self.low_only = False
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights, for `weights=`."""
+        weight_files.write(path, self.architecture, self.state_dict())
+
+    def separate(self, batch: Batch) -> Separation:
+        room = Room(batch, self.cut)
+        inverse, noise = self.inverse(batch, room)
+        length = room.mixing.length
+        energy = room.filters.square().mean(1)
+        span = min(_DIRECT_MS * self.sample_rate // 1000, energy.shape[-1])
+        dryness = avg_pool1d(energy, span, max(1, span // 8)).amax(-1, keepdim=True) * span
+
+        def run(stage: Stage, fit: LeastSquares, half: int) -> Tensor:
+            sources = stage(
+                fit, self.sample_rate * fit.target.shape[-1] / length, dryness, noise,
+                callback=batch.callback and partial(_report_half, batch.callback, half),
+                checkpoint=self.checkpoint, compile=self.options["compile"],
+            )  # fmt: skip
+            return fit_length(torch.fft.rfft(sources, norm="ortho"), length // 2 + 1)
+
+        count = min(length, 2 * fast_length(length * _LOW_RATE // self.sample_rate // 2))
+        low = run(self.low, _low_band(room, inverse, count), 0)
+        if self.low_only:
+            high = torch.fft.rfft(inverse(room.target), norm="ortho")
+        else:
+            high = run(self.high, LeastSquares(room.mixing, room.target, room.mask, inverse), 1)
+        hz = torch.arange(length // 2 + 1).to(noise) * (self.sample_rate / length)
+        share = ((hz - CROSSOVER_HZ[0]) / (CROSSOVER_HZ[1] - CROSSOVER_HZ[0])).clamp(0, 1)
+        return room.result(torch.fft.irfft(low + share * (high - low), length, norm="ortho"))
+
+
+def _low_band(room: Room, inverse: SpectralConvolution, count: int) -> LeastSquares:
+    """The same problem on a circle of `count` samples, which holds the lowest frequencies."""
+    bins = count // 2 + 1
+    mixing, back = (
+        SpectralConvolution(whole.response.narrow(-1, 0, bins), count)
+        for whole in (room.mixing, inverse)
+    )
+    target = torch.fft.irfft(torch.fft.rfft(room.target, norm="ortho"), count, norm="ortho")
+    mask = 1 - max_pool1d(1 - interpolate(room.mask, count), 2 * _EDGE + 1, 1, _EDGE)
+    return LeastSquares(mixing, target * mask, mask, back)
+
+
+def _report_half(callback: Callback, half: int, done: int, total: int) -> None:
+    callback(half * total + done, 2 * total)

@@ -1,0 +1,117 @@
+"""Methods by name."""
+
+from typing import Any
+
+from torchsep.errors import InputError
+from torchsep.methods import inputs
+from torchsep.methods.auto import Auto
+from torchsep.methods.base import Progress, Separator
+from torchsep.methods.blind.binwise import Binwise
+from torchsep.methods.blind.determined import ILRMA, AuxIVA
+from torchsep.methods.blind.fastmnmf import FastMNMF
+from torchsep.methods.blind.full_rank import MNMF, FullRank
+from torchsep.methods.blind.sparse import CIVA, CPALM, LCIVA
+from torchsep.methods.greedy.adaptive import ASSD, KSVD
+from torchsep.methods.greedy.stereo_mp import StereoMP
+from torchsep.methods.informed.duet import Duet
+from torchsep.methods.informed.hybrid import HybridLasso, HybridWGL
+from torchsep.methods.informed.narrowband import (
+    CTFLasso,
+    NarrowbandELasso,
+    NarrowbandL1,
+    NarrowbandLasso,
+)
+from torchsep.methods.informed.unrolled import Unrolled
+from torchsep.methods.informed.wideband import WidebandELasso, WidebandLasso, WidebandWGL
+from torchsep.methods.inputs import ArrayLike
+from torchsep.methods.options import check_known, options_of
+from torchsep.methods.result import Separation
+
+METHODS: dict[str, type[Separator]] = {
+    method.name: method
+    for method in (
+        Auto,
+        Duet,
+        NarrowbandL1,
+        NarrowbandLasso,
+        NarrowbandELasso,
+        CTFLasso,
+        WidebandLasso,
+        WidebandELasso,
+        WidebandWGL,
+        HybridLasso,
+        HybridWGL,
+        Unrolled,
+        CPALM,
+        CIVA,
+        LCIVA,
+        AuxIVA,
+        ILRMA,
+        FastMNMF,
+        MNMF,
+        FullRank,
+        Binwise,
+        StereoMP,
+        ASSD,
+        KSVD,
+    )
+}
+
+
+def method_class(name: str) -> type[Separator]:
+    """The class of the method called `name`."""
+    check_known("a method", name, METHODS)
+    return METHODS[name]
+
+
+def create(method: str = "auto", *, sample_rate: int, **options: Any) -> Separator:
+    """The method called `method`, as an `nn.Module`. `torchsep methods NAME` lists its options."""
+    return method_class(method)(sample_rate=sample_rate, **options)
+
+
+def create_for(
+    method: str, n_sources: int | None, n_filtered: int | None, options: dict[str, Any]
+) -> Separator:
+    """`create`, given the number of sources that was stated and the number in the filters."""
+    if n_sources is not None and n_filtered not in (None, n_sources):
+        raise InputError(
+            f"the number of sources is {n_sources} but the filters are for {n_filtered}; "
+            "leave it out"
+        )
+    if n_sources is not None and "n_sources" in options_of(method_class(method)):
+        options = {"n_sources": n_sources} | options
+    return create(method, **options)
+
+
+def separate(
+    mixture: ArrayLike,
+    filters: ArrayLike | None = None,
+    *,
+    sample_rate: int,
+    method: str = "auto",
+    n_sources: int | None = None,
+    lengths: ArrayLike | int | None = None,
+    init: ArrayLike | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Separation:
+    """Separate a mixture, or a batch of them, on the device where it lies.
+
+    Args:
+        mixture: (..., mic, time).
+        filters: (..., mic, source, tap), if known; they broadcast against the batch.
+        sample_rate: Of both, in Hz.
+        method: A name from `torchsep methods`.
+        n_sources: How many sources there are, when the filters are not known.
+        lengths: (...) samples in each padded item. The output is zero past them.
+        init: (..., source, time) sources to start from.
+        progress: Called with the share of the work done, from 0 to 1.
+        **options: For the method's constructor.
+    """
+    n_filtered = None
+    if filters is not None:
+        mixture = inputs.as_mixture(mixture)
+        filters = inputs.as_filters(filters, mixture)
+        n_filtered = filters.shape[-2]
+    layer = create_for(method, n_sources, n_filtered, {"sample_rate": sample_rate} | options)
+    return layer.forward(mixture, filters, lengths=lengths, init=init, progress=progress)

@@ -1,0 +1,94 @@
+"""What a method returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.methods.atoms import Atoms
+
+_SIGNALS = ("sources", "images", "layers")
+_DIRECTIONS = ("pans", "delays")
+
+
+@dataclass(frozen=True)
+class Separation:
+    """Separated signals, with the mixture's batch axes, length and device.
+
+    Where the number of sources is estimated, items with fewer than the others get silent ones,
+    whose pan and delay are NaN.
+
+    Attributes:
+        sources: (..., source, time): dry if the filters are known, else the image at `ref_mic`.
+        images: (..., source, mic, time): each source as the microphones hear it.
+        layers: (..., layer, source, time): the tonal and transient parts, which sum to
+            `sources`. Hybrid methods only.
+        objective: (..., iteration): the objective after each iteration, with `history=True`.
+        kernels: Complex (..., mic, source, lag, bin), of unit norm: the estimated convolutive
+            transfer function. `c-palm`, `civa` and `lciva` only.
+        pans: (..., source) radians, from 0 (left) to π/2 (right). Greedy methods, and `auto` on
+            a panned mix.
+        delays: (..., source) samples by which the right channel lags; with `pans`.
+        atoms: The atoms of `stereo-mp`.
+        dictionary: (..., atom, 2, sample): the atoms that `assd` or `ksvd` learned.
+    """
+
+    sources: Tensor
+    images: Tensor
+    layers: Tensor | None = None
+    objective: Tensor | None = None
+    kernels: Tensor | None = None
+    pans: Tensor | None = None
+    delays: Tensor | None = None
+    atoms: Atoms | None = None
+    dictionary: Tensor | None = None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Separation":
+        """Apply `function` to every tensor, as in `out.map(torch.Tensor.cpu)`."""
+        mapped: dict[str, Any] = {
+            name: Atoms(*map(function, value)) if isinstance(value, Atoms) else function(value)
+            for name, value in vars(self).items()
+            if value is not None
+        }
+        return Separation(**mapped)
+
+
+def map_signals(result: Separation, function: Callable[[Tensor], Tensor]) -> Separation:
+    """Apply `function` to the tensors that end in a time axis."""
+    signals = {name: getattr(result, name) for name in _SIGNALS}
+    mapped: dict[str, Any] = {name: function(x) for name, x in signals.items() if x is not None}
+    return replace(result, **mapped)
+
+
+def fit_length(x: Tensor, length: int) -> Tensor:
+    """Cut or zero-pad the last axis."""
+    return x[..., :length] if x.shape[-1] >= length else pad(x, (0, length - x.shape[-1]))
+
+
+def concatenate(parts: Sequence[Separation]) -> Separation:
+    """Join results along their one batch axis, padding those with fewer sources or atoms."""
+    joined: dict[str, Any] = {}
+    for name in vars(parts[0]):
+        values = [getattr(part, name) for part in parts]
+        if all(value is None for value in values):
+            continue
+        if name == "atoms":
+            joined[name] = Atoms(*(_join(field, 0) for field in zip(*values, strict=True)))
+        elif name in _DIRECTIONS:  # `auto` has them for its panned items alone
+            unknown = [torch.full_like(part.sources.select(2, 0), torch.nan) for part in parts]
+            given = [u if x is None else x for x, u in zip(values, unknown, strict=True)]
+            joined[name] = _join(given, torch.nan)
+        else:
+            joined[name] = _join(values, 0)
+    return Separation(**joined)
+
+
+def _join(tensors: Sequence[Tensor], filler: float) -> Tensor:
+    most = max(x.shape[1] for x in tensors)
+    if all(x.shape[1] == most for x in tensors):
+        return torch.cat(list(tensors))
+    margins = [(0, 0) * (x.ndim - 2) + (0, most - x.shape[1]) for x in tensors]
+    return torch.cat([pad(x, m, value=filler) for x, m in zip(tensors, margins, strict=True)])

@@ -1,0 +1,158 @@
+"""BSS Eval (Vincent, Gribonval and Févotte 2006) and the scale-invariant SDR."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import fast_bss_eval
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.errors import InputError
+from torchsep.methods.inputs import ArrayLike, as_real, check_finite
+from torchsep.metrics.projection import project
+
+LIMIT_DB = 100.0
+MAX_SIGNALS = 32
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One value for each reference, (..., source), within ±`LIMIT_DB`.
+
+    Attributes:
+        sdr: Signal to distortion.
+        sir: Signal to interference.
+        sar: Signal to artefacts.
+        si_sdr: Scale-invariant SDR, which forgives a gain but no filter.
+        permutation: The index of the estimate that each reference was scored against.
+        isr: Image to spatial distortion; for images only.
+    """
+
+    sdr: Tensor
+    sir: Tensor
+    sar: Tensor
+    si_sdr: Tensor
+    permutation: Tensor
+    isr: Tensor | None = None
+
+
+def evaluate(
+    reference: ArrayLike, estimate: ArrayLike, *, permute: bool = False, taps: int = 512
+) -> Scores:
+    """Score (..., source, time) estimates. A silent one scores `-LIMIT_DB`.
+
+    Args:
+        reference: The true sources; (time,) is one source.
+        estimate: Of the same shape.
+        permute: Match estimates to references in the order of the best mean SIR.
+        taps: Length of the filter that is forgiven; short signals get a shorter one.
+    """
+    return _score_batch(_score_sources, reference, estimate, 2, permute, taps)
+
+
+def evaluate_images(
+    reference: ArrayLike, estimate: ArrayLike, *, permute: bool = False, taps: int = 512
+) -> Scores:
+    """Score (..., source, mic, time) images, as `evaluate` does sources.
+
+    The SDR of an image forgives nothing; the ISR measures the part that a filter explains.
+    """
+    return _score_batch(_score_images, reference, estimate, 3, permute, taps)
+
+
+def _score_batch(
+    score: Callable[[Tensor, Tensor, bool, int], dict[str, Tensor]],
+    reference: ArrayLike,
+    estimate: ArrayLike,
+    axes: int,
+    permute: bool,
+    taps: int,
+) -> Scores:
+    truth, guess = (
+        x.detach().double().reshape((1,) * (axes - x.ndim) + x.shape)
+        for x in (as_real("reference", reference), as_real("estimate", estimate))
+    )
+    layout = "(..., source, time)" if axes == 2 else "(..., source, mic, time)"
+    item, count = truth.shape[-axes:], truth.shape[-axes:-1].numel()
+    if truth.shape != guess.shape or truth.numel() == 0 or count > MAX_SIGNALS or taps < 1:
+        raise InputError(
+            f"reference has shape {tuple(truth.shape)}, estimate {tuple(guess.shape)} and taps is "
+            f"{taps}; both must be the same {layout}, with 1 to {MAX_SIGNALS} signals an item"
+        )
+    check_finite("reference", truth)
+    check_finite("estimate", guess)
+    silent = (truth.flatten(1 - axes) == 0).all(-1).nonzero()
+    if len(silent):
+        raise InputError(
+            f"reference {int(silent[0, -1]) + 1} is silent, so no ratio to it is defined; "
+            "leave that source out"
+        )
+    taps = max(1, min(taps, item[-1] // (2 * count)))
+    pairs = zip(truth.reshape(-1, *item), guess.to(truth).reshape(-1, *item), strict=True)
+    rows = [score(one, other, permute, taps) for one, other in pairs]
+    shape = truth.shape[: 1 - axes]
+    return Scores(
+        **{name: torch.stack([row[name] for row in rows]).view(shape) for name in rows[0]}
+    )
+
+
+def _score_sources(truth: Tensor, guess: Tensor, permute: bool, taps: int) -> dict[str, Tensor]:
+    truth, guess = _unit_norm(truth), _unit_norm(guess)  # fast_bss_eval clamps small norms
+    own, total = fast_bss_eval.torch.metrics.square_cosine_metrics(
+        truth, guess, filter_length=taps, load_diag=1e-12, pairwise=True
+    )
+    total = torch.maximum(total, own)
+    sir = _decibels(own, total - own)
+    order = _best_order(sir, permute)
+    own, total, sir = (x[torch.arange(len(order)), order] for x in (own, total, sir))
+    return {
+        "sdr": _decibels(own, 1 - own),
+        "sir": sir,
+        "sar": _decibels(total, 1 - total),
+        "si_sdr": _si_sdr(truth, guess[order]),
+        "permutation": order,
+    }
+
+
+def _score_images(truth: Tensor, guess: Tensor, permute: bool, taps: int) -> dict[str, Tensor]:
+    def energy(x: Tensor) -> Tensor:
+        return x.square().sum((-2, -1))
+
+    flat, shape = guess.flatten(0, 1), guess.shape[:2]
+    basis = _unit_norm(truth.flatten(1)).view_as(truth)
+    total = project(basis.flatten(0, 1), flat, taps).unflatten(0, shape)
+    own = torch.stack([project(image, flat, taps).unflatten(0, shape) for image in basis])
+    order = _best_order(_decibels(energy(own), energy(total - own)), permute)
+    own, total = own[torch.arange(len(order)), order], total[order]
+    truth, guess = pad(truth, (0, taps - 1)), pad(guess[order], (0, taps - 1))
+    return {
+        "sdr": _decibels(energy(truth), energy(guess - truth)),
+        "isr": _decibels(energy(truth), energy(own - truth)),
+        "sir": _decibels(energy(own), energy(total - own)),
+        "sar": _decibels(energy(total), energy(guess - total)),
+        "si_sdr": _si_sdr(_unit_norm(truth.flatten(1)), _unit_norm(guess.flatten(1))),
+        "permutation": order,
+    }
+
+
+def _unit_norm(x: Tensor) -> Tensor:
+    x = x / x.abs().amax(-1, keepdim=True).clamp_min(1e-300)
+    return torch.nn.functional.normalize(x, dim=-1)
+
+
+def _si_sdr(truth: Tensor, guess: Tensor) -> Tensor:
+    explained = (truth * guess).sum(-1).square()
+    return _decibels(explained, 1 - explained)
+
+
+def _decibels(signal: Tensor, error: Tensor) -> Tensor:
+    ratio = signal.clamp_min(0) / error.clamp_min(1e-300)
+    return (10 * ratio.log10()).clamp(-LIMIT_DB, LIMIT_DB)
+
+
+def _best_order(sir: Tensor, permute: bool) -> Tensor:
+    """For (reference, estimate) scores, the estimate of each reference."""
+    order = linear_sum_assignment(sir.cpu(), maximize=True)[1] if permute else range(len(sir))
+    return torch.tensor(list(order), device=sir.device)

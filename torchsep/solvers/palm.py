@@ -1,0 +1,117 @@
+"""Proximal alternating linearised minimisation (Bolte, Sabach and Teboulle 2014) of a CTF model."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchsep.algebra import add_scaled, floor_of, item_sum, lerp, magnitude, power, scale
+from torchsep.operators.subband import convolve_frames, correlate_frames, reverse_kernels
+from torchsep.shrinkage import Group
+from torchsep.shrinkage.layered import shrink_spare
+from torchsep.solvers.loop import Callback, Solution, State, unroll
+
+Shrink = Callable[[Tensor, Tensor], Tensor]
+
+
+class PALM(nn.Module):
+    """Minimises `|X - H ⋆ S|² / 2 + λ penalty(S)` over the sources `S` and unit-norm kernels `H`.
+
+    Each item and bin gets its own step, from a bound on its Lipschitz constant. Without inertia,
+    at a fixed λ and with a `Proximal` shrinkage, the objective never rises.
+
+    Args:
+        inertia: Extrapolate both blocks by this share of their last move (Pock and Sabach 2016).
+        tol: Stop an item once its sources move by less than this share of their norm.
+        history: Record the objective; the data term alone if the shrinkage has no `penalty`.
+        checkpoint: Recompute iterations in the backward pass, to save memory.
+    """
+
+    def __init__(
+        self,
+        *,
+        inertia: float = 0.0,
+        tol: float | None = None,
+        history: bool = False,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        self.inertia, self.tol, self.history, self.checkpoint = inertia, tol, history, checkpoint
+
+    def forward(
+        self,
+        target: Tensor,
+        shrinkage: Shrink,
+        sources: Tensor,
+        kernels: Tensor,
+        lams: Tensor,
+        *,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """Run one iteration for each row of `lams`; the state begins with sources and kernels.
+
+        Args:
+            target: Complex (batch, mic, frame, bin).
+            shrinkage: `shrinkage(sources, threshold)`.
+            sources: The start, complex (batch, source, frame, bin).
+            kernels: The start, complex (batch, mic, source, lag, bin).
+            lams: (n_iter, ...) λ of each iteration; a row broadcasts against `sources`.
+            callback: `callback(done, n_iter)` is called as iterations finish.
+        """
+        kernels = unit_kernels(kernels)
+        return unroll(
+            partial(self.step, target, shrinkage),
+            (sources, kernels, sources, kernels),
+            len(lams),
+            (lams.to(torch.real(target)),),
+            tol=self.tol,
+            objective=partial(_objective, target, shrinkage) if self.history else None,
+            callback=callback,
+            checkpoint=self.checkpoint,
+        )
+
+    def step(self, target: Tensor, shrink: Shrink, state: State, lam: Tensor) -> State:
+        """One iteration: the sources, then the kernels."""
+        old_sources, old_kernels, older_sources, older_kernels = state
+        n_lags, back = old_kernels.shape[-2], lam.new_full((), -self.inertia)
+
+        sources = lerp(old_sources, older_sources, back) if self.inertia else old_sources
+        size = 1 / _toeplitz_bound(old_kernels, n_lags).sum((1, 2), keepdim=True).squeeze(1)
+        if isinstance(shrink, Group):  # a group's proximal operator needs one step for all of it
+            size = size.amin(shrink.dims, keepdim=True)
+        residual = target - convolve_frames(old_kernels, sources, 0)
+        descent = convolve_frames(reverse_kernels(old_kernels), residual, n_lags - 1)
+        sources = shrink_spare(shrink, add_scaled(sources, descent, size, spare=True), lam * size)
+
+        kernels = lerp(old_kernels, older_kernels, back) if self.inertia else old_kernels
+        bound = _toeplitz_bound(sources, n_lags).sum(1, keepdim=True).unsqueeze(1)
+        residual = target - convolve_frames(kernels, sources, 0)
+        descent = correlate_frames(residual, sources, n_lags)
+        kernels = unit_kernels(add_scaled(kernels, descent, 1 / (bound + 1e-6)))
+        return sources, kernels, old_sources, old_kernels
+
+
+def unit_kernels(kernels: Tensor) -> Tensor:
+    """Scale (..., mic, source, lag, bin) to unit norm over microphones and lags."""
+    energy = power(kernels).sum((-4, -2), keepdim=True)
+    return scale(kernels, energy.clamp_min(floor_of(energy)).rsqrt())
+
+
+def _toeplitz_bound(x: Tensor, n_lags: int) -> Tensor:
+    """Gershgorin's bound on the squared norm of convolving with (..., frame, bin): (..., 1, bin).
+
+    It is the sum of the autocorrelation's magnitudes, over the lags that can overlap.
+    """
+    count, conjugate = x.shape[-2], x.conj().resolve_conj()
+    bound = power(x).sum(-2, keepdim=True) + floor_of(x) ** 0.5
+    for lag in range(1, min(n_lags, count)):
+        products = x.narrow(-2, lag, count - lag) * conjugate.narrow(-2, 0, count - lag)
+        bound = bound + 2 * magnitude(products.sum(-2, keepdim=True))
+    return bound
+
+
+def _objective(target: Tensor, shrinkage: Shrink, state: State, lam: Tensor) -> Tensor:
+    value = item_sum(power(target - convolve_frames(state[1], state[0], 0))) / 2
+    penalty = getattr(shrinkage, "penalty", None)
+    return value if penalty is None else value + item_sum(lam * penalty(state[0]))
