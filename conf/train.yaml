@@ -1,0 +1,42 @@
+# torchsep train corpus=FOLDER [key=value ...]
+corpus: ???                # any folder of audio
+out: runs/unrolled         # checkpoint, log and weights; the same command resumes
+init: null                 # weights to start from, in place of random ones
+device: auto
+seed: 1
+
+steps: 4600
+batch: 1                   # mixtures a step, on each process
+learning_rate: 0.007
+decay: 0.5                 # the share of the steps over which the rate falls to zero
+save_every: 100
+validate_every: 1000
+validation_speakers: 0.06  # the share held out
+validation_mixtures: 24
+
+# An iteration runs the network once for each window, and n_inner linear steps reuse each mask.
+# `patch` bins share one vector of `width` channels, which passes `depth` convolutions.
+network:
+  low: {n_iter: 3, windows_ms: [32, 82, 48], n_inner: 3, width: 48, depth: 3, patch: 4}
+  high: {n_iter: 4, windows_ms: [46], n_inner: 3, width: 32, depth: 2, patch: 8}
+
+variety:
+  # Values with their weights.
+  rates: {8000: 70, 11025: 20, 16000: 9, 48000: 1}
+  sources: {2: 3, 3: 20, 4: 64, 5: 8, 6: 5}
+  mics: {2: 92, 3: 5, 4: 3}
+  high_band: 0.12          # the share of mixtures that train the high band too
+  seconds: 2.6
+  high_band_seconds: 1.5
+  rt60: [0.13, 0.6]        # seconds, log-uniform
+  anechoic: 0.04           # the share of rooms
+  spacing: [0.04, 1.4]     # metres, log-uniform
+  level_db: 10             # the most by which a source is louder or quieter
+  speed: 0.15              # speech is played up to this much faster or slower
+  colour_db: 4             # spread of the random equalisers
+  noisy: 0.3               # the share of mixtures
+  snr_db: [5, 45]
+  miscalibrated: 0.25      # the share of mixtures whose filters are given with errors
+  filter_error_db: [18, 40]
+  music: 0.15              # the share of mixtures with synthesised instruments
+  room_uses: 24            # mixtures made in each room

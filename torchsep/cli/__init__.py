@@ -1,0 +1,61 @@
+"""The command line. Commands import the engine only when they run, so `--help` is instant."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from torchsep import __version__
+from torchsep.cli import demo, evaluate, methods, separate, train
+from torchsep.errors import InputError, SeparationWarning
+
+COMMANDS = (demo, separate, evaluate, methods, train)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """A parser with one subcommand for each module of `COMMANDS`."""
+    parser = argparse.ArgumentParser(
+        prog="torchsep", description="Separate multichannel audio into its sources."
+    )
+    parser.add_argument("--version", action="version", version=f"torchsep {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in COMMANDS:
+        text = module.__doc__ or ""
+        command = commands.add_parser(
+            module.__name__.rpartition(".")[2],
+            help=text.partition("\n")[0],
+            description=text,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # an abbreviation would break when a later flag shares it
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 2 for bad input, and 1 for work that failed."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    args = build_parser().parse_args(arguments or ["--help"])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", SeparationWarning)
+            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            return int(args.run(args) or 0)
+    except InputError as error:
+        _complain("error", error)
+        return 2
+    except BrokenPipeError:  # as under `| head`; Python would complain again on exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        _complain("error", error)
+        return 1
+    except KeyboardInterrupt:
+        _complain("stopped", "interrupted; finished work is kept")
+        return 130
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"torchsep: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)

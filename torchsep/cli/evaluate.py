@@ -1,0 +1,85 @@
+"""Score estimates against references: SDR, SIR, SAR and SI-SDR in dB, and ISR for images.
+
+Give one file for each source, or one file with a channel for each. Several multichannel files
+are images; against mono files their first channel is scored.
+"""
+
+import json
+import warnings
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchsep.errors import InputError, SeparationWarning
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+_TITLES = {"sdr": "SDR", "sir": "SIR", "sar": "SAR", "si_sdr": "SI-SDR", "isr": "ISR"}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--reference", type=Path, nargs="+", required=True, metavar="FILE", help="true sources")
+    add("--estimate", type=Path, nargs="+", required=True, metavar="FILE", help="their estimates")
+    add("--in-order", action="store_true", help="pair them as given, not in the best order")
+    add("--images", action="store_true", help="read a lone multichannel file as one image")
+    add("--json", action="store_true", help="print JSON in place of a table")
+
+
+def run(args: Namespace) -> None:
+    from torchsep.cli.display import print_table
+    from torchsep.metrics import evaluate, evaluate_images
+
+    names, truth, rate = _read(args.reference, args.images)
+    guess_names, guess, guess_rate = _read(args.estimate, args.images)
+    if (len(truth), rate) != (len(guess), guess_rate):
+        raise InputError(
+            f"there are {len(truth)} references at {rate} Hz but {len(guess)} estimates at "
+            f"{guess_rate} Hz; give as many of each, at one rate"
+        )
+    signals = _same_length([*truth, *guess])
+    channels = {len(signal) for signal in signals}
+    if 1 in channels:
+        score, signals = evaluate, [signal[0] for signal in signals]
+    elif len(channels) == 1:
+        score = evaluate_images
+    else:
+        raise InputError(f"the images have {sorted(channels)} channels; all must have as many")
+    scores = score(signals[: len(truth)], signals[len(truth) :], permute=not args.in_order)
+
+    columns = {key: value for key in _TITLES if (value := getattr(scores, key)) is not None}
+    rows = [
+        {"reference": name, "estimate": guess_names[scores.permutation[i]]}
+        | {key: float(value[i]) for key, value in columns.items()}
+        for i, name in enumerate(names)
+    ]
+    mean = {key: float(value.mean()) for key, value in columns.items()}
+    if args.json:
+        print(json.dumps({"sources": rows, "mean": mean}, indent=2))
+    else:
+        header = ["Reference", "Estimate", *(_TITLES[key] for key in columns)]
+        print_table(header, [*(list(row.values()) for row in rows), ["mean", "", *mean.values()]])
+
+
+def _read(paths: list[Path], images: bool) -> tuple[list[str], list["Tensor"], int]:
+    """The name and the (mic, time) signal of each source, and their rate."""
+    from torchsep.files.audio import load
+
+    signals, rates = zip(*map(load, paths), strict=True)
+    if len(set(rates)) > 1:
+        raise InputError(f"the files have rates of {sorted(set(rates))} Hz; resample them to one")
+    if len(paths) == 1 and len(signals[0]) > 1 and not images:
+        names = [f"{paths[0]} [{channel + 1}]" for channel in range(len(signals[0]))]
+        return names, list(signals[0].split(1)), rates[0]
+    return [str(path) for path in paths], list(signals), rates[0]
+
+
+def _same_length(signals: list["Tensor"]) -> list["Tensor"]:
+    from torchsep.methods.result import fit_length
+
+    lengths = [signal.shape[-1] for signal in signals]
+    if min(lengths) < max(lengths):
+        message = f"lengths run from {min(lengths)} to {max(lengths)} samples; padding with silence"
+        warnings.warn(message, SeparationWarning, stacklevel=1)
+    return [fit_length(signal, max(lengths)) for signal in signals]

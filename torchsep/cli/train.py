@@ -1,0 +1,45 @@
+"""Train the `unrolled` method on a folder of audio, in rooms simulated on the fly.
+
+The same command resumes an interrupted run, and it runs under torchrun.
+
+  torchsep train corpus=speech/ out=runs/mine steps=20000
+  torchsep separate x.wav --filters f.npz --out y --method unrolled \\
+      --set weights=runs/mine/weights.safetensors
+"""
+
+import os
+from argparse import ArgumentParser, Namespace
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    parser.add_argument("--show", action="store_true", help="print the settings, and stop")
+
+
+def run(args: Namespace) -> None:
+    import torch
+    from omegaconf import OmegaConf
+
+    from torchsep.cli.display import progress_bar
+    from torchsep.experiments.configs import as_object, compose_config
+    from torchsep.experiments.training.trainer import Training, train
+
+    config = compose_config("train", args.overrides)
+    if args.show:
+        print(OmegaConf.to_yaml(config), end="")
+        return
+    settings, first = as_object(config, Training), os.environ.get("RANK", "0") == "0"
+    with progress_bar("Training", visible=first) as progress:
+
+        def report(row: dict[str, float]) -> None:
+            progress(row["step"] / settings.steps)
+            if "validation_snr_db" in row:
+                print(f"step {row['step']}: {row['validation_snr_db']:.2f} dB held out", flush=True)
+
+        torch.set_flush_denormal(True)  # tiny gradients slow a CPU severalfold
+        try:
+            weights = train(settings, report)
+        finally:
+            torch.set_flush_denormal(False)
+    if first:
+        print(f"Wrote {weights}")

@@ -1,0 +1,1 @@
+"""Simulated scenes, training and plots: what sits on top of the engine."""

@@ -1,0 +1,81 @@
+"""The demo: synthesised scenes, separated from their files as a user's would be."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.signal import fftconvolve
+
+from torchsep.errors import InputError
+from torchsep.experiments.instruments import play
+from torchsep.experiments.plots import plot_spectrograms
+from torchsep.experiments.rooms import simulate_room
+from torchsep.files.audio import load, save
+from torchsep.files.filters import save_filters
+from torchsep.files.paths import make_folder
+from torchsep.jobs.settings import Job, Settings
+from torchsep.jobs.single import run_job
+from torchsep.metrics import evaluate
+
+_RATE = 16000
+_SECONDS = 6
+_MARKER = "demo.json"
+
+
+@dataclass(frozen=True)
+class Case:
+    """One scene's outcome; a row is a source's name, its SDR in the mixture, SDR, SIR and SAR."""
+
+    title: str
+    method: str
+    seconds: float
+    rows: list[tuple[str, float, float, float, float]]
+
+
+def run_demo(
+    out: Path, device: torch.device, overwrite: bool, progress: Callable[[float], None]
+) -> list[Case]:
+    """Write the demo into `out`, which must be new, empty or an earlier demo's."""
+    make_folder(out)
+    if any(out.iterdir()) and not (overwrite or (out / _MARKER).exists()):
+        raise InputError(f"{out} holds other files; pass --overwrite, or choose another --out")
+    (out / _MARKER).write_text("{}\n")
+    cases = [_case(out, ("voice", "guitar", "bells", "drums"), device, progress)]
+    (out / _MARKER).write_text(json.dumps({"cases": [vars(case) for case in cases]}, indent=2))
+    return cases
+
+
+def _case(
+    out: Path, names: tuple[str, ...], device: torch.device, progress: Callable[[float], None]
+) -> Case:
+    rng = np.random.default_rng(7)
+    length = _SECONDS * _RATE
+    filters = simulate_room(rng, _RATE, len(names))
+    filters /= np.sqrt(np.square(filters).sum(2).mean())
+    dry = 0.05 * np.stack([play(name, length, _RATE, rng) for name in names])
+    mixture = fftconvolve(filters, dry[None], axes=-1).sum(1)
+    truth = np.pad(dry, ((0, 0), (0, mixture.shape[-1] - length)))
+
+    save(out / "mixture.wav", mixture, _RATE)
+    save_filters(out / "filters.npz", filters, _RATE)
+    for number, signal in enumerate(truth, 1):
+        save(out / f"reference_{number}.wav", signal, _RATE)
+    job = Job((out / "mixture.wav",), (out / "filters.npz",), None, out)
+    record = run_job(job, Settings(), device, overwrite=True, progress=progress)
+    estimate = load([out / name for name in record["files"]])[0].numpy()
+
+    before = evaluate(truth, np.broadcast_to(mixture[0], truth.shape))
+    after = evaluate(truth, estimate)
+    panels = [[("mixture, left", mixture[0]), ("mixture, right", mixture[1])]]
+    panels += [
+        [(f"{name}, true", true), (f"{name}, separated", found)]
+        for name, true, found in zip(names, truth, estimate, strict=True)
+    ]
+    plot_spectrograms(out / "spectrograms.png", panels, _RATE)
+    scores = torch.stack([before.sdr, after.sdr, after.sir, after.sar], 1).tolist()
+    rows = [(name, *row) for name, row in zip(names, scores, strict=True)]
+    title = f"{len(names)} sources, 2 microphones, known filters"
+    return Case(title, record["method"], record["timing"]["seconds"], rows)

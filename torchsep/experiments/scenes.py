@@ -1,0 +1,168 @@
+"""Scenes with known sources, for sweeps and benchmarks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import cycle, islice
+
+import numpy as np
+from numpy.random import Generator
+from scipy.signal import fftconvolve
+
+from torchsep.errors import InputError
+from torchsep.experiments.corpus import Corpus
+from torchsep.experiments.instruments import INSTRUMENTS, play
+from torchsep.experiments.rooms import simulate_room
+from torchsep.files.filters import load_filters
+
+MIXINGS = ("room", "pan", "delay")
+
+_LEVEL = 0.05
+_STAND_INS = {"voice": ("voice",), "drums": ("drums",), "tonal": ("guitar", "strings", "bells")}
+
+
+@dataclass
+class SceneSpec:
+    """How to mix.
+
+    Attributes:
+        n_sources: Sources.
+        n_mics: Microphones; a measured room, a pan and a delay have their own number.
+        kinds: The kind of each source, repeated as needed: speech, voice, drums, tonal, or any
+            other that the corpus names.
+        rate: Samples a second.
+        seconds: Length of each source.
+        mixing: "room", "pan" (gains alone) or "delay" (between two equal channels).
+        rt60: Reverberation time of a simulated room, in seconds.
+        spacing: Metres between its outer microphones.
+        distance: Metres from them to the sources.
+        measured: A filter file with many positions, in place of a simulated room.
+        pans: Radians from 0 (left) to π/2; by default spread evenly.
+        delays: Samples by which the right channel lags; by default spread evenly.
+        gains: Of each source.
+        snr_db: Adds white noise.
+        filter_error_db: Methods are given filters with errors this far down.
+        cut: Start and end mid-sound, as a recording does, and not in silence.
+    """
+
+    n_sources: int = 4
+    n_mics: int = 2
+    kinds: list[str] = field(default_factory=lambda: ["speech"])
+    rate: int = 11025
+    seconds: float = 6.0
+    mixing: str = "room"
+    rt60: float = 0.25
+    spacing: float = 1.0
+    distance: float = 1.2
+    measured: str | None = None
+    pans: list[float] | None = None
+    delays: list[int] | None = None
+    gains: list[float] | None = None
+    snr_db: float | None = None
+    filter_error_db: float | None = None
+    cut: bool = False
+
+    def check(self) -> None:
+        """Refuse values that make no scene."""
+        if self.mixing not in MIXINGS:
+            raise InputError(f"scene.mixing is {self.mixing!r}; choose from {', '.join(MIXINGS)}")
+        limits = {"n_sources": (1, 16), "n_mics": (1, 16), "rate": (2000, 192_000),
+                  "seconds": (0.05, 600), "rt60": (0, 1.5), "spacing": (0, 3)}  # fmt: skip
+        for name, (low, high) in limits.items():
+            if not low <= getattr(self, name) <= high:
+                raise InputError(f"scene.{name} is {getattr(self, name)}; use {low} to {high}")
+        for name in ("pans", "delays", "gains"):
+            values = getattr(self, name)
+            if values is not None and len(values) != self.n_sources:
+                raise InputError(f"scene.{name} is {values}; give {self.n_sources}, one a source")
+
+
+@dataclass(frozen=True)
+class Scenes:
+    """A batch of scenes.
+
+    Attributes:
+        mixture: (scene, mic, time).
+        filters: (scene, mic, source, tap), as a user would know them.
+        sources: (scene, source, time).
+        images: (scene, source, mic, time).
+        rate: Samples a second.
+    """
+
+    mixture: np.ndarray
+    filters: np.ndarray
+    sources: np.ndarray
+    images: np.ndarray
+    rate: int
+
+
+def build_scenes(
+    spec: SceneSpec, count: int, seed: int, corpora: Mapping[str, Corpus] | None = None
+) -> Scenes:
+    """`count` scenes from a corpus for each kind of source, or else from synthesised instruments.
+
+    A scene's sources depend on the seed and its index alone, so they stay as the room is varied.
+    """
+    spec.check()
+    built = [_scene(spec, (seed, index), corpora) for index in range(count)]
+    mixture, filters, sources, images = (np.array(x, np.float32) for x in zip(*built, strict=True))
+    return Scenes(mixture, filters, sources, images, spec.rate)
+
+
+def _scene(
+    spec: SceneSpec, seed: tuple[int, int], corpora: Mapping[str, Corpus] | None
+) -> tuple[np.ndarray, ...]:
+    for_sources, for_room, for_noise = (np.random.default_rng([*seed, part]) for part in range(3))
+    length, lead = round(spec.seconds * spec.rate), spec.rate if spec.cut else 0
+    sources = _sources(spec, lead + length, for_sources, corpora)
+    filters = _filters(spec, for_room) * np.reshape(spec.gains or 1, (-1, 1))
+    images = fftconvolve(filters, sources[None], axes=-1).swapaxes(0, 1)
+    if spec.cut:
+        sources, images = sources[:, lead:], images[..., lead : lead + length]
+    else:
+        sources = np.pad(sources, ((0, 0), (0, images.shape[-1] - length)))
+    mixture = images.sum(0)
+    if spec.snr_db is not None:
+        mixture += 10 ** (-spec.snr_db / 20) * mixture.std() * for_noise.normal(size=mixture.shape)
+    if spec.filter_error_db is not None:
+        filters *= 1 + 10 ** (-spec.filter_error_db / 20) * for_noise.normal(size=filters.shape)
+    return mixture, filters, sources, images
+
+
+def _sources(
+    spec: SceneSpec, length: int, rng: Generator, corpora: Mapping[str, Corpus] | None
+) -> np.ndarray:
+    kinds = np.array(list(islice(cycle(spec.kinds), spec.n_sources)))
+    sources = np.empty((spec.n_sources, length))
+    for kind in dict.fromkeys(kinds):
+        slots = np.flatnonzero(kinds == kind)
+        if corpora is not None:
+            sources[slots] = corpora[kind].excerpts(len(slots), length, spec.rate, rng)
+            continue
+        for slot, name in zip(slots, cycle(_STAND_INS.get(kind, tuple(INSTRUMENTS))), strict=False):
+            sources[slot] = play(
+                name, length, spec.rate, rng, rng.uniform(0.3, 0.6), rng.uniform(-3, 3)
+            )
+    levelled: np.ndarray = _LEVEL * sources / sources.std(-1, keepdims=True).clip(1e-9)
+    return levelled
+
+
+def _filters(spec: SceneSpec, rng: Generator) -> np.ndarray:
+    count = spec.n_sources
+    if spec.mixing == "pan":
+        pans = spec.pans or np.linspace(0, np.pi / 2, count + 2)[1:-1]
+        return np.array([np.cos(pans), np.sin(pans)])[..., None]
+    if spec.mixing == "delay":
+        delays = np.array(spec.delays or np.linspace(10, -10, count).round(), int)
+        most = np.abs(delays).max()
+        return np.eye(2 * most + 1)[np.stack([np.full(count, most), most + delays])]
+    if spec.measured is None:
+        return simulate_room(
+            rng, spec.rate, count, spec.n_mics, spec.rt60, spec.spacing, spec.distance
+        )
+    measured = load_filters(spec.measured, spec.rate).numpy()
+    if measured.shape[1] < count:
+        raise InputError(f"{spec.measured} has {measured.shape[1]} positions, too few for {count}")
+    sectors = np.array_split(np.arange(measured.shape[1]), count)
+    spots = [round(s[0] + rng.uniform(0.25, 0.75) * (len(s) - 1)) for s in sectors]
+    chosen: np.ndarray = measured[:, spots] / np.abs(measured).max()
+    return chosen

@@ -1,0 +1,165 @@
+"""The training loop: resumable, and data-parallel under torchrun."""
+
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torchsep import hardware
+from torchsep.algebra import power
+from torchsep.errors import InputError
+from torchsep.experiments.corpus import Corpus
+from torchsep.experiments.training import checkpoints
+from torchsep.experiments.training.examples import Example, Examples, Variety
+from torchsep.methods.informed.unrolled import CROSSOVER_HZ, Unrolled
+from torchsep.methods.weights import Architecture, Band
+
+_WARM_UP_STEPS = 30
+_UNHEARD_SECONDS = 0.05  # the end of a source has not reached the microphones yet
+
+
+@dataclass
+class Training:
+    """The settings of a run; conf/train.yaml explains each field."""
+
+    corpus: str
+    out: str
+    init: str | None
+    device: str
+    seed: int
+    steps: int
+    batch: int
+    learning_rate: float
+    decay: float
+    save_every: int
+    validate_every: int
+    validation_speakers: float
+    validation_mixtures: int
+    network: dict[str, Any]
+    variety: Variety
+
+
+class Scorer(nn.Module):
+    """Separates examples, each at its own rate, and returns their loss and mean SNR in dB."""
+
+    def __init__(self, separator: Unrolled) -> None:
+        super().__init__()
+        self.separator = separator
+
+    def forward(self, examples: list[Example]) -> tuple[Tensor, Tensor]:
+        losses, snrs = [], []
+        for example in examples:
+            self.separator.sample_rate, self.separator.low_only = example.rate, example.low_only
+            mixture, truth = (
+                torch.from_numpy(x).to(self.separator.low.steps)
+                for x in (example.mixture, example.sources)
+            )
+            heard = truth.shape[-1] - int(_UNHEARD_SECONDS * example.rate)
+            estimate = self.separator(mixture, example.filters).sources[:, :heard]
+            truth = truth[:, :heard]
+            split = round(heard * CROSSOVER_HZ[1] / example.rate)
+            wanted, error = (power(torch.fft.rfft(x)) for x in (truth, truth - estimate))
+            # Each band has a loss of its own, or the quiet high one would have no say.
+            low, high = (
+                _snr(wanted[:, b], error[:, b]) for b in (slice(split), slice(split, None))
+            )
+            losses.append(-low if example.low_only else -low - high / 2)
+            snrs.append(low if example.low_only else _snr(wanted, error))
+        return torch.stack(losses).mean(), torch.stack(snrs).mean().detach()
+
+
+def _snr(wanted: Tensor, error: Tensor) -> Tensor:
+    """Of (source, bin) powers, in dB; a floor keeps silent and easy sources from taking over."""
+    energy = wanted.sum(-1)
+    floor = 2e-3 * energy.mean() + 1e-12
+    return 10 * ((energy + floor) / (error.sum(-1) + floor)).log10().mean()
+
+
+def _optimisers(model: Unrolled, rate: float) -> list[torch.optim.Optimizer]:
+    """Muon for the hidden matrices, which it trains much faster, and Adam for the rest."""
+    networks = model.low.network, model.high.network
+    hidden = [matrix for n in networks for matrix in (*n.kernels, n.across, n.feature_in)]
+    rest = [p for p in model.parameters() if all(p is not matrix for matrix in hidden)]
+    return [
+        torch.optim.Muon(hidden, 1.5 * rate, weight_decay=0.02, momentum=0.9),
+        torch.optim.Adam(rest, rate / 2, betas=(0.9, 0.99)),
+    ]
+
+
+@contextmanager
+def _process_group(device_name: str) -> Iterator[tuple[torch.device, int, int]]:
+    """This process's device and rank, and the number of processes."""
+    device, size = hardware.pick_device(device_name), int(os.environ.get("WORLD_SIZE", "1"))
+    if size == 1:
+        yield device, 0, 1
+        return
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield device, dist.get_rank(), size
+    finally:
+        dist.destroy_process_group()
+
+
+def train(
+    settings: Training, report: Callable[[dict[str, float]], None] = lambda row: None
+) -> Path:
+    """Train, or go on from the checkpoint in `settings.out`; returns the path of the weights.
+
+    `report` gets a row after each step, on the first process only.
+    """
+    s, out = settings, Path(settings.out)
+    for name in ("steps", "batch", "save_every", "validate_every", "validation_mixtures", "decay"):
+        if getattr(s, name) <= 0:
+            raise InputError(f"{name} is {getattr(s, name)}; it must be above 0")
+    speakers, held_out = Corpus.scan(Path(s.corpus)).split(s.validation_speakers)
+    examples = Examples(speakers, s.variety, (s.seed, 0))
+    validation = Examples(held_out, s.variety, (s.seed, 1))
+    start = s.init or Architecture(Band(**s.network["low"]), Band(**s.network["high"]), s.seed)
+
+    with _process_group(s.device) as (device, rank, size):
+        model = Unrolled(sample_rate=16000, weights=start, learnable=True).to(device)
+        optimisers = _optimisers(model, s.learning_rate)
+        peaks = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
+        out.mkdir(parents=True, exist_ok=True)
+        done = checkpoints.resume(out / "checkpoint.safetensors", model, optimisers)
+        scorer = Scorer(model)
+        parallel = (
+            DistributedDataParallel(scorer, find_unused_parameters=True) if size > 1 else scorer
+        )
+
+        for step in range(done + 1, s.steps + 1):
+            share = min(1, step / _WARM_UP_STEPS, (s.steps - step + 1) / (s.decay * s.steps))
+            first = ((step - 1) * size + rank) * s.batch
+            loss, snr = parallel([examples[first + i] for i in range(s.batch)])
+            loss.backward()
+            norm = nn.utils.clip_grad_norm_(model.parameters(), 2.0)
+            for optimiser, peak in zip(optimisers, peaks, strict=True):
+                optimiser.param_groups[0]["lr"] = peak * share
+                if norm.isfinite():
+                    optimiser.step()
+                optimiser.zero_grad()
+            if rank:
+                continue
+            row = {"step": step, "snr_db": round(float(snr), 3)}
+            if step % s.validate_every == 0 or step == s.steps:
+                with torch.no_grad():
+                    _, snr = scorer([validation[i] for i in range(s.validation_mixtures)])
+                row["validation_snr_db"] = round(float(snr), 3)
+                with (out / "log.jsonl").open("a") as log:
+                    print(json.dumps(row), file=log)
+            if step % s.save_every == 0 or step == s.steps:
+                model.save(out / "weights.safetensors")
+                checkpoints.save(out / "checkpoint.safetensors", model, optimisers, step)
+            report(row)
+    return out / "weights.safetensors"
