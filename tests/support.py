@@ -1,7 +1,12 @@
 """Small scenes, and measures that do not go through torchsep."""
 
+import os
+import socket
+import subprocess
+import sys
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -84,3 +89,37 @@ def fake_cuda():
         pytest.skip("needs a build of torch with CUDA")
     with FakeTensorMode(allow_non_fake_inputs=True):
         yield
+
+
+def best_snr(truth, estimate):
+    """`snr` of (source, ...) in the best order."""
+    orders = permutations(range(len(estimate)), len(truth))
+    return max(snr(truth, estimate[list(order)]) for order in orders)
+
+
+def write_wav(path, audio, rate=RATE, subtype="FLOAT", **options):
+    """Save (channel, time) with soundfile alone."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, np.asarray(audio).T, rate, subtype, **options)
+    return path
+
+
+def write_room(path, filters, rate=RATE):
+    np.savez(path, filters=np.asarray(filters), sample_rate=rate)
+    return path
+
+
+def read_sources(folder):
+    paths = sorted(folder.glob("source_*.wav"))
+    return torch.tensor(np.array([soundfile.read(path, dtype="float32")[0] for path in paths]))
+
+
+def torchrun(processes, *arguments):
+    """Run a module or script in several processes that meet on the loopback interface."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={port}", *map(str, arguments)]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else None
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)

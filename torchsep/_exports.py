@@ -3,6 +3,7 @@
 from torchsep.errors import InputError, SeparationWarning
 from torchsep.files.audio import load, save
 from torchsep.files.filters import load_filters, save_filters
+from torchsep.jobs.chunks import separate_in_chunks
 from torchsep.methods.atoms import Atoms
 from torchsep.methods.auto import Auto
 from torchsep.methods.base import Separator
@@ -62,4 +63,5 @@ __all__ = [
     "save",
     "save_filters",
     "separate",
+    "separate_in_chunks",
 ]

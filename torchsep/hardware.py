@@ -60,6 +60,14 @@ def items_at_once(bytes_per_item: int, like: Tensor) -> int:
     return max(1, budget // bytes_per_item)
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """On a CPU, torch reports it as a plain `RuntimeError`, and so do cuFFT and cuBLAS."""
+    signs = ("can't allocate memory", "out of memory", "ALLOC_FAILED")
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
+        sign in str(error) for sign in signs
+    )
+
+
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """`function` as one `torch.compile` graph for each shape it meets."""
     graph = torch.compile(function, fullgraph=True, dynamic=False)

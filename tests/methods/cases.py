@@ -7,6 +7,8 @@ from tests.support import RATE
 from torchsep.methods.options import options_of
 from torchsep.methods.registry import METHODS
 
+QUICK = {"assd": {"window_ms": 8}, "ksvd": {"window_ms": 2}, "stereo-mp": {"scales_ms": (128, 32)}}
+
 
 class Case:
     def __init__(self, name, **options):
@@ -17,7 +19,10 @@ class Case:
 
     def layer(self, n_sources=None, **options):
         known = options_of(self.method)
-        quick = {"n_iter": 6, "n_sources": None if self.informed else n_sources or self.n_sources}
+        quick = QUICK.get(self.name, {}) | {
+            "n_iter": 6,
+            "n_sources": None if self.informed else n_sources or self.n_sources,
+        }
         quick = {key: value for key, value in quick.items() if key in known}
         return torchsep.create(self.name, **{"sample_rate": RATE} | quick | self.options | options)
 
@@ -27,6 +32,7 @@ class Case:
 
 
 CASES = {name: Case(name) for name in METHODS} | {
+    "auto-blind": Case("auto", blind=True),
     "plain": Case("hybrid-lasso", precondition=False, lam=1e-3, solver="nesterov"),
     "tol": Case("wideband-wgl", tol=1e-2, history=True, n_iter=12, overlap=0.75),
 }

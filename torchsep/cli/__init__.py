@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Sequence
 
 from torchsep import __version__
-from torchsep.cli import demo, evaluate, methods, separate, train
+from torchsep.cli import batch, calibrate, demo, evaluate, methods, separate, sweep, train
 from torchsep.errors import InputError, SeparationWarning
 
-COMMANDS = (demo, separate, evaluate, methods, train)
+COMMANDS = (demo, separate, batch, calibrate, evaluate, methods, sweep, train)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -37,7 +37,12 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, and 1 for work that failed."""
     arguments = list(sys.argv[1:] if argv is None else argv)
-    args = build_parser().parse_args(arguments or ["--help"])
+    parser = build_parser()
+    args, rest = parser.parse_known_args(arguments or ["--help"])
+    if rest and ("overrides" not in args or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:  # Hydra overrides may stand on both sides of a flag
+        args.overrides += rest
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", SeparationWarning)

@@ -36,6 +36,8 @@ def add_separation(parser: ArgumentParser) -> None:
     add("--set", action="append", default=[], metavar="KEY=VALUE", dest="options",
         help="an option of the method; may be repeated")  # fmt: skip
     add("--images", action="store_true", help="also write each source at all microphones")
+    add("--chunk-seconds", type=float, metavar="S",
+        help="the most to separate at once (default: 10 to 40, by the memory needed)")  # fmt: skip
     add_overwrite(parser)
     add_device(parser)
 
@@ -57,6 +59,7 @@ def settings_from(args: Namespace) -> "Settings":
         options=dict(map(_parse_option, args.options)),
         filter_options={key: vars(args)[key] for key in reading if vars(args)[key] is not None},
         images=args.images,
+        chunk_seconds=args.chunk_seconds,
     )
 
 

@@ -1,6 +1,7 @@
 """Mix four instruments onto two microphones in a simulated room, and separate them.
 
-Needs no download. Prints the scores, and writes the audio and a picture of the spectrograms.
+Then separates two of them blind. Needs no download. Prints the scores, and writes the audio
+and a picture of the spectrograms.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -30,4 +31,7 @@ def run(args: Namespace) -> None:
         print(f"{case.title} ({case.method}, {case.seconds:.1f} s on {device}); scores in dB\n")
         print_table(("Source", "SDR before", "SDR", "SIR", "SAR"), case.rows)
         print()
-    print(f"Listen to mixture.wav and source_*.wav in {args.out}, and see spectrograms.png.")
+    print(
+        f"Listen to mixture.wav and source_*.wav in {args.out} and {args.out / 'blind'}, "
+        "and see spectrograms.png."
+    )

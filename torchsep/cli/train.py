@@ -21,10 +21,10 @@ def run(args: Namespace) -> None:
     from omegaconf import OmegaConf
 
     from torchsep.cli.display import progress_bar
-    from torchsep.experiments.configs import as_object, compose_config
+    from torchsep.experiments.configs import as_object, compose_config, quote_paths
     from torchsep.experiments.training.trainer import Training, train
 
-    config = compose_config("train", args.overrides)
+    config = compose_config("train", quote_paths(args.overrides, ("corpus", "out", "init")))
     if args.show:
         print(OmegaConf.to_yaml(config), end="")
         return

@@ -1,11 +1,13 @@
 """Hydra configurations from conf/, which a wheel carries inside the package."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
 from hydra import compose, initialize_config_dir
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -37,6 +39,30 @@ def as_object(config: DictConfig, schema: type[T]) -> T:
         checked = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), config))
     assert isinstance(checked, schema)
     return checked
+
+
+def key_of(override: str) -> str:
+    """The key that an override sets."""
+    return override.partition("=")[0].lstrip("+~")
+
+
+def quoted(text: str) -> str:
+    """`text` as a value that neither Hydra's grammar nor an interpolation will look into."""
+    return QuotedString(text.replace("${", r"\${"), Quote.single).with_quotes()
+
+
+def quote_paths(overrides: Sequence[str], keys: Sequence[str]) -> list[str]:
+    """Take the values of `keys` as paths. A comma sweeps only between paths that all exist."""
+
+    def protect(override: str) -> str:
+        key, _, value = override.partition("=")
+        if key not in keys or value in ("", "null") or value.startswith(("'", '"', "${")):
+            return override
+        parts = value.split(",")
+        several = not os.path.exists(value) and all(map(os.path.exists, parts))  # noqa: PTH110
+        return f"{key}={','.join(map(quoted, parts if several else [value]))}"
+
+    return [protect(override) for override in overrides]
 
 
 def compose_config(name: str, overrides: Sequence[str]) -> DictConfig:

@@ -16,12 +16,13 @@ from torchsep.experiments.rooms import simulate_room
 from torchsep.files.audio import load, save
 from torchsep.files.filters import save_filters
 from torchsep.files.paths import make_folder
-from torchsep.jobs.settings import Job, Settings
+from torchsep.jobs.settings import Job, Settings, Workshop
 from torchsep.jobs.single import run_job
 from torchsep.metrics import evaluate
 
 _RATE = 16000
 _SECONDS = 6
+_SEED = 3
 _MARKER = "demo.json"
 
 
@@ -43,29 +44,43 @@ def run_demo(
     if any(out.iterdir()) and not (overwrite or (out / _MARKER).exists()):
         raise InputError(f"{out} holds other files; pass --overwrite, or choose another --out")
     (out / _MARKER).write_text("{}\n")
-    cases = [_case(out, ("voice", "guitar", "bells", "drums"), device, progress)]
+    shop = Workshop(Settings(), device)
+    cases = [
+        _case(out, ("voice", "guitar", "bells", "drums"), True, shop, lambda x: progress(x / 2)),
+        _case(out / "blind", ("voice", "drums"), False, shop, lambda x: progress((1 + x) / 2)),
+    ]
     (out / _MARKER).write_text(json.dumps({"cases": [vars(case) for case in cases]}, indent=2))
     return cases
 
 
 def _case(
-    out: Path, names: tuple[str, ...], device: torch.device, progress: Callable[[float], None]
+    out: Path,
+    names: tuple[str, ...],
+    known: bool,
+    shop: Workshop,
+    progress: Callable[[float], None],
 ) -> Case:
-    rng = np.random.default_rng(7)
+    rng = np.random.default_rng(_SEED)
     length = _SECONDS * _RATE
-    filters = simulate_room(rng, _RATE, len(names))
+    filters = simulate_room(rng, _RATE, len(names), spacing=1.0 if known else 0.1)
     filters /= np.sqrt(np.square(filters).sum(2).mean())
     dry = 0.05 * np.stack([play(name, length, _RATE, rng) for name in names])
     mixture = fftconvolve(filters, dry[None], axes=-1).sum(1)
     truth = np.pad(dry, ((0, 0), (0, mixture.shape[-1] - length)))
 
     save(out / "mixture.wav", mixture, _RATE)
-    save_filters(out / "filters.npz", filters, _RATE)
+    if known:
+        save_filters(out / "filters.npz", filters, _RATE)
+    else:  # a blind method finds the sources as the first microphone hears them
+        truth = fftconvolve(filters[0], dry, axes=-1)
+    job = Job((out / "mixture.wav",), (out / "filters.npz",) * known, len(names), out)
+    record, _ = run_job(job, shop, overwrite=True, progress=progress)
+    estimate = load([out / name for name in record["files"]])[0].numpy()
+    if not known:
+        order = evaluate(truth, estimate, permute=True).permutation.argsort().numpy()
+        truth, names = truth[order], tuple(names[index] for index in order)
     for number, signal in enumerate(truth, 1):
         save(out / f"reference_{number}.wav", signal, _RATE)
-    job = Job((out / "mixture.wav",), (out / "filters.npz",), None, out)
-    record = run_job(job, Settings(), device, overwrite=True, progress=progress)
-    estimate = load([out / name for name in record["files"]])[0].numpy()
 
     before = evaluate(truth, np.broadcast_to(mixture[0], truth.shape))
     after = evaluate(truth, estimate)
@@ -77,5 +92,5 @@ def _case(
     plot_spectrograms(out / "spectrograms.png", panels, _RATE)
     scores = torch.stack([before.sdr, after.sdr, after.sir, after.sar], 1).tolist()
     rows = [(name, *row) for name, row in zip(names, scores, strict=True)]
-    title = f"{len(names)} sources, 2 microphones, known filters"
+    title = f"{len(names)} sources, 2 microphones, {'known filters' if known else 'blind'}"
     return Case(title, record["method"], record["timing"]["seconds"], rows)

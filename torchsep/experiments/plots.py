@@ -5,17 +5,23 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchsep.algebra import power
+from torchsep.files.audio import Recording
 from torchsep.files.paths import atomically
+from torchsep.files.results import DIRECTIONS, SPECTROGRAMS
+from torchsep.jobs.settings import Job
 from torchsep.methods.base import window_size
+from torchsep.methods.result import Separation
 from torchsep.operators import GaborFrame
 
 _RANGE_DB = 70
 _MAX_COLUMNS = 1200
 
 Panel = tuple[str, np.ndarray]
+Directions = dict[str, dict[str, list[float]]]
 
 
 def save_figure(figure: Figure, path: Path) -> None:
@@ -29,7 +35,9 @@ def spectrogram_figure(panels: Sequence[Sequence[Panel]], rate: int) -> Figure:
     levels = [[_decibels(signal, rate) for _, signal in row] for row in panels]
     top = max(level.max() for row in levels for level in row)
     width = max(map(len, panels))
-    figure = Figure(figsize=(1 + 4.5 * width, 0.5 + 1.45 * len(panels)), layout="constrained")
+    figure = Figure(
+        figsize=(max(8, 1 + 4.5 * width), 0.5 + 1.45 * len(panels)), layout="constrained"
+    )
     grid = figure.subplots(len(panels), width, sharex=True, sharey=True, squeeze=False)
     for row, row_levels, row_axes in zip(panels, levels, grid, strict=True):
         for (title, signal), level, axes in zip(row, row_levels, row_axes, strict=False):
@@ -51,6 +59,47 @@ def spectrogram_figure(panels: Sequence[Sequence[Panel]], rate: int) -> Figure:
 def plot_spectrograms(path: Path, panels: Sequence[Sequence[Panel]], rate: int) -> None:
     """Write `spectrogram_figure` as a PNG file."""
     save_figure(spectrogram_figure(panels, rate), path)
+
+
+def atom_directions(result: Separation) -> Directions | None:
+    """For one item: histograms of its atoms' pans and delays, and where its sources were found."""
+    if result.directions is None:
+        return None
+    pans, delays = result.directions[result.directions[:, 0].isfinite()].unbind(-1)
+    reach = max([4, *delays.abs().tolist()]) + 0.5
+    edges = np.linspace(0, np.pi / 2, 91), np.arange(-reach, reach + 1)
+    kinds = zip(("pans", "delays"), (pans, delays), edges, strict=True)
+    return {
+        name: {
+            "counts": np.histogram(values.cpu().numpy(), bins)[0].tolist(),
+            "edges": bins.tolist(),
+            "sources": getattr(result, name).tolist(),
+        }
+        for name, values, bins in kinds
+    }
+
+
+def draw_directions(axes: Axes, directions: Directions, name: str) -> None:
+    """The histogram of the "pans" or the "delays", with a line at each source."""
+    axes.stairs(directions[name]["counts"], directions[name]["edges"], fill=True)
+    for place in directions[name]["sources"]:
+        axes.axvline(place, color="C3", linestyle="--", linewidth=1)
+    unit = "pan, radians from the left" if name == "pans" else "delay of the right channel, samples"
+    axes.set(xlabel=unit, ylabel="atoms")
+
+
+def plot_result(job: Job, block: Separation) -> None:
+    """Draw the start of a job's result, which `block` holds, into its folder."""
+    with Recording(job.mixture) as recording:
+        mixture, rate = recording.read(block.sources.shape[-1]), recording.rate
+    panels = [[("mixture, first microphone", mixture[0].numpy())]]
+    panels += [[(f"source {n}", x.cpu().numpy())] for n, x in enumerate(block.sources, 1)]
+    plot_spectrograms(job.out / SPECTROGRAMS, panels, rate)
+    if directions := atom_directions(block):
+        figure = Figure(figsize=(10, 3.5), layout="constrained")
+        for axes, name in zip(figure.subplots(1, 2), directions, strict=True):
+            draw_directions(axes, directions, name)
+        save_figure(figure, job.out / DIRECTIONS)
 
 
 def _decibels(signal: np.ndarray, rate: int) -> np.ndarray:

@@ -1,12 +1,24 @@
 """What to separate, and how."""
 
-from dataclasses import dataclass, field
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torchsep.errors import InputError
+from torchsep.files.filters import load_filters
+from torchsep.files.paths import existing_files
+from torchsep.methods import inputs
 from torchsep.methods.base import Separator
 from torchsep.methods.registry import create_for
+
+_REMEMBERED = 32  # rooms, methods and digests
 
 
 @dataclass(frozen=True)
@@ -28,15 +40,53 @@ class Settings:
         options: For its constructor.
         filter_options: For `load_filters`.
         images: Whether to write images as well as sources.
+        chunk_seconds: The most to separate at once, if not the default.
     """
 
     method: str = "auto"
     options: dict[str, Any] = field(default_factory=dict)
     filter_options: dict[str, Any] = field(default_factory=dict)
     images: bool = False
+    chunk_seconds: float | None = None
 
-    def build(self, rate: int, n_sources: int | None, n_filtered: int | None) -> Separator:
-        """The method for a recording, whose filters are for `n_filtered` sources if it has any."""
-        if "sample_rate" in self.options:
+
+class Workshop:
+    """Settings and a device, with the methods and filters that jobs have in common loaded once."""
+
+    def __init__(self, settings: Settings, device: torch.device) -> None:
+        self.settings, self.device = settings, device
+        self.method = lru_cache(_REMEMBERED)(self._method)
+        self.filters = lru_cache(_REMEMBERED)(self._filters)
+        self._shared_digest = lru_cache(_REMEMBERED)(_digest)
+        if "sample_rate" in settings.options:
             raise InputError("sample_rate comes from the mixture's file; leave it out of --set")
-        return create_for(self.method, n_sources, n_filtered, {"sample_rate": rate} | self.options)
+        self.method(16000, None, None)  # a bad option fails now, not once for each job
+
+    def fingerprint(self, job: Job) -> str:
+        """A digest of the content of a job's files, and of every setting that shapes its result."""
+        weights = self.settings.options.get("weights")
+        facts = [
+            # Defaults are left out, so that a setting added later leaves old results current.
+            {name: value for name, value in asdict(self.settings).items() if value},
+            job.n_sources,
+            _digest("mixture", job.mixture),
+            job.filters and self._shared_digest("filters", job.filters),
+            weights and self._shared_digest("weights", (Path(weights),)),
+        ]
+        return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+    def _method(self, rate: int, n_sources: int | None, n_filtered: int | None) -> Separator:
+        options = {"sample_rate": rate} | self.settings.options
+        return create_for(self.settings.method, n_sources, n_filtered, options).to(self.device)
+
+    def _filters(self, paths: tuple[Path, ...], rate: int, n_mics: int) -> Tensor:
+        filters = load_filters(paths, rate, **self.settings.filter_options)
+        return inputs.as_filters(filters, torch.empty(n_mics, 0))
+
+
+def _digest(name: str, paths: Iterable[Path]) -> list[str]:
+    digests = []
+    for path in existing_files(name, list(paths)):
+        with path.open("rb") as file:
+            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return digests

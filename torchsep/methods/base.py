@@ -1,6 +1,7 @@
 """What every method shares: checked options and inputs, levels, ragged batches and sub-batches."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 
 from torchsep import hardware
 from torchsep.algebra import per_item
-from torchsep.errors import InputError
+from torchsep.errors import InputError, SeparationWarning
 from torchsep.methods import inputs
 from torchsep.methods.inputs import ArrayLike
 from torchsep.methods.options import SampleRate, check_known, options_of, with_options
@@ -23,7 +24,7 @@ from torchsep.solvers.loop import Callback
 
 Progress = Callable[[float], None]
 
-MAX_SAMPLES = 2**26  # in one item, over all its sources or microphones
+MAX_SAMPLES = 2**25  # in one item, over all its sources or microphones
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ class Batch:
     filters: Tensor | None = None
     init: Tensor | None = None
     callback: Callback | None = None
+
+    def item(self, index: int) -> "Batch":
+        """A batch of one item of a blind batch."""
+        return Batch(*(x.narrow(0, index, 1) for x in (self.mixture, self.level, self.observed)))
 
 
 @with_options
@@ -90,6 +95,15 @@ class Separator(nn.Module, ABC):
     def working_length(self, length: int, filters: Tensor | None) -> int:
         """The padded length at which an item runs; items that share it run together."""
         return fast_length(length)
+
+    def memory(self, mixture: Tensor, filters: Tensor | None) -> int:
+        """About how many working bytes each sample in time of a (..., mic, time) item needs."""
+        return self.bytes_per_sample * max(self.count_sources(mixture, filters), mixture.shape[-2])
+
+    def items_at_once(self, mixture: Tensor, filters: Tensor | None, length: int) -> int:
+        """How many items of `length` samples the mixture's device should get together."""
+        taps = 0 if filters is None else filters.shape[-1]
+        return hardware.items_at_once(self.memory(mixture, filters) * (length + taps), mixture)
 
     def frame(
         self, like: Tensor, window_ms: float, overlap: float = 0.5, window: str = "sine"
@@ -137,11 +151,11 @@ class Separator(nn.Module, ABC):
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
         # FFTs refuse half precision, and kernels work in place when nothing needs a gradient.
         with torch.autocast(x.device.type, enabled=False), torch.set_grad_enabled(tracked):
-            for working, items in self._plan(x, known, spans, channels):
+            for working, items in self._plan(x, known, spans):
                 report = progress and partial(_report, progress, len(order), len(items), count)
                 batch = _gather(x, known, start, spans, items, working, report)
-                if n_sources > 1:
-                    inputs.warn_if_one_channel(batch.mixture)
+                if n_sources > 1 and inputs.has_one_channel(batch.mixture):
+                    warnings.warn(inputs.ONE_CHANNEL, SeparationWarning, stacklevel=2)
                 parts.append(map_signals(self.separate(batch), partial(_restore, batch, length)))
                 order += items
                 if progress is not None:
@@ -153,16 +167,14 @@ class Separator(nn.Module, ABC):
         return result.map(lambda value: value.reshape((*shape, *value.shape[1:])))
 
     def _plan(
-        self, mixture: Tensor, filters: Tensor | None, lengths: list[int], channels: int
+        self, mixture: Tensor, filters: Tensor | None, lengths: list[int]
     ) -> list[tuple[int, list[int]]]:
         groups = defaultdict(list)
         for item, length in enumerate(lengths):
             groups[self.working_length(length, filters)].append(item)
-        taps = 0 if filters is None else filters.shape[-1]
         plan = []
         for working, items in groups.items():
-            cost = self.bytes_per_sample * channels * (working + taps)
-            size = hardware.items_at_once(cost, mixture)
+            size = self.items_at_once(mixture, filters, working)
             plan += [(working, items[i : i + size]) for i in range(0, len(items), size)]
         return plan
 
@@ -208,7 +220,7 @@ def _check_size(channels: int, length: int) -> None:
     if channels * length > MAX_SAMPLES:
         raise InputError(
             f"one item has {length:,} samples on {channels} sources or microphones, over the "
-            f"limit of {MAX_SAMPLES:,} in all; separate it in shorter pieces"
+            f"limit of {MAX_SAMPLES:,} in all; use torchsep.separate_in_chunks"
         )
 
 

@@ -1,6 +1,5 @@
 """From whatever the caller has to checked tensors. Values are read back here, before any loop."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +8,16 @@ import torch
 from torch import Tensor
 
 from torchsep import hardware
-from torchsep.errors import InputError, SeparationWarning
+from torchsep.errors import InputError
 from torchsep.methods.result import fit_length
 
 ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
 MAX_CHANNELS = 64
+ONE_CHANNEL = (
+    "the mixture's channels are identical, or only one is live, so there is nothing spatial to "
+    "separate by"
+)
 
 
 def as_real(name: str, value: ArrayLike) -> Tensor:
@@ -117,17 +120,11 @@ def as_lengths(value: ArrayLike | int, shape: tuple[int, ...], longest: int) -> 
     return flat
 
 
-def warn_if_one_channel(mixture: Tensor) -> None:
-    """Warn if the channels of any (batch, mic, time) item at unit level are copies of one."""
+def has_one_channel(mixture: Tensor) -> bool:
+    """Whether the channels of any (batch, mic, time) item at unit level are copies of one."""
     if not hardware.has_values(mixture):
-        return
+        return False
     x = mixture.detach()
     covariance = x @ x.mT
     trace = covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
-    if (covariance.square().sum((-2, -1)) > (1 - 2e-6) * trace.square()).any():
-        warnings.warn(
-            "the mixture's channels are identical, or only one is live, so there is nothing "
-            "spatial to separate by",
-            SeparationWarning,
-            stacklevel=2,
-        )
+    return bool((covariance.square().sum((-2, -1)) > (1 - 2e-6) * trace.square()).any())

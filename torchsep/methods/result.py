@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torchsep.methods.atoms import Atoms
 
 _SIGNALS = ("sources", "images", "layers")
-_DIRECTIONS = ("pans", "delays")
+_DIRECTIONS = ("pans", "delays", "directions")
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Separation:
         pans: (..., source) radians, from 0 (left) to π/2 (right). Greedy methods, and `auto` on
             a panned mix.
         delays: (..., source) samples by which the right channel lags; with `pans`.
+        directions: (..., atom, 2): the pan and delay of each atom, which those were found from.
+            NaN pads a batch.
         atoms: The atoms of `stereo-mp`.
         dictionary: (..., atom, 2, sample): the atoms that `assd` or `ksvd` learned.
     """
@@ -43,6 +45,7 @@ class Separation:
     kernels: Tensor | None = None
     pans: Tensor | None = None
     delays: Tensor | None = None
+    directions: Tensor | None = None
     atoms: Atoms | None = None
     dictionary: Tensor | None = None
 
@@ -78,11 +81,16 @@ def concatenate(parts: Sequence[Separation]) -> Separation:
         if name == "atoms":
             joined[name] = Atoms(*(_join(field, 0) for field in zip(*values, strict=True)))
         elif name in _DIRECTIONS:  # `auto` has them for its panned items alone
-            unknown = [torch.full_like(part.sources.select(2, 0), torch.nan) for part in parts]
+            like = next(value for value in values if value is not None)
+            unknown = [like.new_zeros(len(part.sources), 0, *like.shape[2:]) for part in parts]
             given = [u if x is None else x for x, u in zip(values, unknown, strict=True)]
             joined[name] = _join(given, torch.nan)
         else:
             joined[name] = _join(values, 0)
+    if "pans" in joined:
+        missing = joined["sources"].shape[1] - joined["pans"].shape[1]
+        for name in ("pans", "delays"):
+            joined[name] = pad(joined[name], (0, missing), value=torch.nan)
     return Separation(**joined)
 
 

@@ -1,24 +1,21 @@
 """The training loop: resumable, and data-parallel under torchrun."""
 
 import json
-import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torchsep import hardware
 from torchsep.algebra import power
 from torchsep.errors import InputError
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.training import checkpoints
 from torchsep.experiments.training.examples import Example, Examples, Variety
+from torchsep.jobs.sharding import join_team
 from torchsep.methods.informed.unrolled import CROSSOVER_HZ, Unrolled
 from torchsep.methods.weights import Architecture, Band
 
@@ -94,23 +91,6 @@ def _optimisers(model: Unrolled, rate: float) -> list[torch.optim.Optimizer]:
     ]
 
 
-@contextmanager
-def _process_group(device_name: str) -> Iterator[tuple[torch.device, int, int]]:
-    """This process's device and rank, and the number of processes."""
-    device, size = hardware.pick_device(device_name), int(os.environ.get("WORLD_SIZE", "1"))
-    if size == 1:
-        yield device, 0, 1
-        return
-    if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    try:
-        yield device, dist.get_rank(), size
-    finally:
-        dist.destroy_process_group()
-
-
 def train(
     settings: Training, report: Callable[[dict[str, float]], None] = lambda row: None
 ) -> Path:
@@ -127,7 +107,8 @@ def train(
     validation = Examples(held_out, s.variety, (s.seed, 1))
     start = s.init or Architecture(Band(**s.network["low"]), Band(**s.network["high"]), s.seed)
 
-    with _process_group(s.device) as (device, rank, size):
+    with join_team(s.device, shares_tensors=True) as team:
+        device, rank, size = team.device, team.rank, team.size
         model = Unrolled(sample_rate=16000, weights=start, learnable=True).to(device)
         optimisers = _optimisers(model, s.learning_rate)
         peaks = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]

@@ -29,7 +29,7 @@ from torchsep.methods.options import (
     with_options,
 )
 from torchsep.methods.result import Separation
-from torchsep.operators import ConvolutiveTransfer, GaborFrame
+from torchsep.operators import ConvolutiveTransfer
 from torchsep.shrinkage import L1, Group, WindowedGroup
 from torchsep.shrinkage.base import SoftShrinkage
 from torchsep.shrinkage.sparsest import Sparsest
@@ -84,9 +84,19 @@ class BlindSparse(Blind):
 
     def separate(self, batch: Batch) -> Separation:
         n_sources = self.count_sources(batch.mixture, None)
+        if self.start == "random":
+            return self.refine(batch, None)
+        starter = self._starter(n_sources, batch.mixture.shape[1])
+        return self.refine(batch, starter.separate(replace(batch, callback=None)).images)
+
+    def refine(self, batch: Batch, images: Tensor | None) -> Separation:
+        """Run PALM from (batch, source, mic, time) images, or from a random start."""
+        n_sources = self.count_sources(batch.mixture, None)
         frame = self.frame(batch.mixture, self.window_ms, self.overlap, self.window)
         data = Whitened(frame(batch.mixture), decorrelate=self.whiten)
-        sources, kernels = self._first_guess(batch, frame, data, n_sources)
+        sources, kernels = self._first_guess(
+            data, n_sources, None if images is None else frame(images)
+        )
         shrinkage, factor = self.own_shrinkage(frame.n_bins)
         ends = (batch.level.new_full((), factor * lam) for lam in (self.lam_start, self.lam_stop))
         solver = PALM(
@@ -120,15 +130,14 @@ class BlindSparse(Blind):
         return method(sample_rate=self.sample_rate, n_sources=n_sources, seed=self.seed)
 
     def _first_guess(
-        self, batch: Batch, frame: GaborFrame, data: Whitened, n_sources: int
+        self, data: Whitened, n_sources: int, images: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Sources and kernels: the best rank-one fit to the start's images, at lag 0."""
-        if self.start == "random":
+        if images is None:
             shape = data.n_mics, n_sources, self.n_lags, data.n_bins
             kernels = seeded_noise(shape, data.x, self.seed).repeat(len(data.x), 1, 1, 1, 1)
             return data.x.new_zeros(len(data.x), n_sources, data.n_frames, data.n_bins), kernels
-        starter = self._starter(n_sources, data.n_mics)
-        images = data.whiten(frame(starter.separate(replace(batch, callback=None)).images))
+        images = data.whiten(images)
         # Power iteration from a fixed direction, which unlike `eigh` is smooth on silence.
         scatter = mx.outer(images.transpose(2, 3)).mean(2)
         toward = seeded_noise((data.n_mics, 1), data.x, self.seed)

@@ -35,6 +35,9 @@ class Adaptive(Stereo):
     bytes_per_sample = 1000
 
     window_ms: FrameMs = 32.0
+    whitening: Annotated[
+        float, about("Of an atom's cross-spectrum, for its delay; 1 is GCC-PHAT.", ge=0, le=1)
+    ] = 0.5
     discard: Annotated[
         float | None,
         about("Drop atoms whose delay is over this many samples from their source's.", ge=0),
@@ -56,13 +59,21 @@ class Adaptive(Stereo):
     def separate(self, batch: Batch) -> Separation:
         dictionary = self.learn(batch).to(batch.mixture)
         n_sources = self.count_sources(batch.mixture, None)
-        atom_delays = phat_delays(dictionary, self.reach)
+        atom_delays = phat_delays(dictionary, self.reach, self.whitening)
         delays, members = cluster_delays(atom_delays, n_sources, self.reach, self.discard)
         images = self.rebuild(batch.mixture, dictionary, members.to(dictionary))
-        left, right = images.norm(dim=-1).unbind(-1)
         return self.result(
-            images, pans=torch.atan2(right, left), delays=delays.to(left), dictionary=dictionary
+            images,
+            pans=_pans(images),
+            delays=delays.to(images),
+            dictionary=dictionary,
+            directions=torch.stack([_pans(dictionary), atom_delays.to(images)], -1),
         )
+
+
+def _pans(pairs: Tensor) -> Tensor:
+    left, right = pairs.norm(dim=-1).unbind(-1)
+    return torch.atan2(right, left)
 
 
 @with_options

@@ -10,12 +10,15 @@ _LLOYD_ROUNDS = 10
 _PEAK_WIDTH = 2  # samples around a peak of the histogram that cannot seed another cluster
 
 
-def phat_delays(atoms: Tensor, max_delay: int) -> Tensor:
-    """By how many samples the right channel lags, by GCC-PHAT: (..., 2, time) to (...)."""
+def phat_delays(atoms: Tensor, max_delay: int, whitening: float) -> Tensor:
+    """By how many samples the right channel lags: (..., 2, time) to (...).
+
+    A `whitening` of 1 is GCC-PHAT. Less keeps the bands that an atom lacks from outvoting its own.
+    """
     size = 2 * max(atoms.shape[-1], max_delay + 1)
     left, right = torch.fft.rfft(atoms, size).unbind(-2)
     cross = right * left.conj()
-    correlation: Tensor = torch.fft.irfft(cross / magnitude(cross), size)
+    correlation: Tensor = torch.fft.irfft(cross / magnitude(cross) ** whitening, size)
     return correlation.roll(max_delay, -1).narrow(-1, 0, 2 * max_delay + 1).argmax(-1) - max_delay
 
 

@@ -37,6 +37,12 @@ def closeness(atoms: Atoms, pans: Tensor, delays: Tensor) -> Tensor:
     return own.cos() * other.cos() + own.sin() * other.sin() * phase.cos()
 
 
+def directions_of(atoms: Atoms) -> Tensor:
+    """The (batch, atom, 2) pan and delay of each atom; NaN for those that only pad the batch."""
+    both = torch.stack([atoms.pan, atoms.delay.to(atoms.pan)], -1)
+    return both.masked_fill(atoms.weight.unsqueeze(-1) == 0, torch.nan)
+
+
 def find_directions(atoms: Atoms, max_delay: int, count: int, exactly: bool) -> Directions:
     """The strongest `count` directions of (batch, atom) atoms, from left to right.
 
@@ -58,8 +64,6 @@ def find_directions(atoms: Atoms, max_delay: int, count: int, exactly: bool) -> 
         weights = weights * (1 - _kernel(closeness(atoms, pan, delay), _REACH).squeeze(1))
         found.append((pan, delay, strength))
     pans, delays, strengths = (torch.cat(column, 1) for column in zip(*found, strict=True))
-    global DEBUG
-    DEBUG = pans, delays, strengths / strengths[:, :1]
     present = exactly | (strengths >= _PROMINENCE * strengths.narrow(1, 0, 1))
     present = present.long().cumprod(1).bool()
     order = torch.where(present, pans.round(decimals=1) + 1e-3 * delays, torch.inf).argsort(

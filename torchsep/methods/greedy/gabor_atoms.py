@@ -60,8 +60,11 @@ class Scale:
         )
         return _best_energy(a, b).amax(2)
 
-    def fit(self, residual: Tensor, places: Tensor) -> Atoms:
-        """The best atom at each of (batch, atom) indices into the flattened (frame, bin)."""
+    def fit(self, residual: Tensor, places: Tensor, allowed: Tensor) -> Atoms:
+        """The best atom at each of (batch, atom) indices into the flattened (frame, bin).
+
+        `allowed` is (batch, 1, delay): true for the delays to search.
+        """
         frame, bin_ = places // self.n_bins, places % self.n_bins
         items = torch.arange(len(places), device=places.device).unsqueeze(1)
         segments = self.frames(residual, self.max_delay).transpose(1, 2)[items, frame]
@@ -74,7 +77,7 @@ class Scale:
         products = torch.complex(real, -imag) * torch.exp(1j * omega * self.delays).unsqueeze(2)
         a, b = _coordinates(products, gains.unflatten(1, (-1, 1, 1))).unbind(2)
         a = a.narrow(-1, self.max_delay, 1)
-        best = _best_energy(a, b).argmax(-1, keepdim=True)
+        best = (_best_energy(a, b) * allowed).argmax(-1, keepdim=True)
         a, b = a.squeeze(-1), b.gather(-1, best).squeeze(-1)
 
         turn = torch.exp(0.5j * (a * a + b * b).angle())

@@ -12,7 +12,7 @@ from torchsep.methods.atoms import Atoms, add_atoms, keep
 from torchsep.methods.greedy.gabor_atoms import Scale
 from torchsep.solvers.loop import Callback, Solution, State, unroll
 
-_SAMPLES_PER_SLOT = 256  # a round has room for one atom of each scale in this many samples
+_SAMPLES_PER_SLOT = 256  # a round has room for one short atom of each scale in this many samples
 _APART = (2, 2)  # frames and bins within which two atoms overlap too much to go in one round
 _NEGLIGIBLE = 1e-9  # energy, where a sample of the mixture has 1
 
@@ -27,13 +27,20 @@ class Pursuit:
         self._taken: list[Atoms] = []
 
     def run(
-        self, n_rounds: int, share: float | None, callback: Callback | None = None
+        self,
+        n_rounds: int,
+        share: float | None,
+        delays: Tensor | None = None,
+        callback: Callback | None = None,
     ) -> tuple[Atoms, Tensor]:
         """(batch, atom) atoms, and the (batch, round) energy of the residual after each round.
 
         A round takes every local maximum with `share` of the largest energy, or without a share
-        the one best atom.
+        the one best atom. Given (batch, count) `delays`, fast rounds search those alone.
         """
+        searched = self.scales[0].delays
+        delays = searched.unsqueeze(0) if delays is None else delays
+        self._allowed = (delays.unsqueeze(-1) == searched).any(1, keepdim=True)
         residual = pad(self.mixture, (self.margin, self.margin))
         solution: Solution
         if share is None:
@@ -64,10 +71,11 @@ class Pursuit:
 
     def _take_maxima(self, state: State, share: float) -> State:
         residual, *peaks = state
-        slots = math.ceil(self.mixture.shape[-1] / _SAMPLES_PER_SLOT)
         for index, scale in enumerate(self.scales):
             energies = scale.rough_energies(residual)
             maxima = energies.mul_(energies == _nearby_max(energies)).flatten(1)
+            spacing = _SAMPLES_PER_SLOT * max(1, scale.size / 512) ** 0.5
+            slots = math.ceil(self.mixture.shape[-1] / spacing)
             values, places = maxima.topk(min(slots, maxima.shape[1]))
             peaks[index] = values.select(1, 0)
             bar = share * torch.stack(peaks, 1).amax(1, keepdim=True)
@@ -75,7 +83,7 @@ class Pursuit:
         return residual, *peaks
 
     def _take(self, residual: Tensor, scale: Scale, places: Tensor, wanted: Tensor) -> Tensor:
-        atoms = scale.fit(residual, places)
+        atoms = scale.fit(residual, places, self._allowed)
         atoms = atoms._replace(weight=atoms.weight * wanted)
         blank = torch.zeros_like(residual).unsqueeze(1)
         update = add_atoms(blank, atoms, scale.size, self.margin).squeeze(1)

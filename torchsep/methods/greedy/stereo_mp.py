@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 
 from torchsep import hardware
-from torchsep.methods.atoms import synthesise_sources
+from torchsep.methods.atoms import Atoms, synthesise_sources
 from torchsep.methods.base import Batch, window_size
 from torchsep.methods.blind.base import MAX_SOURCES
 from torchsep.methods.greedy.base import Stereo
-from torchsep.methods.greedy.directions import closeness, find_directions
+from torchsep.methods.greedy.directions import Directions, closeness, directions_of, find_directions
 from torchsep.methods.greedy.pursuit import Pursuit
 from torchsep.methods.options import History, WindowMs, about, with_options
 from torchsep.methods.result import Separation
 
 MOST_FOUND = 8
+
+_SURVEY_SHARE = 0.25
 
 
 @with_options
@@ -32,31 +34,50 @@ class StereoMP(Stereo):
         Literal["fast", "exact"], about("fast takes many atoms a round, exact the one best atom.")
     ] = "fast"
     n_iter: Annotated[
-        int | None, about("Rounds; by default 50, or the paper's 2000 if exact.", ge=1, le=10**6)
+        int | None, about("Rounds; by default 32, or the paper's 2000 if exact.", ge=1, le=10**6)
     ] = None
     share: Annotated[
         float, about("Of the largest energy, that an atom needs in a fast round.", gt=0, le=1)
-    ] = 0.5
+    ] = 0.38
     scales_ms: Annotated[
         tuple[WindowMs, ...], about("The atoms' window lengths.", min_length=1, max_length=16)
     ] = (512.0, 256.0, 128.0, 64.0, 32.0, 8.0)
+    survey: Annotated[
+        int, about("Fast rounds that first find the delays to search; 0 searches all.", ge=0)
+    ] = 10
     history: History = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.sizes = list(dict.fromkeys(window_size(ms, self.sample_rate) for ms in self.scales_ms))
 
     def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
         super().count_sources(mixture, filters)
         return self.n_sources or MOST_FOUND
 
-    @torch.no_grad()
-    def separate(self, batch: Batch) -> Separation:
-        sizes = list(dict.fromkeys(window_size(ms, self.sample_rate) for ms in self.scales_ms))
-        n_rounds, share = (50, self.share) if self.mode == "fast" else (2000, None)
-        pursuit = Pursuit(batch.mixture, sizes, self.reach)
-        atoms, energies = pursuit.run(self.n_iter or n_rounds, share, batch.callback)
+    def locate(self, batch: Batch) -> tuple[Directions, Atoms]:
+        """The sources' directions, from the atoms of a short pursuit over all delays."""
+        pursuit = Pursuit(batch.mixture, self.sizes, self.reach)
+        atoms, _ = pursuit.run(self.survey, _SURVEY_SHARE)
+        return self._cluster(atoms), atoms
 
+    def _cluster(self, atoms: Atoms) -> Directions:
         most = self.n_sources or MOST_FOUND
         found = find_directions(atoms, self.reach, most, exactly=self.n_sources is not None)
         count = hardware.largest(found.present.sum(1), otherwise=most)
-        pans, delays, present = (x.narrow(1, 0, count) for x in found)
+        return Directions(*(x.narrow(1, 0, count) for x in found))
+
+    @torch.no_grad()
+    def separate(self, batch: Batch) -> Separation:
+        sizes, fast = self.sizes, self.mode == "fast"
+        pursuit = Pursuit(batch.mixture, sizes, self.reach)
+        n_rounds, share = (self.n_iter or 32, self.share) if fast else (self.n_iter or 2000, None)
+        # An atom that is free to take any delay takes in parts of two sources.
+        found = self.locate(batch)[0] if fast and self.reach and self.survey else None
+        allowed = found and found.delays.masked_fill(~found.present, torch.nan)
+        atoms, energies = pursuit.run(n_rounds, share, allowed, batch.callback)
+        pans, delays, present = found or self._cluster(atoms)
+        count = pans.shape[1]
         nearest = closeness(atoms, pans, delays).masked_fill(~present.unsqueeze(-1), -2).argmax(1)
         atoms = atoms._replace(source=nearest)
         level = batch.level.view(-1, 1)
@@ -64,6 +85,7 @@ class StereoMP(Stereo):
             synthesise_sources(atoms, sizes, count, batch.mixture.shape[-1]),
             pans=pans.masked_fill(~present, torch.nan),
             delays=delays.masked_fill(~present, torch.nan),
+            directions=directions_of(atoms),
             atoms=atoms._replace(weight=atoms.weight * level),
             objective=energies * level.square() if self.history else None,
         )

@@ -1,0 +1,52 @@
+"""Print Markdown tables of quality, speed and memory. Run it with nothing else on the machine."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+import torch
+
+from benchmarks import blind, files, greedy, informed, quality
+from benchmarks.harness import Bench
+from torchsep import hardware
+
+SPEED = {
+    "pylops": informed.against_pylops,
+    "iteration": informed.iteration_cost,
+    "batch": informed.large_batch,
+    "learned": informed.learned,
+    "checkpoint": informed.checkpointing,
+    "blind": blind.against_peers,
+    "pursuit": greedy.pursuit,
+    "dictionaries": greedy.dictionaries,
+    "long": files.long_recordings,
+    "throughput": files.throughput,
+}
+QUALITY = {
+    "quality-informed": quality.informed,
+    "quality-robustness": quality.robustness,
+    "quality-blind": quality.blind,
+    "quality-greedy": quality.greedy,
+    "quality-files": quality.files,
+}
+
+parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+parser.add_argument(
+    "names", nargs="*", help=f"from {', '.join(SPEED | QUALITY)}; default: all speed"
+)
+parser.add_argument("--device", default="auto", help="cpu, cuda or cuda:N; peers stay on the CPU")
+parser.add_argument("--scenes", type=Path, help="a folder of rendered scene sets; see harness.py")
+args = parser.parse_args()
+if unknown := set(args.names) - (SPEED | QUALITY).keys():
+    parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
+
+bench = Bench(hardware.pick_device(args.device), args.scenes, os.environ.get("TORCHSEP_DATA"))
+where = (
+    torch.cuda.get_device_name(bench.device) if bench.device.type == "cuda" else platform.machine()
+)
+print(f"torch {torch.__version__} on {where}, {torch.get_num_threads()} threads")
+for name in args.names or SPEED:
+    print(f"\n## {name}\n", flush=True)
+    with torch.no_grad():
+        (SPEED | QUALITY)[name](bench)

@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - override /scene: pan
+n_mixtures: 5
+experiment:
+  title: Gribonval (2002)
+  studies:
+    Table 1: method=stereo-mp method.max_delay=0 method.history=true method.mode=exact,fast

@@ -1,0 +1,29 @@
+# torchsep sweep [--multirun] [key=value ...]
+defaults:
+  - _self_
+  - method: auto       # any of `torchsep methods`; its options are method.*
+  - scene: default
+  - corpus: folder
+  - launcher: serial
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+n_mixtures: 4          # separated as one batch by each job
+seed: 0
+blind: false           # withhold the filters from auto
+image_scores: false    # score the images at all microphones, which adds the ISR
+device: auto
+out: null              # by default a folder under sweeps/ that the same command finds again
+quick: false           # two short mixtures, and two jobs of each study
+
+experiment:
+  title: torchsep sweep
+  studies: null        # a title for each, with the overrides that it sweeps over
+
+hydra:
+  output_subdir: null
+  job: {chdir: false}
+  sweep:
+    dir: ${out}/launcher
+    subdir: .

@@ -1,0 +1,145 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+import torchsep
+from tests.support import RATE, gap, read_sources, toy_scene, write_room, write_wav
+from torchsep.methods.registry import METHODS
+
+SCENE = toy_scene()
+
+
+@pytest.fixture
+def files(tmp_path):
+    folder = tmp_path / "é 声, [a]=b"
+    mixture = write_wav(folder / "x.wav", 50 * SCENE.mixture)
+    return (
+        mixture,
+        "--filters",
+        write_room(folder / "r.npz", SCENE.filters),
+        "--out",
+        folder / "out",
+    )
+
+
+def loaded_after(code):
+    script = f"import sys\ntry:\n    {code}\nexcept SystemExit: pass\nprint(*sys.modules)"
+    return set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+
+
+def test_help_loads_nothing_heavy():
+    assert not {"torch", "numpy", "rich"} & loaded_after(
+        "import torchsep.cli; torchsep.cli.main(['--help'])"
+    )
+
+
+def test_the_engine_loads_nothing_that_it_does_not_need():
+    loaded = loaded_after("import torchsep; torchsep.create(sample_rate=8000)")
+    assert "torch" in loaded
+    assert not {"hydra", "torchaudio", "matplotlib", "pyroomacoustics"} & loaded
+
+
+def test_separate_writes_what_the_function_returns(cli, files):
+    options = "--set", "n_iter=5", "--set", "neighbourhood=5,1", "--set", "cut=false"
+    assert (
+        cli("separate", *files, "--method", "wideband-wgl", *options, "--images", "--plot")[0] == 0
+    )
+    expected = torchsep.WidebandWGL(sample_rate=RATE, n_iter=5, neighbourhood=(5, 1), cut=False)(
+        50 * SCENE.mixture, SCENE.filters
+    )
+    out = files[-1]
+    assert gap(read_sources(out), expected.sources) < 1e-5
+    assert gap(torchsep.load(out / "image_2.wav")[0], expected.images[1]) < 1e-5
+    assert soundfile.info(out / "source_1.wav").subtype == "FLOAT"
+    assert (out / "spectrograms.png").read_bytes().startswith(b"\x89PNG")
+    record = json.loads((out / "result.json").read_text())
+    assert (record["format_version"], record["method"], record["options"]["n_iter"]) == (
+        1,
+        "wideband-wgl",
+        5,
+    )
+
+
+def test_results_and_inputs_are_not_overwritten(cli, files):
+    out = files[-1]
+    cli("separate", *files, "--method=duet", "--images")
+    before = read_sources(out)
+    assert "--overwrite" in cli("separate", *files)[2]
+    assert "is an input" in cli("separate", out / "image_1.wav", *files[1:], "--overwrite")[2]
+    assert cli("separate", *files, "--overwrite", "--set", "seed=-1")[0] == 2
+    assert torch.equal(read_sources(out), before)
+    assert (
+        cli("separate", files[0], "--sources=2", "--method=auxiva", "--out", out, "--overwrite")[0]
+        == 0
+    )
+    assert sorted(p.name for p in out.iterdir()) == ["result.json", "source_1.wav", "source_2.wav"]
+
+
+def test_pans_reach_the_record_and_the_plot(cli, tmp_path):
+    pans = [0.3, 0.8, 1.3]
+    path = write_wav(
+        tmp_path / "x.wav", np.array([np.cos(pans), np.sin(pans)]) @ SCENE.sources.numpy()
+    )
+    assert cli("separate", path, "--plot", "--out", tmp_path)[0] == 0
+    record = json.loads((tmp_path / "result.json").read_text())
+    np.testing.assert_allclose(record["pans"], pans, atol=0.03)
+    assert record["delays"] == [0, 0, 0]
+    assert (tmp_path / "directions.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (["--method", "hybrid"], "is not a method"),
+        (["--set", "n_iter"], "KEY=VALUE"),
+        (["--set", "sample_rate=1"], "comes from the mixture"),
+        (["--sources", "2"], "filters are for 3"),
+        (["--device", "abacus"], "not available"),
+        (["--filters", "absent.npz"], "does not exist"),
+        (["--method", "auxiva"], "is blind"),
+        (["--chunk-seconds", "0"], "at least 2"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(cli, files, extra, message):
+    status, out, error = cli("separate", *files, *extra)
+    assert (status, out, error.count("\n"), files[-1].exists()) == (2, "", 1, False)
+    assert message in error
+
+
+def test_evaluate_pairs_the_files_and_scores_images(cli, tmp_path):
+    truth = torch.randn(2, 2, 6000)
+    guess = (truth + 0.1 * torch.randn_like(truth)).flip(0)
+    for channels in (1, 2):
+        paths = [
+            write_wav(tmp_path / f"{n}.wav", x[:channels]) for n, x in enumerate([*truth, *guess])
+        ]
+        report = json.loads(
+            cli("evaluate", "--reference", *paths[:2], "--estimate", *paths[2:], "--json")[1]
+        )
+        assert report["sources"][0]["estimate"] == str(paths[3])
+        assert report["mean"]["si_sdr"] == pytest.approx(20, abs=0.2)
+        assert ("isr" in report["mean"]) == (channels == 2)
+
+
+def test_methods_shows_every_method_and_its_options(cli):
+    rows = {line.split()[0]: line.split() for line in cli("methods")[1].splitlines()[2:]}
+    assert list(rows) == list(METHODS)
+    assert rows["stereo-mp"][1:4] == ["stereo", "yes", "no"]
+    assert "transient_neighbourhood" in cli("methods", "hybrid-wgl")[1]
+
+
+def test_the_demo_separates_known_and_blind(cli, tmp_path):
+    status, out, _ = cli("demo", "--out", tmp_path)
+    known, blind = (
+        np.array([row[1:3] for row in case["rows"]])
+        for case in json.loads((tmp_path / "demo.json").read_text())["cases"]
+    )
+    assert (status, known.shape, blind.shape, "guitar" in out) == (0, (4, 2), (2, 2), True)
+    assert (known[:, 1] > known[:, 0] + 10).all()
+    assert (blind[:, 1] > blind[:, 0] + 6).all()
+    assert (tmp_path / "blind/spectrograms.png").exists()

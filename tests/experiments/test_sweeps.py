@@ -1,0 +1,120 @@
+import csv
+import json
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import torchsep
+from tests.support import tone_bursts, write_wav
+from torchsep.experiments.configs import CONF
+from torchsep.experiments.sweeps.tables import holm
+
+SMALL = "scene.seconds=0.5", "scene.rate=8000", "scene.rt60=0.06", "n_mixtures=3"
+TWO = "sweep", "--multirun", "method=duet,narrowband-lasso", "scene.n_sources=3", *SMALL
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def table(folder, name="results.csv"):
+    (path,) = folder.rglob(name)
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def scores(folder):
+    return np.array([float(row["sdr"]) for row in table(folder)])
+
+
+def test_a_sweep_leaves_rows_statistics_a_plot_and_a_page(cli, tmp_path):
+    assert cli("sweep", "method=duet,narrowband-lasso", "-m", "scene.n_sources=2,3", *SMALL)[0] == 0
+    rows, means = table(tmp_path / "sweeps"), table(tmp_path, "summary.csv")
+    assert len(rows) == 2 * 3 * (2 + 3)
+    assert (
+        json.loads(rows[-1]["config"])["method"]["n_iter"]
+        == torchsep.NarrowbandLasso(sample_rate=8000).n_iter
+    )
+    assert json.loads(rows[0]["versions"])["torchsep"] == torchsep.__version__
+
+    one, other = (
+        np.reshape(
+            [float(r["sdr"]) for r in rows if (r["method"], r["scene.n_sources"]) == (name, "3")],
+            (3, 3),
+        ).mean(1)
+        for name in ("duet", "narrowband-lasso")
+    )
+    low, high = stats.ttest_1samp(one, 0).confidence_interval()
+    assert float(means[1]["sdr_ci"]) == pytest.approx((high - low) / 2, rel=1e-2)
+    p_value = float(means[1]["p_vs_best"] + means[3]["p_vs_best"])  # the best has none
+    assert p_value == pytest.approx(stats.ttest_rel(one, other).pvalue, rel=2e-2)
+
+    assert next(tmp_path.rglob("*-sdr.png")).read_bytes().startswith(b"\x89PNG")
+    sources = re.findall(r'(?:src|href)="(.{11})', next(tmp_path.rglob("report.html")).read_text())
+    assert set(sources) == {"data:image/", "data:audio/"}
+
+
+def test_a_failed_job_leaves_the_rest_and_the_sweep_resumes(cli, tmp_path, monkeypatch):
+    def broken(*_):
+        raise RuntimeError("<b>boom</b>")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(torchsep.Duet, "separate", broken)
+        status, out, _ = cli(*TWO)
+    assert (status, "boom" in out, len(table(tmp_path))) == (1, True, 9)
+    assert "&lt;b&gt;boom" in next(tmp_path.rglob("report.html")).read_text()
+    status, out, _ = cli(*TWO)
+    assert (status, "Ran 1 of 2" in out, len(table(tmp_path))) == (0, True, 18)
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])
+def test_launchers_give_the_same_table(cli, tmp_path, launcher):
+    cli(*TWO, "out=here")
+    assert cli(*TWO, f"launcher={launcher}", "out=there, too")[0] == 0
+    np.testing.assert_allclose(
+        scores(tmp_path / "there, too"), scores(tmp_path / "here"), atol=0.01
+    )
+
+
+def test_any_folder_is_a_corpus_and_the_seed_matters(cli, tmp_path):
+    root = tmp_path / "Libri Speech, [é]=1"
+    for n, voice in enumerate(tone_bursts(np.random.default_rng(1), 4, 16000)):
+        write_wav(root / f"{n}/7/{n}-7-0001.flac", voice[None], subtype="PCM_16")
+    assert cli("sweep", "-m", "method=duet", f"corpus.root={root}", "seed=1,2", *SMALL)[0] == 0
+    first, second = scores(tmp_path).reshape(2, -1)
+    assert np.abs(first - second).max() > 0.1
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("scene.rt6=1", "rt6"),
+        ("method.n_itr=3", "n_itr"),
+        ("+method.n_itr=3", "n_itr"),
+        ("+sede=3", "sede"),
+        ("method=duet,dute", "dute"),
+        ("method.window_ms=20,-1", "window_ms is -1"),
+        ("scene.rt60=0.1,99", "rt60 is 99"),
+        ("corpus.root=absent", "not a folder"),
+        ("seed=range(0,1000000000)", "over 5000 jobs"),
+    ],
+)
+def test_a_mistake_fails_before_any_work(cli, tmp_path, override, message):
+    status, _, error = cli("sweep", "--multirun", "method=duet", override)
+    assert (status, error.count("\n"), list(tmp_path.iterdir())) == (2, 1, [])
+    assert message in error
+
+
+def test_holms_correction():
+    np.testing.assert_allclose(holm([0.04, 0.01, 0.03, 0.005]), [0.06, 0.03, 0.06, 0.02])
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (CONF / "experiment").iterdir()))
+def test_the_quick_form_of_each_experiment(cli, tmp_path, name):
+    status, out, error = cli("sweep", f"experiment={name}", "quick=true")
+    assert status == 0, out + error
+    assert np.isfinite(scores(tmp_path)).all()
+    assert ("isr" in table(tmp_path)[0]) == (name == "lciva")

@@ -1,0 +1,88 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+
+import torchsep
+from tests.support import tone_bursts, torchrun, write_wav
+from torchsep.experiments.corpus import Corpus
+from torchsep.experiments.training import trainer
+
+TINY = [
+    "network.low.n_iter=1", "network.low.width=8", "network.high.n_iter=1", "network.high.width=8",
+    "variety.seconds=0.4", "variety.high_band_seconds=0.3", "variety.rt60=[0.08,0.1]",
+    "validation_mixtures=2", "steps=4", "save_every=2", "validate_every=2", "device=cpu",
+]  # fmt: skip
+
+
+@pytest.fixture
+def corpus(tmp_path):
+    for n, voice in enumerate(tone_bursts(np.random.default_rng(1), 6, 16000)):
+        write_wav(
+            tmp_path / f"my voices, [1]/{n // 2}/7/{n // 2}-7-{n}.flac",
+            voice[None],
+            subtype="PCM_16",
+        )
+    return tmp_path / "my voices, [1]"
+
+
+def weights(folder):
+    return safetensors.torch.load_file(folder / "weights.safetensors")
+
+
+def test_no_speaker_is_on_both_sides_of_the_split(corpus):
+    kept, held = Corpus.scan(corpus).split(0.3)
+    assert sorted([*kept.speakers, *held.speakers]) == ["0", "1", "2"]
+    assert [len(files) for files in held.speakers.values()] == [2]
+
+
+def test_a_resumed_run_ends_where_an_unbroken_one_does(cli, corpus, tmp_path, monkeypatch):
+    whole, broken = (
+        ["train", f"corpus={corpus}", f"out={tmp_path / name}", *TINY] for name in "ab"
+    )
+    assert cli(*whole)[0] == 0
+    save = trainer.checkpoints.save
+
+    def save_and_stop(*arguments):
+        save(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(trainer.checkpoints, "save", save_and_stop)
+        assert cli(*broken)[0] == 130
+    assert not torch.equal(
+        weights(tmp_path / "a")["low.steps"], weights(tmp_path / "b")["low.steps"]
+    )
+    assert "step 2" not in cli(*broken)[1]
+    torch.testing.assert_close(weights(tmp_path / "b"), weights(tmp_path / "a"))
+    layer = torchsep.Unrolled(sample_rate=8000, weights=tmp_path / "b/weights.safetensors")
+    assert layer.architecture.low.width == 8
+
+
+def test_two_processes_train_as_one_does_on_twice_the_batch(cli, corpus, tmp_path):
+    finished = torchrun(
+        2, "-m", "torchsep", "train", f"corpus={corpus}", f"out={tmp_path}/a", *TINY
+    )
+    assert finished.returncode == 0, finished.stderr
+    cli("train", f"corpus={corpus}", f"out={tmp_path}/b", "batch=2", *TINY)
+    shared, alone = (
+        json.loads((tmp_path / name / "log.jsonl").read_text().splitlines()[-1]) for name in "ab"
+    )
+    assert shared["validation_snr_db"] == pytest.approx(alone["validation_snr_db"], abs=0.01)
+    torch.testing.assert_close(
+        weights(tmp_path / "a")["low.steps"],
+        weights(tmp_path / "b")["low.steps"],
+        atol=1e-4,
+        rtol=0,
+    )
+
+
+def test_mistakes_are_named(cli, corpus):
+    assert "corpus is not set" in cli("train")[2]
+    assert "stepz" in cli("train", f"corpus={corpus}", "stepz=1")[2]
+    for speaker in "12":
+        shutil.rmtree(corpus / speaker)
+    assert "one speaker" in cli("train", f"corpus={corpus}")[2]

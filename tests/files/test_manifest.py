@@ -1,0 +1,91 @@
+import csv
+import io
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchsep import InputError
+from torchsep.files.manifest import read_manifest
+from torchsep.files.tables import write_csv
+
+PLAIN = 'mixture,filters,sources,name\nsub/café.wav,room.npz,,first\n"a, b.wav",,3,\n'
+FORMS = {
+    "plain": PLAIN.encode(),
+    "byte-order mark": PLAIN.encode("utf-8-sig"),
+    "UTF-16": PLAIN.encode("utf-16"),
+    "UTF-16 with no mark": PLAIN.encode("utf-16-be"),
+    "Windows": PLAIN.replace("\n", "\r\n").replace("/", "\\").encode("cp1252"),
+    "old Mac": PLAIN.replace("\n", "\r").encode("mac_roman"),
+    "semicolons": "sep=;\nmixture;filters;sources;name\n"
+                  "sub/café.wav;room.npz;;first\na, b.wav;;3,0;".encode(),
+    "tabs": "Name\t MIXTURE \tSources\tFilters\tnotes\n"
+            "first\tsub/café.wav\t\troom.npz\tx\n\ta, b.wav\t3.0".encode(),
+    "title and blank rows": ("Mixture,,,\n,,,\n" + PLAIN.replace("\n", "\n\n,,,\n")).encode(),
+    "decomposed accents": PLAIN.replace("é", "e\u0301").encode(),
+}  # fmt: skip
+
+
+def read(folder, content):
+    (folder / "list.csv").write_bytes(content)
+    return read_manifest(folder / "list.csv")
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_way_of_saving_reads_alike(tmp_path, form):
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "sub/café.wav").touch()
+    assert [
+        (r.mixture, r.filters, r.n_sources, r.name, r.fault) for r in read(tmp_path, FORMS[form])
+    ] == [
+        ((tmp_path / "sub/café.wav",), (tmp_path / "room.npz",), None, "first", ""),
+        ((tmp_path / "a, b.wav",), (), 3, "", ""),
+    ]
+
+
+@pytest.mark.parametrize(("name", "page"), [("голос.wav", "cp1251"), ("表示.wav", "cp932")])
+def test_the_code_page_is_the_one_whose_files_exist(tmp_path, name, page):
+    (tmp_path / name).touch()
+    assert read(tmp_path, f"mixture\n{name}".encode(page))[0].mixture == (tmp_path / name,)
+
+
+def test_a_bad_row_is_a_fault_of_its_own(tmp_path):
+    rows = read(tmp_path, b"mixture,sources\na.wav,two\n,2\na,b.wav,2\nl.wav|r.wav,2")
+    assert [row.fault.partition(":")[0] for row in rows] == [
+        *(f"line {n} of list.csv" for n in (2, 3, 4)),
+        "",
+    ]
+    assert rows[3].mixture == (tmp_path / "l.wav", tmp_path / "r.wav")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "no header"),
+        (b"file\na.wav", "no header"),
+        (b"mixture\n\n", "no recordings"),
+        (b"mixture,Mixture\na,b", "two columns"),
+        (b'mixture\n"a.wav\nb.wav\n', "line 2.*unclosed quote"),
+        (b"PK\x03\x04", "save it as CSV"),
+    ],
+)
+def test_a_bad_manifest_is_refused(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, content)
+
+
+@given(st.binary(max_size=60))
+def test_any_bytes_give_rows_or_a_clear_error(tmp_path_factory, junk):
+    try:
+        rows = read(tmp_path_factory.getbasetemp(), b"mixture,name\n" + junk)
+    except InputError:
+        return
+    assert all(row.mixture or row.fault for row in rows)
+
+
+def test_text_cells_never_become_formulas(tmp_path):
+    write_csv(
+        tmp_path / "t.csv", ["a"], [[x] for x in ("=1+1", " +1", "-x", "@a", "\tb", -2.5, "ok")]
+    )
+    cells = [row[0] for row in csv.reader(io.StringIO((tmp_path / "t.csv").read_text()))]
+    assert cells == ["a", "'=1+1", "' +1", "'-x", "'@a", "'\tb", "-2.5", "ok"]

@@ -1,0 +1,139 @@
+"""That the blind methods separate, and agree with their peers and with linear algebra."""
+
+import numpy as np
+import pyroomacoustics as pra
+import pytest
+import scipy.linalg
+import torch
+from scipy.optimize import linear_sum_assignment
+
+import torchsep
+from tests.methods.cases import cases
+from tests.support import RATE, best_snr, gap, mix, snr, tone_bursts, toy_scene
+from torchsep.methods.blind import gaussian
+from torchsep.methods.blind import matrices as mx
+from torchsep.methods.blind.alignment import align, best_permutation, permute
+from torchsep.methods.blind.full_rank import expectation_maximisation, factorise, mnmf_step
+from torchsep.methods.blind.whitened import Whitened
+from torchsep.operators import GaborFrame
+
+blind = cases(lambda case: not case.informed)
+
+
+def talkers(n_mics=2, n_sources=2, length=24000):
+    """Noise that comes and goes in all bands together, through short filters."""
+    rng = np.random.default_rng(3)
+    levels = np.repeat(rng.uniform(0, 1, (n_sources, length // 800)) ** 4, 800, 1)
+    filters = toy_scene(n_mics, n_sources, taps=6, seed=3).filters.numpy()
+    return mix(levels * rng.standard_normal(levels.shape), filters)
+
+
+@cases(lambda case: case.method.needs == "2+ mics")
+@pytest.mark.parametrize(("n_mics", "n_sources", "floor"), [(2, 2, 10), (3, 2, 10), (2, 3, 4)])
+def test_separates(case, n_mics, n_sources, floor):
+    if n_sources > n_mics and not case.method.underdetermined:
+        pytest.skip("needs as many microphones as sources")
+    scene = talkers(n_mics, n_sources)
+    out = case.layer(n_sources, window_ms=32, n_iter=20)(scene.mixture)
+    assert best_snr(scene.images, out.images) > floor
+
+
+@blind
+def test_ref_mic_chooses_the_image(case):
+    mixture = toy_scene(2, 2).mixture
+    out = case.layer(ref_mic=1)(mixture)
+    assert torch.equal(out.sources, out.images[:, 1])
+    with pytest.raises(torchsep.InputError, match="ref_mic is 2"):
+        case.layer(ref_mic=2)(mixture)
+
+
+@blind
+def test_mono_is_refused(case):
+    with pytest.raises(torchsep.InputError, match="1 channel"):
+        case.layer()(torch.randn(999))
+
+
+@pytest.mark.parametrize(("n_mics", "n_sources"), [(2, 2), (2, 3), (3, 2)])
+def test_the_images_of_auto_sum_to_the_mixture(n_mics, n_sources):
+    scene = talkers(n_mics, n_sources)
+    out = torchsep.separate(scene.mixture, n_sources=n_sources, sample_rate=RATE)
+    assert gap(out.images.sum(0), scene.mixture) < 1e-5
+    assert best_snr(scene.images, out.images) > 4
+
+
+def test_auto_tells_a_panned_mix_from_a_room_within_one_batch():
+    pans = np.array([0.3, 0.8, 1.3])
+    sources = tone_bursts(np.random.default_rng(1), 3, 24000)
+    panned = mix(sources, np.array([np.cos(pans), np.sin(pans)])[..., None])
+    room = talkers().mixture
+    out = torchsep.separate(torch.stack([room, panned.mixture]), sample_rate=RATE)
+    np.testing.assert_allclose(out.pans, [[np.nan] * 3, pans], atol=0.02)
+    assert snr(panned.images, out.images[1]) > 12
+    assert gap(out.images[1].sum(0), panned.mixture) < 1e-5
+    assert gap(out.images[0, :2], torchsep.separate(room, sample_rate=RATE).images) < 1e-3
+    assert not out.images[0, 2].any()
+
+
+def test_auxiva_ends_where_pyroomacoustics_does():
+    scene = talkers()
+    frame = GaborFrame(24000, 256, 0.75, "hann")
+    outputs = pra.bss.auxiva(frame(scene.mixture).permute(1, 2, 0).numpy(), n_iter=50)
+    peer = frame.H(torch.tensor(outputs, dtype=torch.cfloat).permute(2, 0, 1))
+    ours = torchsep.AuxIVA(sample_rate=RATE, window_ms=32)(scene.mixture).sources
+    assert best_snr(peer, ours) > 20
+
+
+@pytest.mark.parametrize("n_mics", [2, 3])
+@pytest.mark.parametrize("model", ["full-rank", "mnmf"])
+def test_each_iteration_raises_the_likelihood(n_mics, model):
+    data = Whitened(
+        GaborFrame(8000, 32, dtype=torch.float64)(talkers(n_mics, 3, 8000).mixture.double()[None])
+    )
+    state = gaussian.start_from_masks(
+        data, torch.randn(1, 3, *data.x.shape[2:]).double().softmax(1)
+    )
+    step = expectation_maximisation
+    if model == "mnmf":
+        step, state = mnmf_step, (*factorise(data, state[0], 3, 1), state[1])
+    costs, x = [], data.x.permute(0, 2, 3, 1).unsqueeze(-1)
+    for _ in range(8):
+        powers = state[0] @ state[1] if model == "mnmf" else state[0]
+        covariance = torch.einsum("bsft,bsmnf->bftmn", powers + 0j, state[-1])
+        fit = (x.mH @ torch.linalg.solve(covariance, x)).real.mean()
+        costs.append(fit + torch.linalg.slogdet(covariance).logabsdet.mean())
+        state = step(data, state)
+    assert (torch.stack(costs).diff() < 0).all()
+
+
+def test_small_matrix_routines_agree_with_scipy():
+    factors = torch.randn(2, 3, 5, dtype=torch.complex128)
+    a, b = (factors @ factors.mH).unsqueeze(-1)
+    root = scipy.linalg.sqrtm(a[..., 0])
+    mean = root @ scipy.linalg.sqrtm(np.linalg.solve(root, b[..., 0]) @ np.linalg.inv(root)) @ root
+    np.testing.assert_allclose(mx.geometric_mean(a, b)[..., 0], mean, atol=1e-8)
+    np.testing.assert_allclose(mx.inverse(a)[..., 0], np.linalg.inv(a[..., 0]), atol=1e-10)
+    leading = np.linalg.eigh(a[..., 0])[1][:, -1:]
+    np.testing.assert_allclose(mx.principal(a, 9)[..., 0], leading @ leading.conj().T, atol=1e-8)
+    assert (mx.pack(a) * mx.pack(b)).sum() == pytest.approx((a[..., 0] @ b[..., 0]).trace().real)
+
+
+def test_permutations_agree_with_scipy_and_alignment_undoes_a_shuffle():
+    scores = torch.randn(20, 4, 4)
+    expected = [linear_sum_assignment(x, maximize=True)[1].tolist() for x in scores]
+    assert best_permutation(scores).argmax(-1).tolist() == expected
+    for n_sources in (3, 7):
+        activity = torch.rand(1, n_sources, 1, 200) + 0.5 * torch.rand(1, n_sources, 80, 200)
+        shuffle = torch.rand(1, n_sources, 80, 1).argsort(1)
+        order = align(activity.take_along_dim(shuffle, 1), torch.ones(1, 1, 80, 1))
+        assert (permute(order, shuffle, 2).diff(dim=2) == 0).all()
+
+
+@pytest.mark.parametrize("options", [{"start": "random"}, {"start": "binwise"}, {"sparsity": 0.02}])
+def test_ctf_methods_give_unit_kernels_from_any_start(options):
+    scene = talkers()
+    out = torchsep.CPALM(sample_rate=RATE, window_ms=32, n_lags=4, n_iter=30, **options)(
+        scene.mixture
+    )
+    assert out.kernels.shape == (2, 2, 4, 129)
+    torch.testing.assert_close(out.kernels.abs().square().sum((0, 2)), torch.ones(2, 129))
+    assert snr(scene.mixture, out.images.sum(0)) > 2

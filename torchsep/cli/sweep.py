@@ -1,0 +1,61 @@
+"""Compare methods on simulated scenes, with Hydra.
+
+Writes results.csv, summary.csv, plots and report.html under sweeps/. The same command resumes.
+
+  torchsep sweep --multirun method=duet,wideband-lasso scene.n_sources=3,4
+  torchsep sweep --multirun method=ilrma,fastmnmf scene=blind corpus.root=LibriSpeech/dev-clean
+  torchsep sweep experiment=kowalski2010 launcher=joblib
+"""
+
+import json
+from argparse import ArgumentParser, Namespace
+from dataclasses import asdict
+from pathlib import Path
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    add("-m", "--multirun", action="store_true", help="sweep over comma-separated values")
+    add("--config-dir", type=Path, metavar="DIR", help="your own scene/, corpus/ or experiment/")
+    add("--show", action="store_true", help="print each job's settings, and stop")
+
+
+def run(args: Namespace) -> int:
+    from torchsep.cli.display import print_table, progress_bar
+    from torchsep.experiments.sweeps.launching import launch
+    from torchsep.experiments.sweeps.planning import plan_sweep
+    from torchsep.experiments.sweeps.report import TITLES, shown, write_report
+    from torchsep.experiments.sweeps.tables import by_study, collect, summary_of, write_tables
+
+    plan = plan_sweep(args.overrides, args.multirun, args.config_dir)
+    if args.show:
+        print(json.dumps([asdict(job.spec) for job in plan.jobs], indent=2))
+        return 0
+    with progress_bar(f"Running {len(plan.jobs)} jobs") as progress:
+        launched = launch(plan, progress)
+    results = collect(plan)
+    write_tables(plan.out, results)
+    for study, group in by_study(results).items():
+        rows = summary_of(group)
+        print(f"{study}: means in dB over {group[0].job.spec.n_mixtures} mixtures\n")
+        print_table(
+            [TITLES.get(key, key) for key in rows[0]],
+            [
+                [
+                    x if key in TITLES and "p_" not in key else shown(key, x)
+                    for key, x in row.items()
+                ]
+                for row in rows
+            ],
+        )
+        print()
+    write_report(plan.out, plan.title, results)
+    failed = [result for result in results if result.record is None]
+    if failed:
+        print_table(("Failed", "Why"), [(result.label, result.fault) for result in failed])
+    print(
+        f"Ran {launched} of {len(plan.jobs)} jobs; {len(failed)} failed. "
+        f"See {plan.out / 'report.html'}"
+    )
+    return int(bool(failed))

@@ -1,0 +1,1 @@
+"""Hydra sweeps: plan the jobs, run them through a launcher, and report."""

@@ -1,0 +1,210 @@
+"""One job of a sweep: one method on one batch of scenes, scored and saved."""
+
+import hashlib
+import json
+import platform
+import time
+import warnings
+from dataclasses import asdict, dataclass
+from functools import cached_property, lru_cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from omegaconf import DictConfig, OmegaConf
+from torch import Tensor
+
+from torchsep import __version__, hardware
+from torchsep.errors import InputError, SeparationWarning
+from torchsep.experiments.configs import as_object
+from torchsep.experiments.corpus import Corpus
+from torchsep.experiments.plots import atom_directions
+from torchsep.experiments.scenes import Scenes, SceneSpec, build_scenes
+from torchsep.files.paths import atomically, existing_files
+from torchsep.methods.base import Separator
+from torchsep.methods.registry import create_for, method_class
+from torchsep.methods.result import Separation
+from torchsep.metrics import evaluate, evaluate_images
+
+FORMAT_VERSION = 1
+SCORES = ("sdr", "sir", "sar", "isr", "si_sdr", "snr")
+
+_EXCERPT_SECONDS = 6
+_PEERS = ("torch", "numpy", "scipy", "pyroomacoustics", "fast_bss_eval")
+
+
+@dataclass
+class CorpusSpec:
+    """Where the sources come from; conf/corpus/folder.yaml explains each field."""
+
+    root: str | None
+    patterns: dict[str, str]
+
+
+@dataclass
+class JobSpec:
+    """All that decides a job's scores; conf/sweep.yaml explains each field."""
+
+    method: dict[str, Any]
+    scene: SceneSpec
+    corpus: CorpusSpec
+    n_mixtures: int
+    seed: int
+    blind: bool
+    image_scores: bool
+
+    @classmethod
+    def of(cls, config: DictConfig) -> "JobSpec":
+        """The job's part of a composed configuration."""
+        return as_object(OmegaConf.masked_copy(config, list(cls.__dataclass_fields__)), cls)
+
+    @property
+    def informed(self) -> bool:
+        """Whether the method is given the filters."""
+        needs = method_class(self.method["name"]).needs
+        return needs == "filters" or (self.method["name"] == "auto" and not self.blind)
+
+    @cached_property
+    def scenes_key(self) -> str:
+        """Equal for jobs that see the same mixtures."""
+        fields = asdict(self)
+        return json.dumps([fields[name] for name in ("scene", "corpus", "n_mixtures", "seed")])
+
+    @cached_property
+    def identity(self) -> str:
+        """A digest of the settings, and of the names and sizes of the files that they name."""
+        corpora = _corpora(self.corpus, self.scene) or {}
+        files = [path for c in corpora.values() for paths in c.speakers.values() for path in paths]
+        named = [self.scene.measured, self.method.get("weights")]
+        digest = hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode())
+        digest.update(repr([(path.name, path.stat().st_size) for path in files]).encode())
+        for path in filter(None, named):
+            digest.update(existing_files("sweep", path)[0].read_bytes())
+        return digest.hexdigest()[:16]
+
+    def build(self) -> Separator:
+        """The method, or an `InputError` for any setting that cannot work."""
+        self.scene.check()
+        if not 1 <= self.n_mixtures <= 10_000 or self.seed < 0:
+            raise InputError(
+                f"n_mixtures is {self.n_mixtures} and seed is {self.seed}; use 1 to 10000 "
+                "mixtures, and a seed from 0"
+            )
+        name = self.method["name"]
+        options = {key: value for key, value in self.method.items() if key != "name"}
+        if self.blind and self.informed:
+            raise InputError(f"blind is true, but {name} needs the filters; choose a blind method")
+        count = None if self.informed else self.scene.n_sources
+        return create_for(name, count, None, {"sample_rate": self.scene.rate} | options)
+
+
+def record_path(out: Path, spec: JobSpec) -> Path:
+    """Where a finished job's rows are. Its audio, or why it failed, lies beside it."""
+    return out / "jobs" / f"{spec.identity}.json"
+
+
+def run_job(config: DictConfig) -> None:
+    """What a launcher calls. A failure is written down, not raised, so the sweep goes on."""
+    spec = JobSpec.of(config)
+    path = record_path(Path(config.out), spec)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SeparationWarning)
+            record, audio = _measure(spec, hardware.pick_device(config.device))
+    except Exception as error:
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        with atomically(path.with_suffix(".failed")) as scratch:
+            scratch.write_text(cause, "utf-8", "backslashreplace")
+        return
+    with atomically(path.with_suffix(".npz")) as scratch, scratch.open("wb") as file:
+        np.savez(file, **audio)
+    with atomically(path) as scratch:
+        scratch.write_text(json.dumps(record))
+
+
+@torch.inference_mode()
+def _measure(spec: JobSpec, device: torch.device) -> tuple[dict[str, Any], dict[str, Any]]:
+    method, scenes = spec.build().to(device), _scenes(spec.scenes_key)
+    mixture = torch.from_numpy(scenes.mixture).to(device)
+    started = time.perf_counter()
+    result = method.forward(mixture, scenes.filters if spec.informed else None).map(Tensor.cpu)
+    seconds = (time.perf_counter() - started) / spec.n_mixtures
+
+    truth = torch.from_numpy(
+        scenes.sources if spec.informed else scenes.images[:, :, method.options["ref_mic"]]
+    )
+    if spec.image_scores:
+        scores = evaluate_images(scenes.images, result.images, permute=not spec.informed)
+    else:
+        scores = evaluate(truth, result.sources, permute=not spec.informed)
+    order = scores.permutation
+    estimate = result.sources.take_along_dim(order.unsqueeze(-1), 1)
+    columns = {name: getattr(scores, name, None) for name in SCORES} | {
+        "snr": _snr(truth, estimate)
+    }
+    columns |= {name: x.gather(1, order) for name, x in _findings(result).items()}
+    if spec.scene.mixing == "pan":
+        columns["linear_snr"] = _snr(
+            truth, truth @ torch.linalg.pinv(mixture.cpu()) @ mixture.cpu()
+        )
+    rows = [
+        {"mixture": item, "source": source, "seconds": round(seconds, 4)}
+        | {name: round(x[item, source].item(), 4) for name, x in columns.items() if x is not None}
+        for item, source in np.ndindex(*order.shape)
+    ]
+    versions = {"torchsep": __version__, "python": platform.python_version()}
+    record = {
+        "format_version": FORMAT_VERSION,
+        "config": asdict(spec),
+        "versions": versions | {name: version(name) for name in _PEERS},
+        "device": str(device),
+        "rows": rows,
+        "objective": None if result.objective is None else result.objective[0].tolist(),
+        "directions": atom_directions(result.map(lambda x: x[0])),
+    }
+    heard = {
+        "mixture": scenes.mixture[0, 0],
+        "truth": truth[0].numpy(),
+        "estimate": estimate[0].numpy(),
+    }
+    return record, {name: x[..., : _EXCERPT_SECONDS * scenes.rate] for name, x in heard.items()}
+
+
+def _findings(result: Separation) -> dict[str, Tensor]:
+    """What a method found out about each source, (mixture, source)."""
+    found = {"pan": result.pans, "delay": result.delays}
+    if (atoms := result.atoms) is not None:
+        counts = atoms.source.new_zeros(result.sources.shape[:2])
+        found["atoms"] = counts.scatter_add(1, atoms.source, (atoms.weight != 0).long())
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _snr(truth: Tensor, estimate: Tensor) -> Tensor:
+    return (
+        10 * (truth.square().sum(-1) / (truth - estimate).square().sum(-1).clamp_min(1e-20)).log10()
+    )
+
+
+@lru_cache(8)
+def _scenes(key: str) -> Scenes:
+    scene, corpus, count, seed = json.loads(key)
+    spec = SceneSpec(**scene)
+    return build_scenes(spec, count, seed, _corpora(CorpusSpec(**corpus), spec))
+
+
+def _corpora(corpus: CorpusSpec, scene: SceneSpec) -> dict[str, Corpus] | None:
+    if corpus.root is None:
+        return None
+    root = Path(corpus.root).expanduser()
+    return {kind: _scan(root, corpus.patterns.get(kind, "*")) for kind in scene.kinds}
+
+
+_scan = lru_cache(16)(Corpus.scan)
+
+
+def forget_corpora() -> None:
+    """Make the next job read the folders again."""
+    _scan.cache_clear()
+    _scenes.cache_clear()

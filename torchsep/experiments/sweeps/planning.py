@@ -1,0 +1,120 @@
+"""From Hydra overrides to a checked list of jobs."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from torchsep import hardware
+from torchsep.errors import InputError
+from torchsep.experiments.configs import CONF, config_errors, key_of, quote_paths
+from torchsep.experiments.scenes import SceneSpec
+from torchsep.experiments.sweeps.job import JobSpec, forget_corpora
+from torchsep.methods.options import options_of
+from torchsep.methods.registry import METHODS
+
+MAX_JOBS = 5000
+
+_PATH_KEYS = ("out", "corpus.root", "scene.measured", "method.weights")
+_SWEEP_KEYS = ("experiment", "launcher", "hydra", "out", "quick", "device")
+_SET_BY_THE_SCENE = ("sample_rate", "n_sources")
+_QUICK = ("n_mixtures=2", "scene.seconds=0.6")
+_QUICK_JOBS = 2  # of each study
+
+
+@dataclass(frozen=True)
+class PlannedJob:
+    """A job, with its overrides and the value that it gives to each key that its study varies."""
+
+    study: str
+    values: dict[str, str]
+    overrides: list[str]
+    spec: JobSpec
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A sweep. `shared` are the overrides that concern it as a whole, and `config` has them."""
+
+    title: str
+    out: Path
+    jobs: list[PlannedJob]
+    shared: list[str]
+    config: DictConfig
+    loader: ConfigLoaderImpl
+
+
+def plan_sweep(arguments: Sequence[str], multirun: bool, config_dir: Path | None = None) -> Plan:
+    """Expand and check every job, so that a mistake shows before any work."""
+    _register_groups()
+    forget_corpora()
+    search_path = create_config_search_path(str(CONF))
+    if config_dir is not None:
+        search_path.append("command-line", f"file://{config_dir.resolve()}")
+    loader = ConfigLoaderImpl(search_path)
+    arguments = quote_paths(arguments, _PATH_KEYS)
+    shared = [a for a in arguments if key_of(a).replace("/", ".").split(".")[0] in _SWEEP_KEYS]
+    own = [argument for argument in arguments if argument not in shared]
+
+    with config_errors():
+        if len(_expand(shared, loader)) > 1:
+            raise InputError(f"give one value each for {', '.join(_SWEEP_KEYS)}; quote any comma")
+        config = loader.load_configuration("sweep", shared, RunMode.MULTIRUN)
+        hardware.pick_device(config.device if "launcher" not in " ".join(shared) else "cpu")
+        if not (multirun or config.experiment.studies) and len(_expand(own, loader)) > 1:
+            raise InputError("an override has several values; add --multirun to sweep over them")
+        jobs = []
+        for study, grid in (config.experiment.studies or {config.experiment.title: []}).items():
+            layers = [
+                *(grid.split() if isinstance(grid, str) else grid),
+                *_QUICK * config.quick,
+                *own,
+            ]
+            runs = _expand(list({key_of(layer): layer for layer in layers}.values()), loader)
+            runs = runs[:_QUICK_JOBS] if config.quick else runs
+            for overrides, values in zip(runs, _varied(runs), strict=True):
+                composed = loader.load_configuration("sweep", shared + overrides, RunMode.RUN)
+                jobs.append(PlannedJob(str(study), values, overrides, JobSpec.of(composed)))
+                jobs[-1].spec.build()
+    digest = hashlib.sha256("".join(job.spec.identity for job in jobs).encode()).hexdigest()
+    name = config.hydra.runtime.choices.get("experiment") or "sweep"
+    out = Path(config.out or f"sweeps/{name}-{digest[:6]}").expanduser()
+    return Plan(config.experiment.title, out, jobs, shared, config, loader)
+
+
+def _register_groups() -> None:
+    """Methods and the scene take their defaults from the code, so conf/ repeats none."""
+    store = ConfigStore.instance()
+    store.store("default", SceneSpec, group="scene")
+    for name, method in METHODS.items():
+        options = {
+            key: x.default for key, x in options_of(method).items() if key not in _SET_BY_THE_SCENE
+        }
+        store.store(name, {"name": name} | options, group="method")
+
+
+def _expand(overrides: list[str], loader: ConfigLoaderImpl) -> list[list[str]]:
+    parsed = OverridesParser.create(loader).parse_overrides(overrides)
+    count = 1
+    for override in parsed:
+        if override.is_sweep_override() and override.is_discrete_sweep():
+            values = zip(range(MAX_JOBS + 1), override.sweep_string_iterator(), strict=False)
+            count *= sum(1 for _ in values)
+    if count > MAX_JOBS:
+        raise InputError(f"the sweep has over {MAX_JOBS} jobs; split it")
+    return BasicSweeper.split_arguments(parsed, None)[0]
+
+
+def _varied(runs: list[list[str]]) -> list[dict[str, str]]:
+    """Each run's values of the keys that differ between the runs."""
+    settings = [{key_of(x): x.partition("=")[2].strip("'\"") for x in run} for run in runs]
+    keys = [key for key in settings[0] if len({setting[key] for setting in settings}) > 1]
+    return [{key: setting[key] for key in keys} for setting in settings]

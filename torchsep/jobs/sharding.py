@@ -1,0 +1,58 @@
+"""Several processes under torchrun: a device and a share of the work for each."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from torchsep import hardware
+from torchsep.errors import InputError
+
+T = TypeVar("T")
+
+_PATIENCE = timedelta(days=14)  # one process may finish long before another
+
+
+@dataclass(frozen=True)
+class Team:
+    """This process's place among `size` of them."""
+
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    def gather(self, value: T) -> list[T]:
+        """Every process's `value`, by rank. It waits for all of them."""
+        values: list[Any] = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
+
+@contextmanager
+def join_team(device_name: str, shares_tensors: bool = False) -> Iterator[Team]:
+    """Join the processes that torchrun started, or work alone."""
+    device, size = hardware.pick_device(device_name), int(os.environ.get("WORLD_SIZE", "1"))
+    if size == 1:
+        yield Team(device)
+        return
+    if missing := {"RANK", "MASTER_ADDR", "MASTER_PORT"} - os.environ.keys():
+        raise InputError(
+            f"WORLD_SIZE is {size} but {', '.join(sorted(missing))} is not set; start the "
+            "processes with torchrun, or unset WORLD_SIZE"
+        )
+    if device.type == "cuda" and device.index is None:
+        local_rank = int(os.environ.get("LOCAL_RANK", "0"))
+        device = torch.device("cuda", local_rank % torch.cuda.device_count())
+        torch.cuda.set_device(device)
+    backend = "nccl" if shares_tensors and device.type == "cuda" else "gloo"
+    dist.init_process_group(backend, timeout=_PATIENCE)
+    try:
+        yield Team(device, dist.get_rank(), size)
+    finally:
+        dist.destroy_process_group()
