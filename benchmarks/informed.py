@@ -87,7 +87,8 @@ def iteration_cost(bench: Bench) -> None:
 
 _BATCH = """
 import time, torch, torchsep
-mixture, filters = torch.randn(256, 2, 66150).to("{device}"), torch.randn(256, 2, 4, 3307).to("{device}")
+mixture = torch.randn(256, 2, 66150).to("{device}")
+filters = torch.randn(256, 2, 4, 3307).to("{device}")
 layer = torchsep.WidebandLasso(sample_rate=11025)
 def seconds(count):
     started = time.perf_counter()
@@ -127,7 +128,8 @@ def train(n_iter):
     layer = torchsep.WidebandWGL(sample_rate=11025, n_iter=n_iter, learnable=True, checkpoint={on})
     layer.to(mixture.device)(mixture, filters.requires_grad_()).sources.square().sum().backward()
     float(layer.log_lam.grad[0])
-torchsep.WidebandWGL(sample_rate=11025, n_iter=1, checkpoint=True)(mixture[:, :99].requires_grad_(), filters).sources.sum().backward()
+warm_up = torchsep.WidebandWGL(sample_rate=11025, n_iter=1, checkpoint=True)
+warm_up(mixture[:, :99].requires_grad_(), filters).sources.sum().backward()
 before, started = peak(), time.perf_counter()
 train(200)
 print(peak() - before, time.perf_counter() - started)

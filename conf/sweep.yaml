@@ -15,7 +15,7 @@ blind: false           # withhold the filters from auto
 image_scores: false    # score the images at all microphones, which adds the ISR
 device: auto
 out: null              # by default a folder under sweeps/ that the same command finds again
-quick: false           # two short mixtures, and two jobs of each study
+quick: false           # two short mixtures, five iterations, and two jobs of each study
 
 experiment:
   title: torchsep sweep

@@ -19,18 +19,18 @@ def record(count):
     """Sparse sources, and what the faulty microphones make of them."""
     frame = torchsep.operators.GaborFrame(2000, 256)
     shape = (count, 3, frame.n_frames, frame.n_bins)
-    sources = frame.H(torch.randn(shape, dtype=torch.cfloat) * (torch.rand(shape) < 0.03))
+    sources = frame.H(torch.randn(shape, dtype=torch.cfloat) * (torch.rand(shape) < 0.01))
     left, right = room(sources).unbind(1)
-    return torch.stack([left, 0.5 * right + 0.2 * right.roll(1, -1)], 1), sources
+    return torch.stack([left, 0.5 * right + 0.3 * right.roll(1, -1)], 1), sources
 
 
 front = nn.Conv1d(2, 2, 7, padding=3, groups=2, bias=False)
 nn.init.dirac_(front.weight, groups=2)
-separator = torchsep.create("wideband-lasso", sample_rate=RATE, n_iter=6, window_ms=32)
-optimiser = torch.optim.Adam(front.parameters(), 0.05)
+separator = torchsep.create("wideband-lasso", sample_rate=RATE, n_iter=10, snr_db=60, window_ms=32)
+optimiser = torch.optim.Adam(front.parameters(), 0.03)
 
 snrs = []
-for _ in range(60):
+for _ in range(50):
     mixture, sources = record(4)
     error = separator(front(mixture), filters).sources - sources
     snr = 10 * torch.log10(sources.square().sum() / error.square().sum())

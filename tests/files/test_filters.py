@@ -80,10 +80,8 @@ def test_a_real_sofa_file_matches_its_archive(data):
         load_filters(data / f"rooms/surrey_room_a.{x}", 16000) for x in ("sofa", "npz")
     )
     assert gap(found[..., : stored.shape[-1]], stored) < 0.02
-    ends = load_filters(data / "rooms/surrey_room_a.sofa", 16000, azimuths=[90, -90])
-    energy = ends.square().sum(-1)  # the left ear is nearer to a source at 90 degrees
-    assert energy[0, 0] > 2 * energy[1, 0]
-    assert energy[1, 1] > 2 * energy[0, 1]
+    ends = load_filters(data / "rooms/surrey_room_a.sofa", 16000, azimuths=[-90, 90])
+    assert gap(ends, found[:, [0, 36]]) < 1e-6
 
 
 @pytest.mark.parametrize("rate", [6000, 11025, 48000])

@@ -70,7 +70,7 @@ def test_an_empty_band_stays_empty(case):
 def test_any_number_of_microphones_and_sources(case, n_mics, n_sources):
     scene = toy_scene(n_mics, n_sources)
     if n_sources > n_mics and not case.method.underdetermined:
-        with pytest.raises(InputError, match=r"5 sources with 3 microphones.*fastmnmf"):
+        with pytest.raises(InputError, match=r"5 sources with 3 microphones.*mnmf"):
             case(scene.mixture, scene.filters)
         return
     out = case(scene.mixture, scene.filters)

@@ -50,7 +50,7 @@ def test_float32_agrees_with_float64(case):
 
 @every_method
 def test_runs_on_fake_cuda_without_reading_back(case):
-    layer = case.layer()
+    layer = case.layer(**{"n_iter": 2} if "n_iter" in case.method.__dataclass_fields__ else {})
     with fake_cuda():
         mixture = torch.randn(2, 2, 1200, device="cuda")
         filters = torch.randn(2, 3, 40, device="cuda") if case.informed else None

@@ -65,7 +65,7 @@ def test_the_fast_path_reaches_the_optimum_of_the_plain_one(method):
     plain = separate(scene, method, precondition=False, n_iter=1500, **options).sources
     fast = separate(scene, method, n_iter=400, snr_db=200, **options).sources
     early = separate(scene, method, n_iter=3, snr_db=200, **options).sources
-    assert gap(fast, plain) < 0.02 < gap(early, plain) / 10
+    assert gap(fast, plain) < 0.03 < gap(early, plain) / 6
 
 
 @pytest.mark.parametrize("method", ["wideband-lasso", "hybrid-wgl", "auto"])

@@ -198,5 +198,5 @@ def test_data_parallel_averages_the_gradients(tmp_path):
 
 @pytest.mark.parametrize("name", ["train_front_end", "refine_filters"])
 def test_the_examples_learn(name):
-    snrs = runpy.run_path(Path(__file__).parents[2] / "examples" / f"{name}.py")["snrs"]
+    snrs = runpy.run_path(f"{Path(__file__).parents[2]}/examples/{name}.py")["snrs"]
     assert snrs[-1] > snrs[0] + 5

@@ -12,12 +12,12 @@ from torchsep.metrics import evaluate
 @pytest.mark.parametrize(
     ("method", "floor"),
     [
-        ("duet", 91.5),
-        ("narrowband-lasso", 91),
-        ("ctf-lasso", 94.5),
-        ("wideband-lasso", 96),
-        ("hybrid-wgl", 97),
-        ("auto", 912),
+        ("duet", 3.1),
+        ("narrowband-lasso", 2.4),
+        ("ctf-lasso", 6.6),
+        ("wideband-lasso", 7.8),
+        ("hybrid-wgl", 9.1),
+        ("auto", 14.5),
     ],
 )
 def test_four_voices_with_known_filters(data, method, floor):
@@ -27,7 +27,7 @@ def test_four_voices_with_known_filters(data, method, floor):
 
 
 @pytest.mark.parametrize(
-    ("method", "n_sources", "floor"), [("auto", 2, 911), ("auto", 3, 94), ("c-palm", 2, 98)]
+    ("method", "n_sources", "floor"), [("auto", 2, 15), ("auto", 3, 6), ("c-palm", 2, 10.5)]
 )
 def test_blind_in_a_measured_room(data, method, n_sources, floor):
     filters = np.load(data / "rooms/surrey_room_a.npz")["filters"][:, [8, 28, 18][:n_sources]]
@@ -36,7 +36,7 @@ def test_blind_in_a_measured_room(data, method, n_sources, floor):
     assert evaluate(scene.images[:, 0], out.sources, permute=True).sdr.mean() > floor
 
 
-@pytest.mark.parametrize(("method", "floor"), [("stereo-mp", 98), ("assd", 93), ("ksvd", 93)])
+@pytest.mark.parametrize(("method", "floor"), [("stereo-mp", 12), ("assd", 2), ("ksvd", 8)])
 def test_two_voices_told_apart_by_delay(data, method, floor):
     filters = np.eye(21)[[[11, 11], [0, 20]]]
     scene = mix(voices(data, 2, 2.5, 16000, first=8), filters)

@@ -66,6 +66,6 @@ def quote_paths(overrides: Sequence[str], keys: Sequence[str]) -> list[str]:
 
 
 def compose_config(name: str, overrides: Sequence[str]) -> DictConfig:
-    """conf/`name`.yaml with Hydra overrides applied."""
-    with config_errors(), initialize_config_dir(str(CONF), version_base="1.3"):
-        return compose(name, list(overrides))
+    """conf/`name`/config.yaml with overrides. In its own folder, no key is taken for a group."""
+    with config_errors(), initialize_config_dir(str(CONF / name), version_base="1.3"):
+        return compose("config", list(overrides))

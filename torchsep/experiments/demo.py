@@ -33,7 +33,7 @@ class Case:
     title: str
     method: str
     seconds: float
-    rows: list[tuple[str, float, float, float, float]]
+    rows: list[tuple[str | float, ...]]
 
 
 def run_demo(

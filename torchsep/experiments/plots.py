@@ -35,10 +35,14 @@ def spectrogram_figure(panels: Sequence[Sequence[Panel]], rate: int) -> Figure:
     levels = [[_decibels(signal, rate) for _, signal in row] for row in panels]
     top = max(level.max() for row in levels for level in row)
     width = max(map(len, panels))
-    figure = Figure(
-        figsize=(max(8, 1 + 4.5 * width), 0.5 + 1.45 * len(panels)), layout="constrained"
+    across, down = max(8, 1.4 + 4.5 * width), 0.8 + 1.45 * len(panels)
+    figure = Figure(figsize=(across, down))
+    # Margins in inches: an automatic layout takes longer than the drawing.
+    margins = {"left": 0.6 / across, "right": 1 - 1.1 / across, "bottom": 0.55 / down}
+    layout = margins | {"top": 1 - 0.3 / down, "hspace": 0.3, "wspace": 0.05}
+    grid = figure.subplots(
+        len(panels), width, sharex=True, sharey=True, squeeze=False, gridspec_kw=layout
     )
-    grid = figure.subplots(len(panels), width, sharex=True, sharey=True, squeeze=False)
     for row, row_levels, row_axes in zip(panels, levels, grid, strict=True):
         for (title, signal), level, axes in zip(row, row_levels, row_axes, strict=False):
             extent = (0, len(signal) / rate, 0, rate / 2000)
@@ -46,13 +50,15 @@ def spectrogram_figure(panels: Sequence[Sequence[Panel]], rate: int) -> Figure:
                 level - top, "magma", vmin=-_RANGE_DB, vmax=0, aspect="auto", origin="lower",
                 extent=extent,
             )  # fmt: skip
-            axes.set_title(title, fontsize=10, loc="left", parse_math=False)
+            axes.set_title(title, fontsize=10, loc="left", y=1, parse_math=False)
         for axes in row_axes[len(row) :]:
             axes.set_axis_off()
         row_axes[0].set_ylabel("kHz")
     for axes in grid[-1]:
         axes.set_xlabel("seconds")
-    figure.colorbar(image, ax=grid, label="dB", shrink=0.6, aspect=30)
+    figure.colorbar(
+        image, figure.add_axes((1 - 0.95 / across, 0.25, 0.15 / across, 0.5)), label="dB"
+    )
     return figure
 
 

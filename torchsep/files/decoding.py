@@ -98,7 +98,7 @@ class Decoder:
         )
 
 
-class _Sequential(soundfile.SoundFile):
+class _Sequential(soundfile.SoundFile):  # type: ignore[misc]
     """soundfile seeks after each read, which fails on streamed FLAC and clicks on MP3."""
 
     def seekable(self) -> bool:

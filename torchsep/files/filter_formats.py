@@ -142,7 +142,7 @@ def _directions(file: Any, name: str, origin: str | None = None) -> np.ndarray:
     points = np.reshape(file[name], (-1, 3))
     if "spherical" in str(file[name].attrs.get("Type", "")).lower():
         return points[:, :2]
-    if origin in file:
+    if origin is not None and origin in file:
         points = points - np.reshape(file[origin], (-1, 3))
     x, y, z = points.T
     return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], 1))

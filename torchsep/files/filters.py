@@ -60,7 +60,7 @@ def load_filters(
     filters = filters[:, chosen].float()
     check_finite(name, filters)
     if stored.delays is not None and stored.delays.any():
-        filters = _delay(name, filters, torch.tensor(stored.delays[:, chosen]))
+        filters = _delay(name, filters, torch.tensor(stored.delays[:, chosen].astype(float)))
     rate = stored.rate if stored.rate is not None else filter_rate
     if rate is None or sample_rate is None:
         return filters

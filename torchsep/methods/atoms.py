@@ -94,8 +94,9 @@ def add_atoms(total: Tensor, atoms: Atoms, size: int, lead: int) -> Tensor:
     waves = normalize(angles.add_(atoms.phase.unsqueeze(-1)).cos_().mul_(window), dim=-1)
     starts = (atoms.time - (size - 1) / 2).round().long() + lead
     length = total.shape[-1]
-    for channel, (gain, delay) in enumerate([(atoms.pan.cos(), 0), (atoms.pan.sin(), atoms.delay)]):
-        places = ((starts + delay).unsqueeze(-1) + taps).clamp_(0, length - 1)
+    channels = (atoms.pan.cos(), starts), (atoms.pan.sin(), starts + atoms.delay)
+    for channel, (gain, start) in enumerate(channels):
+        places = (start.unsqueeze(-1) + taps).clamp_(0, length - 1)
         places += ((2 * atoms.source + channel) * length).unsqueeze(-1)
         values = waves * (atoms.weight * gain).unsqueeze(-1)
         total.flatten(1).scatter_add_(1, places.flatten(1), values.flatten(1))

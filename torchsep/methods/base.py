@@ -49,7 +49,8 @@ class Batch:
 
     def item(self, index: int) -> "Batch":
         """A batch of one item of a blind batch."""
-        return Batch(*(x.narrow(0, index, 1) for x in (self.mixture, self.level, self.observed)))
+        rows = slice(index, index + 1)
+        return Batch(self.mixture[rows], self.level[rows], self.observed[rows])
 
 
 @with_options

@@ -35,7 +35,7 @@ def as_real(name: str, value: ArrayLike) -> Tensor:
                 f"{name} is a {type(value).__name__}, not an array of numbers; "
                 "read files with torchsep.load and torchsep.load_filters"
             )
-        value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), "CW"))
+        value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     if value.is_complex() or value.dtype == torch.bool:
         raise InputError(f"{name} has type {value.dtype}; pass real samples in the time domain")
     if value.dtype == torch.uint8:  # 8-bit PCM is silent at 128

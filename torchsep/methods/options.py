@@ -2,9 +2,9 @@
 
 import dataclasses
 import difflib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import cache
-from typing import Annotated, Any, Literal, TypeVar, dataclass_transform
+from typing import Annotated, Any, Literal, TypeVar, cast, dataclass_transform
 
 from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationError
 
@@ -65,7 +65,7 @@ class Option:
 def with_options(cls: type[T]) -> type[T]:
     """Make a module's annotated fields, and those of its bases, its keyword arguments."""
     dataclasses.dataclass(cls, kw_only=True, eq=False, repr=False)
-    for name in options_of(cls).keys() & vars(cls).keys():
+    for name in options_of(cast("type", cls)).keys() & vars(cls).keys():
         delattr(cls, name)  # a default left on the class would hide a submodule of that name
     return cls
 
@@ -74,7 +74,9 @@ def with_options(cls: type[T]) -> type[T]:
 def options_of(cls: type) -> dict[str, Option]:
     """The options of a method, by name."""
     return {
-        field.name: Option(field.name, field.default, *_read_annotation(field.type))
+        field.name: Option(
+            field.name, field.default, *_read_annotation(cast("Hashable", field.type))
+        )
         for field in dataclasses.fields(cls)
     }
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -154,7 +154,7 @@ class FrameUnion(LinearOperator):
         super().__init__()
         if len({frame.length for frame in frames}) != 1:
             raise InputError("frames must be one or more GaborFrames of the same length")
-        self.frames = nn.ModuleList(frames)
+        self.frames = cast("Sequence[GaborFrame]", nn.ModuleList(frames))
         self.shapes = [(frame.n_frames, frame.n_bins) for frame in frames]
 
     def split(self, coefficients: Tensor) -> list[Tensor]:

@@ -1,12 +1,14 @@
 """Shrinkage over a union of frames."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from torchsep.operators import FrameUnion
 from torchsep.shrinkage.base import Shrinkage
+from torchsep.shrinkage.proximal import Proximal
 
 
 class Layered(nn.Module):
@@ -38,7 +40,8 @@ class Layered(nn.Module):
 
     def penalty(self, z: Tensor) -> Tensor:
         """Each layer's weighted penalty: (..., source, coefficient) to (..., source, layer)."""
-        layers = zip(self.parts, self.union.split(z), self.weights, strict=True)
+        parts = cast("Sequence[Proximal]", self.parts)
+        layers = zip(parts, self.union.split(z), self.weights, strict=True)
         terms = [(part.penalty(layer) * weight).sum((-2, -1)) for part, layer, weight in layers]
         return torch.stack(terms, -1)
 

@@ -26,6 +26,7 @@ class WindowedGroup(SoftShrinkage):
         self, neighbourhood: tuple[int, int] | Tensor = (3, 1), learnable: bool = False
     ) -> None:
         super().__init__()
+        log_weights: Tensor | None
         if isinstance(neighbourhood, Tensor):
             weights = neighbourhood if neighbourhood.is_floating_point() else neighbourhood.float()
             if weights.ndim != 2 or weights.min() < 0 or not 0 < weights.sum() < torch.inf:

@@ -8,6 +8,7 @@ from pathlib import Path
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
@@ -18,15 +19,17 @@ from torchsep.errors import InputError
 from torchsep.experiments.configs import CONF, config_errors, key_of, quote_paths
 from torchsep.experiments.scenes import SceneSpec
 from torchsep.experiments.sweeps.job import JobSpec, forget_corpora
-from torchsep.methods.options import options_of
+from torchsep.methods.options import check_known, options_of
 from torchsep.methods.registry import METHODS
 
 MAX_JOBS = 5000
 
 _PATH_KEYS = ("out", "corpus.root", "scene.measured", "method.weights")
 _SWEEP_KEYS = ("experiment", "launcher", "hydra", "out", "quick", "device")
+_TOP_KEYS = (*JobSpec.__dataclass_fields__, *_SWEEP_KEYS)
 _SET_BY_THE_SCENE = ("sample_rate", "n_sources")
-_QUICK = ("n_mixtures=2", "scene.seconds=0.6")
+_QUICK = ["n_mixtures=2", "scene.seconds=0.4"]
+_QUICK_ITERATIONS = 5
 _QUICK_JOBS = 2  # of each study
 
 
@@ -58,7 +61,7 @@ def plan_sweep(arguments: Sequence[str], multirun: bool, config_dir: Path | None
     forget_corpora()
     search_path = create_config_search_path(str(CONF))
     if config_dir is not None:
-        search_path.append("command-line", f"file://{config_dir.resolve()}")
+        search_path.prepend("user", f"file://{config_dir.resolve()}", SearchPathQuery("main"))
     loader = ConfigLoaderImpl(search_path)
     arguments = quote_paths(arguments, _PATH_KEYS)
     shared = [a for a in arguments if key_of(a).replace("/", ".").split(".")[0] in _SWEEP_KEYS]
@@ -72,16 +75,17 @@ def plan_sweep(arguments: Sequence[str], multirun: bool, config_dir: Path | None
         if not (multirun or config.experiment.studies) and len(_expand(own, loader)) > 1:
             raise InputError("an override has several values; add --multirun to sweep over them")
         jobs = []
-        for study, grid in (config.experiment.studies or {config.experiment.title: []}).items():
-            layers = [
-                *(grid.split() if isinstance(grid, str) else grid),
-                *_QUICK * config.quick,
-                *own,
-            ]
-            runs = _expand(list({key_of(layer): layer for layer in layers}.values()), loader)
+        for study, grid in (config.experiment.studies or {config.experiment.title: ""}).items():
+            layers = grid.split() if isinstance(grid, str) else list(grid)
+            runs = _expand(_last_wins(layers + _QUICK * config.quick + own), loader)
             runs = runs[:_QUICK_JOBS] if config.quick else runs
             for overrides, values in zip(runs, _varied(runs), strict=True):
                 composed = loader.load_configuration("sweep", shared + overrides, RunMode.RUN)
+                for key in composed:
+                    check_known("a key of the sweep", str(key), dict.fromkeys(_TOP_KEYS))
+                if config.quick and "n_iter" in composed.method:
+                    composed.method.n_iter = _QUICK_ITERATIONS
+                    overrides = _last_wins([*overrides, f"method.n_iter={_QUICK_ITERATIONS}"])
                 jobs.append(PlannedJob(str(study), values, overrides, JobSpec.of(composed)))
                 jobs[-1].spec.build()
     digest = hashlib.sha256("".join(job.spec.identity for job in jobs).encode()).hexdigest()
@@ -99,6 +103,10 @@ def _register_groups() -> None:
             key: x.default for key, x in options_of(method).items() if key not in _SET_BY_THE_SCENE
         }
         store.store(name, {"name": name} | options, group="method")
+
+
+def _last_wins(overrides: list[str]) -> list[str]:
+    return list({key_of(override): override for override in overrides}.values())
 
 
 def _expand(overrides: list[str], loader: ConfigLoaderImpl) -> list[list[str]]:

@@ -23,7 +23,7 @@ TITLES = {
     "si_sdr": "SI-SDR", "snr": "SNR", "linear_snr": "linear SNR", "seconds": "s/mixture",
 }  # fmt: skip
 
-_EXAMPLES = 3  # of a study
+_EXAMPLES = 3  # of a study, from its best to its worst; fewer where there are many studies
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 68rem;
   margin: 2rem auto; padding: 0 1rem }
@@ -55,7 +55,8 @@ def write_report(out: Path, title: str, results: Sequence[Result]) -> None:
     for result in results:
         if result.record is None:
             parts.append(f"<p class=failed>Failed: {escape(f'{result.label}: {result.fault}')}</p>")
-    for number, (study, group) in enumerate(by_study(results).items(), 1):
+    studies = by_study(results)
+    for number, (study, group) in enumerate(studies.items(), 1):
         parts += [f"<h2>{escape(study)}</h2>"] * (study != title)
         parts += [
             f"<p class=note>{group[0].job.spec.n_mixtures} mixtures a row.</p>",
@@ -67,7 +68,8 @@ def write_report(out: Path, title: str, results: Sequence[Result]) -> None:
             parts.append(_image(path.read_bytes(), "png", f"{study}: {kind}"))
         rivals = [r for r in group if r.job.spec.scenes_key == group[0].job.spec.scenes_key]
         rivals.sort(key=lambda result: -result.mean("sdr"))
-        chosen = rivals if len(rivals) <= _EXAMPLES else [*rivals[: _EXAMPLES - 1], rivals[-1]]
+        room = max(1, min(_EXAMPLES, 2 * _EXAMPLES // len(studies), len(rivals)))
+        chosen = [rivals[round(i)] for i in np.linspace(0, len(rivals) - 1, room)]
         parts.append("<h3>Listen to the first mixture</h3>")
         parts += [_example(result, opened=result is chosen[0]) for result in chosen]
     page = (

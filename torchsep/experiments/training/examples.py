@@ -17,7 +17,7 @@ _LIVE_ROOMS = 24  # rooms in use at one time, taken in turn
 
 @dataclass
 class Variety:
-    """What the examples range over; conf/train.yaml explains each field."""
+    """What the examples range over; conf/train/config.yaml explains each field."""
 
     rates: dict[int, float]
     sources: dict[int, float]
@@ -32,9 +32,9 @@ class Variety:
     speed: float
     colour_db: float
     noisy: float
-    snr_db: list[float]
+    snr_db: tuple[float, float]
     miscalibrated: float
-    filter_error_db: list[float]
+    filter_error_db: tuple[float, float]
     music: float
     room_uses: int
 

@@ -25,7 +25,7 @@ _UNHEARD_SECONDS = 0.05  # the end of a source has not reached the microphones y
 
 @dataclass
 class Training:
-    """The settings of a run; conf/train.yaml explains each field."""
+    """The settings of a run; conf/train/config.yaml explains each field."""
 
     corpus: str
     out: str

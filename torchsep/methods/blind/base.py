@@ -60,7 +60,7 @@ class Blind(Separator):
         if n_sources > n_mics and not self.underdetermined:
             raise InputError(
                 f"{self.name} cannot separate {n_sources} sources with {n_mics} microphones; "
-                "use auto, fastmnmf or full-rank"
+                "use auto, mnmf or full-rank"
             )
         return n_sources
 

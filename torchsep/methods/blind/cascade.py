@@ -7,25 +7,22 @@ room's reverberation. So the windows grow from stage to stage.
 from collections.abc import Callable
 from functools import partial
 
+import torch
 from torch import Tensor
 
-from torchsep.algebra import power
+from torchsep.algebra import per_item, power
 from torchsep.methods.base import Batch
 from torchsep.methods.blind import demixing as dm
-from torchsep.methods.blind import gaussian
 from torchsep.methods.blind.base import Blind, with_mixture
 from torchsep.methods.blind.binwise import binwise_masks, cluster
-from torchsep.methods.blind.fastmnmf import circular_shares, fastmnmf, wiener_images
-from torchsep.methods.blind.full_rank import factorise, mnmf_step
+from torchsep.methods.blind.fastmnmf import circular_shares, cost, fastmnmf, wiener_images
+from torchsep.methods.blind.full_rank import factorise, mnmf_images
 from torchsep.methods.blind.whitened import Whitened
 from torchsep.methods.options import with_options
 from torchsep.methods.result import Separation
-from torchsep.solvers import unroll
+from torchsep.operators import GaborFrame
+from torchsep.solvers.loop import State
 
-#: From the mixture and (batch, source, bin, frame) masks to whitened images.
-Stage = Callable[[Whitened, Tensor], Tensor]
-
-_FIRST_MS = 64
 _LEAST_WINDOWS = 16  # in a recording; with fewer, a model fits anything
 _PROJECTIONS = 4
 
@@ -37,62 +34,66 @@ class Cascade(Blind):
     name = "auto"
     bytes_per_sample = 500
 
-    def stages(self, n_sources: int, n_mics: int) -> list[tuple[float, float, Stage]]:
-        """After the first: each stage's window in ms, its overlap, and what it does."""
-        if n_sources <= n_mics:
-            fit = partial(_fit_diagonal, seed=self.seed)
-            return [
-                (128, 0.5, _recluster),
-                (256, 0.5, partial(fit, 30)),
-                (384, 0.75, partial(fit, 20)),
-            ]
-        fit = partial(_fit_full_rank, seed=self.seed)
-        return [(128, 0.5, _recluster), (192, 0.5, partial(fit, 12)), (256, 0.75, partial(fit, 8))]
-
     def separate(self, batch: Batch) -> Separation:
         mixture = batch.mixture
         n_sources = self.count_sources(mixture, None)
-        longest = 1000 * mixture.shape[-1] / self.sample_rate / _LEAST_WINDOWS
-        frame = self.frame(mixture, min(_FIRST_MS, longest))
-        data = Whitened(frame(mixture))
+        # Each stage's window in ms, its overlap, and its way from masks to whitened images.
+        stages: list[tuple[float, float, Callable[[Whitened, Tensor], Tensor]]]
+        stages = [(128, 0.5, lambda data, masks: _masked(data, cluster(data, masks, 10)))]
+        if n_sources <= mixture.shape[1]:
+            stages += [(256, 0.5, self._best_of_two), (384, 0.75, self._diagonal)]
+        else:
+            stages += [
+                (192, 0.5, partial(self._full_rank, 12)),
+                (256, 0.75, partial(self._full_rank, 8)),
+            ]
+
+        frame, data = self._view(mixture, 64, 0.5)
         masks = binwise_masks(data, n_sources, 20, self.seed)
         images = frame.adjoint(data.restore(_masked(data, masks)))
-        stages = self.stages(n_sources, mixture.shape[1])
         for done, (window_ms, overlap, stage) in enumerate(stages, 1):
             if batch.callback is not None:
                 batch.callback(done, len(stages) + 1)
-            window = "sine" if overlap == 0.5 else "hann"
-            frame = self.frame(mixture, min(window_ms, longest), overlap, window)
-            data = Whitened(frame(mixture))
+            frame, data = self._view(mixture, window_ms, overlap)
             powers = power(data.whiten(frame(images))).sum(2).mT + 1e-8
             masks = (powers / powers.sum(1, keepdim=True)).contiguous()
             images = frame.adjoint(data.restore(stage(data, masks)))
         return self.result(with_mixture(images, mixture))
 
+    def _view(
+        self, mixture: Tensor, window_ms: float, overlap: float
+    ) -> tuple[GaborFrame, Whitened]:
+        longest = 1000 * mixture.shape[-1] / self.sample_rate / _LEAST_WINDOWS
+        window = "sine" if overlap == 0.5 else "hann"
+        frame = self.frame(mixture, min(window_ms, longest), overlap, window)
+        return frame, Whitened(frame(mixture))
+
+    def _best_of_two(self, data: Whitened, masks: Tensor) -> Tensor:
+        """The likelier of two fits. Sustained tones cluster better afresh, at this long window."""
+        afresh = binwise_masks(data, masks.shape[1], 20, self.seed)
+        one, other = (self._fit_diagonal(data, start) for start in (masks, afresh))
+        # Where both found the same, rounding must not pick the winner.
+        first = cost(data, one) < cost(data, other) + 1e-3
+        best = (torch.where(per_item(first, a), a, b) for a, b in zip(one, other, strict=True))
+        return wiener_images(data, tuple(best))
+
+    def _diagonal(self, data: Whitened, masks: Tensor) -> Tensor:
+        return wiener_images(data, self._fit_diagonal(data, masks))
+
+    def _fit_diagonal(self, data: Whitened, masks: Tensor) -> State:
+        """FastMNMF, from the demixing that cancels whatever each mask leaves out."""
+        n_sources = masks.shape[1]
+        demixing, mixing = dm.no_demixing(data)
+        covariances = data.covariances((1 - masks).square() + 1e-6)
+        for _ in range(_PROJECTIONS):
+            demixing, mixing, _ = dm.rescale(*dm.project(demixing, mixing, covariances))
+        powers = dm.output_powers(data, demixing.narrow(1, 0, n_sources)).contiguous()
+        factors = factorise(data, powers, 8, self.seed)
+        return fastmnmf(data, (demixing, mixing, *factors, circular_shares(data, n_sources)), 25)
+
+    def _full_rank(self, n_iter: int, data: Whitened, masks: Tensor) -> Tensor:
+        return mnmf_images(data, masks, 16, n_iter, self.seed)
+
 
 def _masked(data: Whitened, masks: Tensor) -> Tensor:
     return masks.unsqueeze(2) * data.x.unsqueeze(1)
-
-
-def _recluster(data: Whitened, masks: Tensor) -> Tensor:
-    masks = cluster(data, masks, 10)
-    return _masked(data, masks)
-
-
-def _fit_diagonal(n_iter: int, data: Whitened, masks: Tensor, seed: int) -> Tensor:
-    """FastMNMF, from the demixing that cancels whatever each mask leaves out."""
-    n_sources = masks.shape[1]
-    demixing, mixing = dm.no_demixing(data)
-    covariances = data.covariances((1 - masks).square() + 1e-6)
-    for _ in range(_PROJECTIONS):
-        demixing, mixing, _ = dm.rescale(*dm.project(demixing, mixing, covariances))
-    powers = dm.output_powers(data, demixing.narrow(1, 0, n_sources)).contiguous()
-    start = demixing, mixing, *factorise(data, powers, 8, seed), circular_shares(data, n_sources)
-    return wiener_images(data, fastmnmf(data, start, n_iter))
-
-
-def _fit_full_rank(n_iter: int, data: Whitened, masks: Tensor, seed: int) -> Tensor:
-    powers, spatial = gaussian.start_from_masks(data, masks)
-    start = *factorise(data, powers, 16, seed), spatial
-    bases, activations, spatial = unroll(partial(mnmf_step, data), start, n_iter).state
-    return gaussian.wiener_images(data, bases @ activations + gaussian.POWER_FLOOR, spatial)

@@ -56,6 +56,16 @@ def wiener_images(data: Whitened, state: State) -> Tensor:
     return matvec(mixing.unsqueeze(1).unsqueeze(-1), outputs, axes=2)
 
 
+@torch.no_grad()
+def cost(data: Whitened, state: State) -> Tensor:
+    """The (batch,) negative log-likelihood of a state of `fastmnmf`, for each point."""
+    demixing, _, bases, activations, shares = state
+    model = _combine(shares, bases @ activations)
+    misfit = (dm.output_powers(data, demixing) / model + model.log()).sum(1).mean(-1)
+    volume: Tensor = torch.linalg.slogdet(demixing.movedim(-1, 1)).logabsdet
+    return ((misfit - 2 * volume) * data.audible.flatten(1)).mean(1)
+
+
 def circular_shares(data: Whitened, n_sources: int) -> Tensor:
     """Each source mainly on one output, taken in turn: (batch, output, source)."""
     outputs, sources = (torch.arange(n, device=data.x.device) for n in (data.n_mics, n_sources))

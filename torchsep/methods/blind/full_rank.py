@@ -65,6 +65,22 @@ def factorise(data: Whitened, powers: Tensor, n_bases: int, seed: int) -> State:
     return unroll(step, start, _FACTORING_ITERATIONS).state
 
 
+def mnmf_images(
+    data: Whitened,
+    masks: Tensor,
+    n_bases: int,
+    n_iter: int,
+    seed: int,
+    callback: Callback | None = None,
+) -> Tensor:
+    """Whitened images by multichannel NMF, started from (batch, source, bin, frame) masks."""
+    powers, spatial = gaussian.start_from_masks(data, masks)
+    start = (*factorise(data, powers, n_bases, seed), spatial)
+    solution = unroll(partial(mnmf_step, data), start, n_iter, callback=callback)
+    bases, activations, spatial = solution.state
+    return gaussian.wiener_images(data, bases @ activations + gaussian.POWER_FLOOR, spatial)
+
+
 @with_options
 class FullRank(Statistical):
     """The full-rank spatial covariance model (Duong, Vincent and Gribonval 2010)."""
@@ -101,8 +117,4 @@ class MNMF(Statistical):
 
     def fit(self, data: Whitened, n_sources: int, callback: Callback | None) -> Tensor:
         masks = binwise_masks(data, n_sources, self.clustering, self.seed)
-        powers, spatial = gaussian.start_from_masks(data, masks)
-        start = (*factorise(data, powers, self.n_bases, self.seed), spatial)
-        solution = unroll(partial(mnmf_step, data), start, self.n_iter, callback=callback)
-        bases, activations, spatial = solution.state
-        return gaussian.wiener_images(data, bases @ activations + gaussian.POWER_FLOOR, spatial)
+        return mnmf_images(data, masks, self.n_bases, self.n_iter, self.seed, callback)

@@ -108,12 +108,12 @@ class KSVD(Adaptive):
     name = "ksvd"
 
     window_ms: FrameMs = 16.0
-    n_iter: Iterations = 6
+    n_iter: Iterations = 3
     redundancy: Annotated[float, about("Atoms for each sample of a stereo frame.", gt=0, le=8)] = (
-        1.5
+        1.25
     )
     n_terms: Annotated[int, about("Atoms in the code of a frame.", ge=1, le=128)] = 8
-    max_frames: MaxFrames = 3000
+    max_frames: MaxFrames = 2000
 
     def learn(self, batch: Batch) -> Tensor:
         padded = pad(batch.mixture, (self.size // 2, self.size // 2))

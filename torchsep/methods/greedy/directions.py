@@ -18,6 +18,7 @@ _VOTERS = 3000  # the strongest atoms vote
 _SHARPNESS = 600.0  # of a vote on the sphere: about 0.02 rad of pan
 _REACH = 40.0  # the same, of the atoms that a source explains
 _PROMINENCE = 0.12  # of the first source's votes, for a later one to count
+_ONE_SIDED = 0.04  # a source so nearly in one channel has no delay to speak of
 _REFINEMENTS = 8
 
 
@@ -61,6 +62,7 @@ def find_directions(atoms: Atoms, max_delay: int, count: int, exactly: bool) -> 
         strength, peak = (votes @ weights.unsqueeze(-1)).max(1)
         pan, delay = grid.gather(1, peak % _PANS), (peak // _PANS - max_delay).to(grid)
         pan = _refine(atoms, weights, pan, delay)
+        delay = delay * ((2 * pan).sin() > _ONE_SIDED)
         weights = weights * (1 - _kernel(closeness(atoms, pan, delay), _REACH).squeeze(1))
         found.append((pan, delay, strength))
     pans, delays, strengths = (torch.cat(column, 1) for column in zip(*found, strict=True))

@@ -24,7 +24,11 @@ from torchsep.methods.options import (
 )
 from torchsep.solvers import FISTA, ISTA, LeastSquares, Nesterov, Solution, geometric
 
-SOLVERS = {"ista": ISTA, "fista": FISTA, "nesterov": Nesterov}
+SOLVERS: dict[str, type[ISTA | FISTA | Nesterov]] = {
+    "ista": ISTA,
+    "fista": FISTA,
+    "nesterov": Nesterov,
+}
 
 LamStart = Annotated[float, about("First λ, as a share of the largest coefficient.", gt=0)]
 LamStop = Annotated[float, about("Last λ, as a share of the largest coefficient.", gt=0)]

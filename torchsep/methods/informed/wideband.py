@@ -95,7 +95,7 @@ class WidebandLasso(SingleFrame):
 
     name = "wideband-lasso"
 
-    n_iter: Iterations = 24
+    n_iter: Iterations = 28
     window_ms: WindowMs = 58.0
 
     def own_shrinkage(self) -> nn.Module:

@@ -1,0 +1,105 @@
+"""The examples in the README and docs/ run, and the pages agree with the code."""
+
+import re
+import shlex
+import tomllib
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.signal import fftconvolve
+
+from tests.support import RATE, toy_scene, write_room, write_wav
+from torchsep.jobs.calibration import make_sweep
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text("utf-8"), re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(x, comments=True)[1:] for x in lines if x.lstrip().startswith("torchsep ")]
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TORCHSEP_DATA", str(tmp_path / "data"))
+    scene, sweep = toy_scene(), make_sweep(16000, 8)
+    audio = {
+        "meeting": scene.mixture, "recordings/a": scene.mixture, "monday/talk": scene.mixture,
+        "left": scene.mixture[:1], "right": scene.mixture[1:],
+        "anna": scene.sources[:1], "ben": scene.sources[1:2],
+        "song": np.array([[1, 0.7, 0.3], [0.3, 0.7, 1]]) @ scene.sources.numpy(),
+    }  # fmt: skip
+    folders = (
+        "LibriSpeech/a",
+        "data/speech/eval/a",
+        *(f"data/music/{k}" for k in ("voice", "drums", "tonal")),
+    )
+    for name, signal in (audio | dict.fromkeys(folders, scene.sources[:1])).items():
+        write_wav(tmp_path / f"{name}.wav", signal, RATE)
+    for n in (1, 2):
+        write_wav(
+            tmp_path / f"seat{n}.wav", fftconvolve(scene.filters[:, n], sweep[None], axes=-1), 16000
+        )
+    write_room(tmp_path / "room.npz", scene.filters)
+    (tmp_path / "manifest.csv").write_text(blocks("batch.md", "csv")[0])
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_python_examples_run(page, files):
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert "layer" in names or names["out"].sources.isfinite().all()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+def test_commands_run(page, files, cli):
+    for command in commands(page):
+        # Long work is only composed and checked here, in its quick form; other tests run it.
+        extra = {"sweep": ["quick=true", "--show"], "train": ["--show"]}.get(command[0], [])
+        status, out, error = cli(*command, *extra)
+        assert status == 0, (command, out, error)
+
+
+def test_the_example_experiment_composes(cli, tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/noise.yaml").write_text(blocks("sweeps.md", "yaml")[0])
+    assert (
+        cli("sweep", "--config-dir", tmp_path, "experiment=noise", "--show")[1].count('"seed"') == 8
+    )
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page].read_text("utf-8")
+    ):
+        path = PAGES[page].parent / target if target else PAGES[page]
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
+
+
+def test_the_architecture_page_lists_the_enforced_layers():
+    contract = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"][
+        "contracts"
+    ][0]
+    enforced = [
+        name for layer in contract["layers"] for name in layer.split(" | ") if name[0] != "_"
+    ]
+    cells = re.findall(r"^\| (`.*?) \|", PAGES["architecture.md"].read_text("utf-8"), re.MULTILINE)
+    assert re.findall(r"\w+", " ".join(cells)) == enforced
+
+
+@pytest.mark.parametrize("package", ["operators", "shrinkage", "solvers", "metrics"])
+def test_the_api_page_lists_every_public_name(package):
+    row = re.search(rf"^\| `{package}` \|(.*)", PAGES["api.md"].read_text("utf-8"), re.MULTILINE)[1]
+    assert set(re.findall(r"`(\w+)`", row)) == set(import_module(f"torchsep.{package}").__all__)
