@@ -70,13 +70,13 @@ def test_a_failed_job_leaves_the_rest_and_the_sweep_resumes(cli, tmp_path, monke
     assert (status, "Ran 1 of 2" in out, len(table(tmp_path))) == (0, True, 18)
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit-local"])
-def test_launchers_give_the_same_table(cli, tmp_path, launcher):
+def test_launchers_give_the_same_table(cli, tmp_path):
     cli(*TWO, "out=here")
-    assert cli(*TWO, f"launcher={launcher}", "out=there, too")[0] == 0
-    np.testing.assert_allclose(
-        scores(tmp_path / "there, too"), scores(tmp_path / "here"), atol=0.01
-    )
+    for launcher in ("joblib", "submitit-local"):
+        assert cli(*TWO, f"launcher={launcher}", f"out=by, {launcher}")[0] == 0
+        np.testing.assert_allclose(
+            scores(tmp_path / f"by, {launcher}"), scores(tmp_path / "here"), atol=0.01
+        )
 
 
 def test_any_folder_is_a_corpus_and_the_seed_matters(cli, tmp_path):

@@ -7,7 +7,12 @@ from tests.support import RATE
 from torchsep.methods.options import options_of
 from torchsep.methods.registry import METHODS
 
-QUICK = {"assd": {"window_ms": 8}, "ksvd": {"window_ms": 2}, "stereo-mp": {"scales_ms": (128, 32)}}
+QUICK = {"n_iter": 6, "start_iter": 3, "warm_up": 3, "clustering": 5, "survey": 4}
+SMALL = {
+    "assd": {"window_ms": 8},
+    "ksvd": {"window_ms": 2, "n_iter": 2},
+    "stereo-mp": {"scales_ms": (128, 32)},
+}
 
 
 class Case:
@@ -19,10 +24,8 @@ class Case:
 
     def layer(self, n_sources=None, **options):
         known = options_of(self.method)
-        quick = QUICK.get(self.name, {}) | {
-            "n_iter": 6,
-            "n_sources": None if self.informed else n_sources or self.n_sources,
-        }
+        count = {"n_sources": None if self.informed else n_sources or self.n_sources}
+        quick = QUICK | count | SMALL.get(self.name, {})
         quick = {key: value for key, value in quick.items() if key in known}
         return torchsep.create(self.name, **{"sample_rate": RATE} | quick | self.options | options)
 

@@ -37,7 +37,7 @@ def test_separates(case, n_mics, n_sources, floor):
     if n_sources > n_mics and case.name in ("auxiva", "ilrma", "fastmnmf"):
         pytest.skip("its spatial model has no more directions than microphones")
     scene = talkers(n_mics, n_sources)
-    out = case.layer(n_sources, window_ms=32, n_iter=20)(scene.mixture)
+    out = case.method(sample_rate=RATE, n_sources=n_sources, window_ms=32, n_iter=20)(scene.mixture)
     assert best_snr(scene.images, out.images) > floor
 
 

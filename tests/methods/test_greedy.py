@@ -93,6 +93,13 @@ def test_items_with_fewer_sources_are_padded_with_silent_ones():
     assert out.sources.any(-1).tolist() == [[True, False, False], [True] * 3]
 
 
+def test_silence_is_one_source():
+    assert torchsep.StereoMP(sample_rate=RATE, n_iter=1)(torch.zeros(2, 999)).sources.shape == (
+        1,
+        999,
+    )
+
+
 def test_the_assd_basis_is_that_of_pivoted_qr():
     runs = sample_runs(torch.randn(1, 2, 700, dtype=torch.float64).cumsum(-1), 12, 5, 100)
     frames = frames_of(runs, 12, 5).reshape(-1, 24)

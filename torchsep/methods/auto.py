@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torchsep.methods.blind.base import MAX_SOURCES, RefMic, with_mixture
 from torchsep.methods.blind.cascade import Cascade
 from torchsep.methods.greedy.directions import directions_of
 from torchsep.methods.greedy.stereo_mp import StereoMP
+from torchsep.methods.informed.hybrid import HybridWGL
 from torchsep.methods.informed.unrolled import Unrolled
 from torchsep.methods.options import Checkpoint, Compile, Learnable, Seed, about, with_options
 from torchsep.methods.result import Separation, concatenate
@@ -27,8 +28,9 @@ _PANNED_BELOW = 0.04
 class Auto(Separator):
     """The best measured method for what was given.
 
-    With filters it is `unrolled`. Without, a panned stereo mix gets its pans from a matching
-    pursuit and then goes the same way; any other recording goes through a cascade of blind methods.
+    With filters it is `unrolled`, or `hybrid-wgl` if there are enough microphones to invert them.
+    Without, a panned stereo mix gets its pans from a matching pursuit and then goes the same way;
+    any other recording goes through a cascade of blind methods.
     """
 
     name = "auto"
@@ -51,17 +53,25 @@ class Auto(Separator):
     def __post_init__(self) -> None:
         super().__post_init__()
         rate, count = self.sample_rate, self.n_sources and min(self.n_sources, MAX_SOURCES)
+        loop: dict[str, Any] = {"checkpoint": self.checkpoint, "compile": self.options["compile"]}
         self.learned = Unrolled(
-            sample_rate=rate, weights=self.weights, learnable=self.learnable,
-            checkpoint=self.checkpoint, compile=self.options["compile"],
-        )  # fmt: skip
+            sample_rate=rate, weights=self.weights, learnable=self.learnable, **loop
+        )
+        self.hybrid = HybridWGL(sample_rate=rate, **loop)
         self.cascade = Cascade(
             sample_rate=rate, n_sources=count, ref_mic=self.ref_mic, seed=self.seed
         )
         self.pursuit = StereoMP(sample_rate=rate, n_sources=count, max_delay=0)
 
+    def _choice(self, filters: Tensor | None) -> Separator:
+        if filters is None:
+            return self.cascade
+        n_mics, n_sources = filters.shape[-3:-1]
+        wants_network = self.learnable or self.weights is not None
+        return self.learned if n_sources > n_mics or wants_network else self.hybrid
+
     def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
-        count = (self.cascade if filters is None else self.learned).count_sources(mixture, filters)
+        count = self._choice(filters).count_sources(mixture, filters)
         if self.n_sources not in (None, count):
             most = (
                 f"blind separation takes {MAX_SOURCES}"
@@ -72,14 +82,14 @@ class Auto(Separator):
         return count
 
     def working_length(self, length: int, filters: Tensor | None) -> int:
-        return (self.cascade if filters is None else self.learned).working_length(length, filters)
+        return self._choice(filters).working_length(length, filters)
 
     def memory(self, mixture: Tensor, filters: Tensor | None) -> int:
-        return (self.cascade if filters is None else self.learned).memory(mixture, filters)
+        return self._choice(filters).memory(mixture, filters)
 
     def separate(self, batch: Batch) -> Separation:
         if batch.filters is not None:
-            return self.learned.separate(batch)
+            return self._choice(batch.filters).separate(batch)
         if batch.mixture.shape[1] != 2 or not hardware.has_values(batch.mixture):
             return self.cascade.separate(batch)
         panned = self.is_panned(batch.mixture).tolist()
@@ -106,7 +116,7 @@ class Auto(Separator):
         with torch.no_grad():
             found, atoms = self.pursuit.locate(batch)
         gains = torch.stack([found.pans.cos(), found.pans.sin()], 1).unsqueeze(-1)
-        images = self.learned.separate(replace(batch, filters=gains)).images
+        images = self._choice(gains).separate(replace(batch, filters=gains)).images
         return self.cascade.result(
             with_mixture(images, batch.mixture),
             pans=found.pans,

@@ -94,8 +94,6 @@ class JobSpec:
             )
         name = self.method["name"]
         options = {key: value for key, value in self.method.items() if key != "name"}
-        if self.blind and self.informed:
-            raise InputError(f"blind is true, but {name} needs the filters; choose a blind method")
         count = None if self.informed else self.scene.n_sources
         return create_for(name, count, None, {"sample_rate": self.scene.rate} | options)
 

@@ -119,7 +119,12 @@ def write_tables(out: Path, results: Sequence[Result]) -> None:
             assert result.record is not None
             spec, record = result.job.spec, result.record
             head = {"study": study, "method": spec.method["name"]} | result.job.values
-            tail = {"seed": spec.seed, "device": record["device"], "job": spec.identity}
+            tail = {
+                "filters": "known" if spec.informed else "unknown",
+                "seed": spec.seed,
+                "device": record["device"],
+                "job": spec.identity,
+            }
             tail |= {name: json.dumps(record[name]) for name in ("config", "versions")}
             rows += [head | row | tail for row in record["rows"]]
     for name, table in (("results.csv", rows), ("summary.csv", means)):

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from torch import Tensor
 from torch.nn.functional import pad
@@ -60,6 +60,9 @@ class BlindSparse(Blind):
         Literal["auto", "auxiva", "ilrma", "fastmnmf", "binwise", "full-rank", "random"],
         about("The method to start from, or random; auto is ilrma, or full-rank if it must be."),
     ] = "auto"
+    start_iter: Annotated[
+        int | None, about("Iterations of that method; by default its own.", ge=1, le=10**6)
+    ] = None
     inertia: Annotated[float, about("Momentum of both blocks.", ge=0, lt=1)] = 0.8
     whiten: Annotated[bool, about("Whiten each bin; false only scales it to unit power.")] = True
     align: Annotated[
@@ -84,14 +87,10 @@ class BlindSparse(Blind):
 
     def separate(self, batch: Batch) -> Separation:
         n_sources = self.count_sources(batch.mixture, None)
-        if self.start == "random":
-            return self.refine(batch, None)
-        starter = self._starter(n_sources, batch.mixture.shape[1])
-        return self.refine(batch, starter.separate(replace(batch, callback=None)).images)
-
-    def refine(self, batch: Batch, images: Tensor | None) -> Separation:
-        """Run PALM from (batch, source, mic, time) images, or from a random start."""
-        n_sources = self.count_sources(batch.mixture, None)
+        images = None
+        if self.start != "random":
+            starter = self._starter(n_sources, batch.mixture.shape[1])
+            images = starter.separate(replace(batch, callback=None)).images
         frame = self.frame(batch.mixture, self.window_ms, self.overlap, self.window)
         data = Whitened(frame(batch.mixture), decorrelate=self.whiten)
         sources, kernels = self._first_guess(
@@ -127,7 +126,8 @@ class BlindSparse(Blind):
     def _starter(self, n_sources: int, n_mics: int) -> Blind:
         automatic = "ilrma" if n_sources <= n_mics else "full-rank"
         method = STARTS[automatic if self.start == "auto" else self.start]
-        return method(sample_rate=self.sample_rate, n_sources=n_sources, seed=self.seed)
+        length: dict[str, Any] = {"n_iter": self.start_iter} if self.start_iter else {}
+        return method(sample_rate=self.sample_rate, n_sources=n_sources, seed=self.seed, **length)
 
     def _first_guess(
         self, data: Whitened, n_sources: int, images: Tensor | None

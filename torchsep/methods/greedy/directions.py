@@ -66,8 +66,8 @@ def find_directions(atoms: Atoms, max_delay: int, count: int, exactly: bool) -> 
         weights = weights * (1 - _kernel(closeness(atoms, pan, delay), _REACH).squeeze(1))
         found.append((pan, delay, strength))
     pans, delays, strengths = (torch.cat(column, 1) for column in zip(*found, strict=True))
-    present = exactly | (strengths >= _PROMINENCE * strengths.narrow(1, 0, 1))
-    present = present.long().cumprod(1).bool()
+    present = exactly | (strengths > _PROMINENCE * strengths.narrow(1, 0, 1))
+    present = present.long().cumprod(1).bool() | (torch.arange(count, device=pans.device) == 0)
     order = torch.where(present, pans.round(decimals=1) + 1e-3 * delays, torch.inf).argsort(
         dim=1, stable=True
     )
