@@ -75,6 +75,17 @@ def test_finds_the_number_pans_and_delays_of_the_sources(pans, delays):
     assert snr(scene.images.flatten(1), out.images.flatten(1)) > 8
 
 
+def test_a_sparse_source_is_found_beside_two_dense_ones():
+    rng, pans = np.random.default_rng(1), np.array([0.39, 0.79, 1.18])
+    levels = np.repeat(rng.uniform(0, 1, (2, 30)) ** 3, 400, 1) * [[1], [2]]
+    note = np.sin(0.3 * np.arange(12000)) * np.exp(-np.arange(12000) / 3000)
+    sources = np.vstack([note, levels * rng.standard_normal((2, 12000))])
+    layer = torchsep.StereoMP(sample_rate=RATE, n_sources=3, max_delay=0)
+    np.testing.assert_allclose(
+        layer(np.array([np.cos(pans), np.sin(pans)]) @ sources).pans, pans, atol=0.03
+    )
+
+
 def test_a_source_can_be_moved_and_resynthesised():
     out = torchsep.StereoMP(sample_rate=RATE)(7 * stereo((0.2, 1.1), (0, 0)).mixture)
     assert gap(out.atoms.only(1).synthesise(12000), out.images[1]) < 1e-4

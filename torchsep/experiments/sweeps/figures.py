@@ -70,6 +70,8 @@ def _sdr(title: str, results: Sequence[Result]) -> Figure:
         if numbers and min(numbers) > 0 and max(numbers) > 7 * min(numbers):
             axes.set_xscale("log")
             axes.minorticks_off()
+        if not numbers:
+            axes.set_xlim(-0.5, len(ticks) - 0.5)
         names = [_plain(tick) or results[0].label for tick in ticks]
         tilt = {} if sum(map(len, names)) < 36 else {"rotation": 30, "ha": "right"}
         axes.set_xticks(list(places.values()), names, minor=False, **tilt)

@@ -91,6 +91,11 @@ class BlindSparse(Blind):
         if self.start != "random":
             starter = self._starter(n_sources, batch.mixture.shape[1])
             images = starter.separate(replace(batch, callback=None)).images
+        return self.refine(batch, images)
+
+    def refine(self, batch: Batch, images: Tensor | None) -> Separation:
+        """Run PALM from (batch, source, mic, time) images, or from a random start."""
+        n_sources = self.count_sources(batch.mixture, None)
         frame = self.frame(batch.mixture, self.window_ms, self.overlap, self.window)
         data = Whitened(frame(batch.mixture), decorrelate=self.whiten)
         sources, kernels = self._first_guess(

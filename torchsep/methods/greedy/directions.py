@@ -17,7 +17,7 @@ _PANS = 64  # candidates from left to right
 _VOTERS = 3000  # the strongest atoms vote
 _SHARPNESS = 600.0  # of a vote on the sphere: about 0.02 rad of pan
 _REACH = 40.0  # the same, of the atoms that a source explains
-_PROMINENCE = 0.12  # of the first source's votes, for a later one to count
+_PROMINENCE = 0.09  # of the first source's votes, for a later one to count
 _ONE_SIDED = 0.04  # a source so nearly in one channel has no delay to speak of
 _REFINEMENTS = 8
 
@@ -54,10 +54,10 @@ def find_directions(atoms: Atoms, max_delay: int, count: int, exactly: bool) -> 
     atoms = Atoms(*(x.gather(1, order) for x in atoms))
     grid = torch.linspace(0, math.pi / 2, _PANS).to(atoms.pan).expand(len(order), -1)
     votes = torch.cat(
-        [_kernel(closeness(atoms, grid, torch.full_like(grid, delay)), _SHARPNESS)
+        [_vote(closeness(atoms, grid, torch.full_like(grid, delay)))
          for delay in range(-max_delay, max_delay + 1)], 1,
     )  # fmt: skip
-    weights, found = atoms.weight.abs().sqrt(), []
+    weights, found = atoms.weight.abs() ** 0.75, []
     for _ in range(count):
         strength, peak = (votes @ weights.unsqueeze(-1)).max(1)
         pan, delay = grid.gather(1, peak % _PANS), (peak // _PANS - max_delay).to(grid)
@@ -76,6 +76,11 @@ def find_directions(atoms: Atoms, max_delay: int, count: int, exactly: bool) -> 
 
 def _kernel(cosines: Tensor, sharpness: float) -> Tensor:
     return ((cosines - 1) * sharpness).clamp_min(-30).exp()
+
+
+def _vote(cosines: Tensor) -> Tensor:
+    """For its own direction and against those around, so a strong source's skirt makes no peak."""
+    return _kernel(cosines, _SHARPNESS) - _kernel(cosines, _SHARPNESS / 9) / 3
 
 
 def _refine(atoms: Atoms, weights: Tensor, pan: Tensor, delay: Tensor) -> Tensor:
