@@ -37,7 +37,7 @@ MATCHES: dict[str, tuple[str, Peer, int, int, int]] = {
     "auxiva": ("pyroomacoustics", _pra(pra.bss.auxiva), 256, 50, 10),
     "ilrma": ("pyroomacoustics", _pra(pra.bss.ilrma, n_components=2, proj_back=True), 256, 50, 10),
     "fastmnmf": ("pyroomacoustics", _pra(pra.bss.fastmnmf2, n_components=8), 256, 100, 5),
-    "binwise": ("ssspy cACGMM", _ssspy(CACGMM), 256, 30, 3),
+    "binwise": ("ssspy cACGMM", _ssspy(CACGMM), 256, 30, 10),
     "mnmf": ("ssspy GaussMNMF", _ssspy(GaussMNMF, n_basis=16), 128, 30, 1),
 }
 

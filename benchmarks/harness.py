@@ -1,5 +1,6 @@
 """Scenes, timing, peak memory and tables."""
 
+import os
 import subprocess
 import sys
 import time
@@ -108,12 +109,12 @@ def sdr(scenes: Scenes, sources: Any, informed: bool) -> float:
     return float(evaluate(truth, sources, permute=not informed).sdr.mean())
 
 
-def in_new_process(code: str) -> tuple[float, float, list[float]]:
+def in_new_process(code: str, **environment: str) -> tuple[float, float, list[float]]:
     """Seconds, peak resident GiB, and the numbers on the last line printed, of Python `code`."""
     peak = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     started = time.perf_counter()
     *lines, kib = subprocess.check_output(
-        [sys.executable, "-c", f"{code}\n{peak}"], text=True
+        [sys.executable, "-c", f"{code}\n{peak}"], text=True, env=os.environ | environment
     ).splitlines()
     numbers = (
         [float(word) for word in lines[-1].split()] if lines and lines[-1][0].isdigit() else []

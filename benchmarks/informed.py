@@ -137,9 +137,15 @@ print(peak() - before, time.perf_counter() - started)
 
 
 def checkpointing(bench: Bench) -> None:
-    """Forward and backward through 200 iterations, on three seconds of four sources."""
+    """Forward and backward through 200 iterations, on three seconds of four sources.
+
+    glibc is told to hand freed tensors back, or the holes in its heap would count as in use.
+    """
     runs = {
-        on: in_new_process(_BACKWARD.format(device=bench.device, on=on))[2] for on in (False, True)
+        on: in_new_process(
+            _BACKWARD.format(device=bench.device, on=on), MALLOC_MMAP_THRESHOLD_="65536"
+        )[2]
+        for on in (False, True)
     }
     table(
         ("", "GiB added", "Of plain", "Seconds"),

@@ -57,8 +57,8 @@ def add_scaled(z: Tensor, direction: Tensor, gain: Tensor, *, spare: bool = Fals
 def lerp(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
     """`start + weight * (end - start)` for a real scalar `weight`."""
     if start.is_complex():
-        return view_as_complex(torch.lerp(view_as_real(start), view_as_real(end), weight))
-    return torch.lerp(start, end, weight)
+        return view_as_complex(lerp(view_as_real(start), view_as_real(end), weight))
+    return start + weight * (end - start) if is_compiling() else torch.lerp(start, end, weight)
 
 
 def matvec(matrices: Tensor, vectors: Tensor, axes: int = 1) -> Tensor:

@@ -1,22 +1,13 @@
 """All that torchsep knows about devices: which is best, and how much to give it at once."""
 
-import warnings
-from collections.abc import Callable
-from functools import wraps
-from typing import ParamSpec, TypeVar
-
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 from torchsep.errors import InputError
 
-P = ParamSpec("P")
-R = TypeVar("R")
-
 _CACHE_BYTES_PER_THREAD = 48 << 20  # working set above which a CPU gains nothing from a batch
 _UNKNOWN_FREE_BYTES = 4 << 30
-_MAX_GRAPHS = 256  # one for each method, shape and type that a process compiles
 
 
 def pick_device(name: str = "auto") -> torch.device:
@@ -66,17 +57,3 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
         sign in str(error) for sign in signs
     )
-
-
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
-    """`function` as one `torch.compile` graph for each shape it meets."""
-    graph = torch.compile(function, fullgraph=True, dynamic=False)
-
-    @wraps(function)
-    def run(*args: P.args, **kwargs: P.kwargs) -> R:
-        with warnings.catch_warnings(), torch._dynamo.config.patch(recompile_limit=_MAX_GRAPHS):
-            # The FFTs are complex and stay library calls; all else is on the real view.
-            warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
-            return graph(*args, **kwargs)
-
-    return run

@@ -88,12 +88,19 @@ def test_a_sparse_source_is_found_beside_two_dense_ones():
 
 def test_a_source_can_be_moved_and_resynthesised():
     out = torchsep.StereoMP(sample_rate=RATE)(7 * stereo((0.2, 1.1), (0, 0)).mixture)
-    assert gap(out.atoms.only(1).synthesise(12000), out.images[1]) < 1e-4
+    other = out.atoms.only(1).synthesise(12000)
+    assert snr(out.images[1].flatten(), other.flatten()) > 20
     moved = out.atoms.repan(0, 1.3, delay=4)
     left, right = moved.only(0).synthesise(12000)
     assert gap(right[4:], np.tan(1.3) * left[:-4]) < 1e-4
     assert snr(out.images[0, 0] / np.cos(0.2), left / np.cos(1.3)) > 25
-    assert gap(moved.only(1).synthesise(12000), out.images[1]) < 1e-4
+    assert gap(moved.only(1).synthesise(12000), other) < 1e-6
+
+
+def test_each_image_lies_at_its_own_pan():
+    out = torchsep.StereoMP(sample_rate=RATE, max_delay=0)(stereo((0.2, 1.1), (0, 0)).mixture)
+    left, right = out.images.unbind(1)
+    assert gap(right, out.pans.tan()[:, None] * left) < 1e-4
 
 
 @pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -112,6 +111,7 @@ def _call(step: Step, state: State, *row: Tensor) -> State:
     return step(state, *row)
 
 
-@cache
 def _compiled() -> Step:
-    return hardware.compiled(_call)
+    from torchsep.solvers.fusion import fused
+
+    return fused(_call)

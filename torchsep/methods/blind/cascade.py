@@ -5,6 +5,7 @@ room's reverberation. So the windows grow from stage to stage.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -17,6 +18,7 @@ from torchsep.methods.blind.base import Blind, with_mixture
 from torchsep.methods.blind.binwise import binwise_masks, cluster
 from torchsep.methods.blind.fastmnmf import circular_shares, cost, fastmnmf, wiener_images
 from torchsep.methods.blind.full_rank import factorise, mnmf_images
+from torchsep.methods.blind.sparse import CPALM
 from torchsep.methods.blind.whitened import Whitened
 from torchsep.methods.options import with_options
 from torchsep.methods.result import Separation
@@ -29,7 +31,7 @@ _PROJECTIONS = 4
 
 @with_options
 class Cascade(Blind):
-    """Bin-wise clustering, then FastMNMF, or MNMF if the sources outnumber the microphones."""
+    """Clustering, then FastMNMF (or MNMF, with more sources than microphones), then C-PALM."""
 
     name = "auto"
     bytes_per_sample = 500
@@ -53,19 +55,27 @@ class Cascade(Blind):
         images = frame.adjoint(data.restore(_masked(data, masks)))
         for done, (window_ms, overlap, stage) in enumerate(stages, 1):
             if batch.callback is not None:
-                batch.callback(done, len(stages) + 1)
+                batch.callback(done, len(stages) + 2)
             frame, data = self._view(mixture, window_ms, overlap)
             powers = power(data.whiten(frame(images))).sum(2).mT + 1e-8
             masks = (powers / powers.sum(1, keepdim=True)).contiguous()
             images = frame.adjoint(data.restore(stage(data, masks)))
+        if n_sources >= mixture.shape[1]:  # with microphones to spare, sparsity only does harm
+            refiner = CPALM(
+                sample_rate=self.sample_rate, n_sources=n_sources, seed=self.seed, n_iter=30,
+                window_ms=self._fitting(mixture, 256),
+            )  # fmt: skip
+            images = refiner.refine(replace(batch, callback=None), images).images
         return self.result(with_mixture(images, mixture))
+
+    def _fitting(self, mixture: Tensor, window_ms: float) -> float:
+        return min(window_ms, 1000 * mixture.shape[-1] / self.sample_rate / _LEAST_WINDOWS)
 
     def _view(
         self, mixture: Tensor, window_ms: float, overlap: float
     ) -> tuple[GaborFrame, Whitened]:
-        longest = 1000 * mixture.shape[-1] / self.sample_rate / _LEAST_WINDOWS
         window = "sine" if overlap == 0.5 else "hann"
-        frame = self.frame(mixture, min(window_ms, longest), overlap, window)
+        frame = self.frame(mixture, self._fitting(mixture, window_ms), overlap, window)
         return frame, Whitened(frame(mixture))
 
     def _best_of_two(self, data: Whitened, masks: Tensor) -> Tensor:

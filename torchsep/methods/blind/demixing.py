@@ -23,7 +23,7 @@ def power_forms(demixing: Tensor) -> Tensor:
 
 def output_powers(data: Whitened, demixing: Tensor) -> Tensor:
     """(batch, output, bin, frame), above zero."""
-    return data.quadratic(power_forms(demixing)).clamp_min(POWER_FLOOR)
+    return data.quadratic(power_forms(demixing)).clamp_min_(POWER_FLOOR)
 
 
 def project(demixing: Tensor, mixing: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:

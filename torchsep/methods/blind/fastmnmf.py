@@ -9,6 +9,7 @@ from torchsep.methods.blind.base import Statistical
 from torchsep.methods.blind.determined import WarmUp, auxiva
 from torchsep.methods.blind.nmf import (
     Bases,
+    Chain,
     itakura_saito,
     multiplicative,
     random_factors,
@@ -31,15 +32,16 @@ def fastmnmf(data: Whitened, state: State, n_iter: int, callback: Callback | Non
         demixing, mixing, bases, activations, shares = state
         powers = dm.output_powers(data, demixing).contiguous()
 
-        def gradient(sources: Tensor) -> tuple[Tensor, Tensor]:
-            negative, positive = itakura_saito(powers, _combine(shares, sources))
-            return _combine(shares.mT, negative), _combine(shares.mT, positive)
+        def gradient(sources: Tensor, chain: Chain) -> tuple[Tensor, Tensor]:
+            model = _combine(shares, sources)
+            return itakura_saito(powers, model, lambda x: chain(_combine(shares.mT, x)))
 
         bases, activations = update_factors(bases, activations, gradient)
         sources = bases @ activations
-        parts = itakura_saito(powers, _combine(shares, sources))
-        shares = multiplicative(shares, *(x.flatten(2) @ sources.flatten(2).mT for x in parts))
-        covariances = data.covariances(_combine(shares, sources).reciprocal())
+        model, columns = _combine(shares, sources), sources.flatten(2).mT
+        parts = itakura_saito(powers, model, lambda x: x.flatten(2) @ columns)
+        shares = multiplicative(shares, *parts)
+        covariances = data.covariances(_combine(shares, sources).reciprocal_())
         demixing, mixing, before = dm.rescale(*dm.project(demixing, mixing, covariances))
         shares = shares / before.squeeze(-1)
         total = shares.sum(1, keepdim=True)

@@ -9,7 +9,7 @@ from torchsep.methods.blind import gaussian
 from torchsep.methods.blind import matrices as mx
 from torchsep.methods.blind.base import Statistical
 from torchsep.methods.blind.binwise import binwise_masks
-from torchsep.methods.blind.nmf import Bases, itakura_saito, random_factors, update_factors
+from torchsep.methods.blind.nmf import Bases, Chain, itakura_saito, random_factors, update_factors
 from torchsep.methods.blind.whitened import Whitened
 from torchsep.methods.options import Iterations, WindowMs, about, with_options
 from torchsep.solvers.loop import Callback, State, unroll
@@ -44,11 +44,11 @@ def mnmf_step(data: Whitened, state: State) -> State:
     """One iteration of multichannel NMF on (bases, activations, spatial covariances)."""
     bases, activations, spatial = state
 
-    def gradient(powers: Tensor) -> tuple[Tensor, Tensor]:
+    def gradient(powers: Tensor, chain: Chain) -> tuple[Tensor, Tensor]:
         score, precision = gaussian.likelihood_gradient(
             data, powers + gaussian.POWER_FLOOR, spatial
         )
-        return data.quadratic(spatial, score), data.quadratic(spatial, precision)
+        return chain(data.quadratic(spatial, score)), chain(data.quadratic(spatial, precision))
 
     bases, activations = update_factors(bases, activations, gradient)
     powers = bases @ activations + gaussian.POWER_FLOOR

@@ -5,14 +5,16 @@ from typing import Annotated
 
 from torch import Tensor
 
-from torchsep.algebra import seeded_noise
+from torchsep.algebra import seeded_noise, untracked
 from torchsep.methods.blind.whitened import Whitened
 from torchsep.methods.options import about
 
 Bases = Annotated[int, about("Spectral patterns for each source.", ge=1, le=256)]
 
-#: From the modelled powers to the negative and positive parts of the cost's gradient in them.
-Gradient = Callable[[Tensor], tuple[Tensor, Tensor]]
+#: Takes a gradient in the modelled powers to one in a factor.
+Chain = Callable[[Tensor], Tensor]
+#: From the modelled powers to the negative and positive parts of the cost's gradient, chained.
+Gradient = Callable[[Tensor, Chain], tuple[Tensor, Tensor]]
 
 _FLOOR = 1e-7
 
@@ -38,15 +40,15 @@ def multiplicative(factor: Tensor, negative: Tensor, positive: Tensor) -> Tensor
 
 def update_factors(bases: Tensor, activations: Tensor, gradient: Gradient) -> tuple[Tensor, Tensor]:
     """Update the bases, then the activations."""
-    negative, positive = gradient(bases @ activations)
-    bases = multiplicative(bases, negative @ activations.mT, positive @ activations.mT)
-    negative, positive = gradient(bases @ activations)
-    activations = multiplicative(activations, bases.mT @ negative, bases.mT @ positive)
+    bases = multiplicative(bases, *gradient(bases @ activations, lambda x: x @ activations.mT))
+    activations = multiplicative(activations, *gradient(bases @ activations, bases.mT.matmul))
     size = activations.mean(-1, keepdim=True)
     return bases * size.mT, activations / size
 
 
-def itakura_saito(powers: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
-    """The `Gradient` of the Itakura-Saito divergence from `powers`."""
-    precision = model.reciprocal()
-    return (powers * precision).mul_(precision), precision
+def itakura_saito(powers: Tensor, model: Tensor, chain: Chain) -> tuple[Tensor, Tensor]:
+    """The `Gradient` of the Itakura-Saito divergence from `powers`; overwrites `model`."""
+    precision = model.reciprocal_()
+    positive = chain(precision)
+    square = precision.square_() if untracked(precision, positive) else precision.square()
+    return chain(square.mul_(powers)), positive

@@ -50,8 +50,8 @@ class BlindSparse(Blind):
 
     n_iter: Iterations = 40
     n_lags: Annotated[int, about("Frames in a kernel.", ge=1, le=64)] = 3
-    lam_start: LamStart = 0.1
-    lam_stop: LamStop = 0.03
+    lam_start: LamStart = 0.3
+    lam_stop: LamStop = 0.1
     sparsity: Annotated[
         float | None,
         about("Choose λ to keep this share of coefficients; the paper's is 0.02.", gt=0, lt=1),
@@ -178,7 +178,7 @@ class LCIVA(BlindSparse):
 
     name = "lciva"
 
-    band: Annotated[float, about("Width of the band, as a share of all bins.", gt=0, le=1)] = 0.02
+    band: Annotated[float, about("Width of the band, as a share of all bins.", gt=0, le=1)] = 0.1
 
     def own_shrinkage(self, n_bins: int) -> tuple[SoftShrinkage, float]:
         if self.band == 1:

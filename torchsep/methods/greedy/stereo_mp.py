@@ -80,12 +80,20 @@ class StereoMP(Stereo):
         count = pans.shape[1]
         nearest = closeness(atoms, pans, delays).masked_fill(~present.unsqueeze(-1), -2).argmax(1)
         atoms = atoms._replace(source=nearest)
-        level = batch.level.view(-1, 1)
+        level, length = batch.level.view(-1, 1), batch.mixture.shape[-1]
         return self.result(
-            synthesise_sources(atoms, sizes, count, batch.mixture.shape[-1]),
+            synthesise_sources(_project(atoms, pans, delays), sizes, count, length),
             pans=pans.masked_fill(~present, torch.nan),
             delays=delays.masked_fill(~present, torch.nan),
             directions=directions_of(atoms),
             atoms=atoms._replace(weight=atoms.weight * level),
             objective=energies * level.square() if self.history else None,
         )
+
+
+def _project(atoms: Atoms, pans: Tensor, delays: Tensor) -> Atoms:
+    """Keep the part of each atom that lies along its source's pan; the rest is interference."""
+    pan, delay = (x.gather(1, atoms.source) for x in (pans, delays))
+    # At another delay, an inverted channel may only stand for half a period.
+    pan = torch.where(atoms.delay == delay, pan, pan.copysign(atoms.pan))
+    return atoms._replace(pan=pan, weight=atoms.weight * (atoms.pan - pan).cos())
