@@ -133,6 +133,8 @@ def test_a_cut_recording_is_as_good_at_its_start_and_never_diverges(n_iter):
 
 @pytest.mark.parametrize("method", ["hybrid-wgl", "wideband-elasso", "ctf-lasso"])
 def test_an_iteration_compiles_as_one_graph(method, monkeypatch):
+    from torchsep.solvers import fusion
+
     graphs = []
 
     def backend(graph, _):
@@ -140,11 +142,11 @@ def test_an_iteration_compiles_as_one_graph(method, monkeypatch):
         return graph
 
     compile_with = torch.compile
-    monkeypatch.setattr(torch, "compile", lambda f, **k: compile_with(f, backend=backend, **k))
-    torchsep.solvers.loop._compiled.cache_clear()
+    monkeypatch.setattr(torch, "compile", lambda f, options, **k: compile_with(f, backend=backend, **k))
+    fusion.fused.cache_clear()
     scene = toy_scene()
     fused = [separate(scene, method, n_iter=5, compile=True).sources for _ in range(2)]
-    torchsep.solvers.loop._compiled.cache_clear()
+    fusion.fused.cache_clear()
     assert len(graphs) == 1
     assert gap(fused[1], separate(scene, method, n_iter=5).sources) < 1e-4
 

@@ -38,7 +38,7 @@ class WindowedGroup(SoftShrinkage):
                 raise InputError(f"neighbourhood is {neighbourhood}; give (frames, bins), from 1")
             self.shape = tuple(neighbourhood)
             log_weights = torch.zeros(self.shape) if learnable else None
-        if learnable:
+        if learnable and log_weights is not None:
             self.log_weights = nn.Parameter(log_weights)
         else:
             self.register_buffer("log_weights", log_weights)

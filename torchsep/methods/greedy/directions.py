@@ -17,7 +17,7 @@ _PANS = 64  # candidates from left to right
 _VOTERS = 3000  # the strongest atoms vote
 _SHARPNESS = 600.0  # of a vote on the sphere: about 0.02 rad of pan
 _REACH = 40.0  # the same, of the atoms that a source explains
-_PROMINENCE = 0.09  # of the first source's votes, for a later one to count
+_PROMINENCE = 0.06  # of the first source's votes, for a later one to count
 _ONE_SIDED = 0.04  # a source so nearly in one channel has no delay to speak of
 _REFINEMENTS = 8
 
@@ -57,9 +57,11 @@ def find_directions(atoms: Atoms, max_delay: int, count: int, exactly: bool) -> 
         [_vote(closeness(atoms, grid, torch.full_like(grid, delay)))
          for delay in range(-max_delay, max_delay + 1)], 1,
     )  # fmt: skip
-    weights, found = atoms.weight.abs() ** 0.75, []
+    weights, found = atoms.weight.abs(), []
+    at_first = votes @ weights.unsqueeze(-1)
     for _ in range(count):
-        strength, peak = (votes @ weights.unsqueeze(-1)).max(1)
+        # Taking a source's atoms away leaves a rim around it, which was no peak at first.
+        strength, peak = at_first.minimum(votes @ weights.unsqueeze(-1)).max(1)
         pan, delay = grid.gather(1, peak % _PANS), (peak // _PANS - max_delay).to(grid)
         pan = _refine(atoms, weights, pan, delay)
         delay = delay * ((2 * pan).sin() > _ONE_SIDED)
