@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import torch
 
 import torchsep
 from tests.support import RATE, gap, read_sources, toy_scene, write_room, write_wav
+from torchsep.cli import main
 from torchsep.methods.registry import METHODS
 
 SCENE = toy_scene()
@@ -143,3 +145,10 @@ def test_the_demo_separates_known_and_blind(cli, tmp_path):
     assert (known[:, 1] > known[:, 0] + 10).all()
     assert (blind[:, 1] > blind[:, 0] + 6).all()
     assert (tmp_path / "blind/spectrograms.png").exists()
+
+
+def test_output_survives_a_pipe_that_lacks_its_letters(monkeypatch):
+    pipe = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr(sys, "stdout", pipe)
+    assert main(["methods", "wideband-lasso"]) == 0
+    assert rb"\u03bb" in pipe.buffer.getvalue()

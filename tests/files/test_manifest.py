@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsep import InputError
+from torchsep import InputError, SeparationWarning
 from torchsep.files.manifest import read_manifest
 from torchsep.files.tables import write_csv
 
@@ -22,6 +22,7 @@ FORMS = {
     "tabs": "Name\t MIXTURE \tSources\tFilters\tnotes\n"
             "first\tsub/café.wav\t\troom.npz\tx\n\ta, b.wav\t3.0".encode(),
     "title and blank rows": ("Mixture,,,\n,,,\n" + PLAIN.replace("\n", "\n\n,,,\n")).encode(),
+    "scientific notation": PLAIN.replace("3", "3.00E+00").encode(),
     "decomposed accents": PLAIN.replace("é", "e\u0301").encode(),
 }  # fmt: skip
 
@@ -49,6 +50,20 @@ def test_the_code_page_is_the_one_whose_files_exist(tmp_path, name, page):
     assert read(tmp_path, f"mixture\n{name}".encode(page))[0].mixture == (tmp_path / name,)
 
 
+@pytest.mark.parametrize(
+    ("row", "page"), [("a.wav,Régî".encode("cp1252"), "cp1252"),
+                      ("a.wav,Régî,".encode() + b"\xe9", "utf-8")]
+)  # fmt: skip
+def test_an_encoding_that_no_file_confirms_is_reported(tmp_path, row, page):
+    (tmp_path / "a.wav").touch()
+    with pytest.warns(SeparationWarning, match=f"read as {page}"):
+        assert read(tmp_path, b"mixture,name,notes\n" + row)[0].name == "Régî"
+
+
+def test_a_stray_null_does_not_make_it_utf_16(tmp_path):
+    assert read(tmp_path, b"mixture,notes\na.wav,x\0y")[0].mixture == (tmp_path / "a.wav",)
+
+
 def test_a_bad_row_is_a_fault_of_its_own(tmp_path):
     rows = read(tmp_path, b"mixture,sources\na.wav,two\n,2\na,b.wav,2\nl.wav|r.wav,2")
     assert [row.fault.partition(":")[0] for row in rows] == [
@@ -74,6 +89,7 @@ def test_a_bad_manifest_is_refused(tmp_path, content, message):
         read(tmp_path, content)
 
 
+@pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
 @given(st.binary(max_size=60))
 def test_any_bytes_give_rows_or_a_clear_error(tmp_path_factory, junk):
     try:

@@ -142,7 +142,9 @@ def test_an_iteration_compiles_as_one_graph(method, monkeypatch):
         return graph
 
     compile_with = torch.compile
-    monkeypatch.setattr(torch, "compile", lambda f, options, **k: compile_with(f, backend=backend, **k))
+    monkeypatch.setattr(
+        torch, "compile", lambda f, options, **k: compile_with(f, backend=backend, **k)
+    )
     fusion.fused.cache_clear()
     scene = toy_scene()
     fused = [separate(scene, method, n_iter=5, compile=True).sources for _ in range(2)]

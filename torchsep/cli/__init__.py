@@ -1,6 +1,7 @@
 """The command line. Commands import the engine only when they run, so `--help` is instant."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -37,6 +38,8 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, and 1 for work that failed."""
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe may lack Greek, or a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = build_parser()
     args, rest = parser.parse_known_args(arguments or ["--help"])
     if rest and ("overrides" not in args or any(word.startswith("-") for word in rest)):

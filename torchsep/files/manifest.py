@@ -6,11 +6,12 @@ import io
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchsep.errors import InputError
+from torchsep.errors import InputError, SeparationWarning
 
 COLUMNS = ("mixture", "filters", "sources", "name")
 MAX_BYTES = 64 << 20
@@ -48,26 +49,41 @@ def read_manifest(path: Path) -> list[Row]:
     raw = path.read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook; save it as CSV")
-    texts = list(dict.fromkeys(_decodings(raw)))
-    # A legacy code page does not say which it is, but in the right one the files exist.
-    text = texts[0] if len(texts) == 1 else max(texts, key=lambda text: _found(text, path))
-    rows = list(_rows(text, path))
+    rows = list(_rows(_decode(raw, path), path))
     if not rows:
         raise InputError(f"the manifest {path} has a header but no recordings; add a row for each")
     return rows
 
 
-def _decodings(raw: bytes) -> Iterator[str]:
-    stated = [name for mark, name in _MARKS if raw.startswith(mark)]
-    if not stated and b"\0" in raw.rstrip(b"\0"):
-        stated = ["utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"]
-    if stated:
-        yield raw.decode(stated[0], "replace")
-        return
+def _decode(raw: bytes, path: Path) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding, "replace")
+    if raw.rstrip(b"\0").count(0) > len(raw) // 8:
+        big_endian = raw[::2].count(0) > raw[1::2].count(0)
+        return raw.decode("utf-16-be" if big_endian else "utf-16-le", "replace")
     try:
-        yield raw.decode()
+        return raw.decode()
     except UnicodeDecodeError:
-        yield from (raw.decode(page, "replace") for page in _CODE_PAGES)
+        return _guess(raw, path)
+
+
+def _guess(raw: bytes, path: Path) -> str:
+    """A legacy code page does not say which it is, but in the right one the files exist."""
+    damaged = raw.decode(errors="replace")
+    n_accented = len(damaged) - len(damaged.encode("ascii", "ignore"))
+    mostly_utf8 = 2 * damaged.count("\ufffd") < n_accented
+    pages = ("utf-8",) * mostly_utf8 + _CODE_PAGES
+    found = {page: _found(raw.decode(page, "replace"), path) for page in pages}
+    page = max(pages, key=found.__getitem__)
+    if found[page] == 0:
+        warnings.warn(
+            f"{path} does not say how its text is encoded, and was read as {page}; "
+            "if names look wrong, save it as UTF-8",
+            SeparationWarning,
+            stacklevel=2,
+        )
+    return raw.decode(page, "replace")
 
 
 def _found(text: str, path: Path) -> int:
@@ -75,7 +91,12 @@ def _found(text: str, path: Path) -> int:
         rows = list(_rows(text, path, only_accented=True))
     except InputError:
         return -1
-    return sum(_exists(file) for row in rows for file in row.mixture + row.filters)
+    files = (file for row in rows for file in row.mixture + row.filters)
+    return sum(_exists(file) for file in files if not _below(file, path.parent).isascii())
+
+
+def _below(file: Path, folder: Path) -> str:
+    return str(file).removeprefix(str(folder))
 
 
 def _rows(text: str, path: Path, only_accented: bool = False) -> Iterator[Row]:
@@ -136,7 +157,7 @@ def _row(line: int, cells: list[str], header: list[str], path: Path) -> Row:
     values = dict.fromkeys(COLUMNS, "") | dict(zip(header, cells, strict=False))
     if any("\n" in values[column] or "\r" in values[column] for column in COLUMNS):
         raise csv.Error("a cell runs over several lines")
-    count = re.fullmatch(r"(\d{1,6})([.,]0*)?", values["sources"])
+    count = re.fullmatch(r"(\d{1,6})([.,]0*)?([eE]\+?0+)?", values["sources"])
     fault = ""
     if any(cells[len(header) :]):
         fault = "it has more cells than the header; quote any that holds the delimiter"
