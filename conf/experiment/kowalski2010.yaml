@@ -12,11 +12,11 @@ experiment:
       scene.n_sources=3,4,5,6
     Narrowband SDR against lambda: >
       method=narrowband-lasso,narrowband-elasso method.n_iter=100
-      method.lam_stop=0.0001,0.001,0.01,0.1,1
+      method.lam_stop=0.0001,0.001,0.01,0.1,0.3
     Wideband SDR against lambda: >
       method=wideband-lasso,wideband-elasso method.precondition=false method.n_iter=250
       method.window_ms=46 method.overlap=0.5 method.window=sine
-      method.lam_stop=0.0001,0.001,0.01,0.1,1
+      method.lam_stop=0.0001,0.001,0.01,0.1,0.3
     Plain solvers by iterations: >
       method=wideband-lasso method.precondition=false method.lam_stop=0.0003
       method.solver=ista,fista,nesterov method.n_iter=10,30,100,300
