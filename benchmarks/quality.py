@@ -65,6 +65,17 @@ def blind(bench: Bench) -> None:
     _grid(bench, plan, False)
 
 
+def _pan_findings(scenes: Scenes, out: torchsep.Separation) -> str:
+    truth, mixture = torch.from_numpy(scenes.images[:, :, 0]), torch.from_numpy(scenes.mixture)
+    linear = truth @ torch.linalg.pinv(mixture) @ mixture
+    gains = 20 * ((linear - truth).norm(dim=-1) / (out.sources - truth).norm(dim=-1)).log10()
+    off = (out.pans - torch.tensor(RECIPES["pan3"].pans)).abs().max()
+    return (
+        f"{len(out.pans[0])} pans within {off:.3f} rad; SNR over linear: {gains.mean(0).min():.1f} "
+        f"dB for the worst source, {gains.min():.1f} in the worst single case"
+    )
+
+
 def greedy(bench: Bench) -> None:
     def rows() -> Iterator[tuple[object, ...]]:
         plan = {"pan3": ["stereo-mp", "auto"], "delay2": ["stereo-mp", "assd", "ksvd", "auto"]}
@@ -74,21 +85,7 @@ def greedy(bench: Bench) -> None:
                 _, out = bench.run(scenes, method, False, n_sources=None)
                 note = ""
                 if name == "pan3":
-                    truth, mixture = (
-                        torch.from_numpy(scenes.images[:, :, 0]),
-                        torch.from_numpy(scenes.mixture),
-                    )
-                    linear = truth @ torch.linalg.pinv(mixture) @ mixture
-                    gains = (
-                        20
-                        * (
-                            (linear - truth).norm(dim=-1) / (out.sources - truth).norm(dim=-1)
-                        ).log10()
-                    )
-                    off = (out.pans - torch.tensor(RECIPES[name].pans)).abs().max()
-                    note = (
-                        f"pans within {off:.3f} rad; SNR at least {gains.min():.1f} dB over linear"
-                    )
+                    note = _pan_findings(scenes, out)
                 elif name == "delay2" and out.delays is not None:
                     note = f"delays {sorted(set(out.delays.flatten().tolist()))}"
                 yield name, f"`{method}`", sdr(scenes, out.sources, False), note

@@ -79,7 +79,7 @@ def test_the_example_experiment_composes(cli, tmp_path):
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(
-        r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page].read_text("utf-8")
+        r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)[)"]', PAGES[page].read_text("utf-8")
     ):
         path = PAGES[page].parent / target if target else PAGES[page]
         assert path.exists()

@@ -12,6 +12,7 @@ from torchsep.experiments.plots import draw_directions
 from torchsep.experiments.sweeps.tables import CONFIDENCE, Result, half_width
 
 _MAX_PANELS = 12
+_LEAST_FOR_INTERVALS = 3  # mixtures; the interval from two is so wide that it flattens a plot
 
 
 def study_figures(title: str, results: Sequence[Result]) -> dict[str, Figure]:
@@ -57,6 +58,8 @@ def _sdr(title: str, results: Sequence[Result]) -> Figure:
     numbers = _numbers(ticks)
     places = dict(zip(ticks, numbers or range(len(ticks)), strict=True))
 
+    bars = all(result.job.spec.n_mixtures >= _LEAST_FOR_INTERVALS for result in results)
+
     figure, panels = _panels(title, min(len(groups), _MAX_PANELS))
     for axes, (heading, lines) in zip(panels, groups.items(), strict=False):
         for index, (name, line) in enumerate(lines.items()):
@@ -64,7 +67,7 @@ def _sdr(title: str, results: Sequence[Result]) -> Figure:
             axes.errorbar(
                 [places[label(result, across, False)] + nudge for result in line],
                 [result.mean("sdr") for result in line],
-                [half_width(result.by_mixture("sdr")) for result in line],
+                [half_width(result.by_mixture("sdr")) for result in line] if bars else None,
                 fmt="o-" if numbers else "o", label=_plain(name), elinewidth=0.6, markersize=4,
             )  # fmt: skip
         if numbers and min(numbers) > 0 and max(numbers) > 7 * min(numbers):
@@ -78,7 +81,7 @@ def _sdr(title: str, results: Sequence[Result]) -> Figure:
         axes.set_title(heading, fontsize=9, parse_math=False)
         axes.set_xlabel("".join(across))
         axes.grid(alpha=0.3)
-    figure.supylabel(f"SDR in dB, with {CONFIDENCE:.0%} intervals", fontsize=10)
+    figure.supylabel("SDR in dB" + f", with {CONFIDENCE:.0%} intervals" * bars, fontsize=10)
     if by:
         figure.legend(
             *panels[0].get_legend_handles_labels(), title=by[0], loc="outside right center"

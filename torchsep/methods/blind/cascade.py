@@ -65,7 +65,9 @@ class Cascade(Blind):
                 sample_rate=self.sample_rate, n_sources=n_sources, seed=self.seed, n_iter=30,
                 window_ms=self._fitting(mixture, 256),
             )  # fmt: skip
-            images = refiner.refine(replace(batch, callback=None), images).images
+            sparse = refiner.refine(replace(batch, callback=None), images).images
+            # A demixing errs in other ways than a sparse fit, so their mean beats both.
+            images = (images + sparse) / 2 if n_sources == mixture.shape[1] else sparse
         return self.result(with_mixture(images, mixture))
 
     def _fitting(self, mixture: Tensor, window_ms: float) -> float:
