@@ -6,7 +6,7 @@ from scipy.signal import fftconvolve, lfilter
 
 import torchsep
 from tests.support import RATE, snr, toy_scene, write_wav
-from torchsep.jobs.calibration import calibrate
+from torchsep.jobs.calibration import calibrate, make_sweep
 
 FILTERS = np.pad(toy_scene(2, 3, taps=900).filters.numpy(), ((0, 0), (0, 0), (10, 0)))
 FILTERS[0, :, 10] = 1
@@ -57,6 +57,15 @@ def test_any_known_signal_even_if_the_recording_starts_late_and_ends_early():
     found = calibrate(torch.tensor(played), torch.tensor(recorded), RATE, taps=1000)
     assert found.latency == -3030
     assert snr(placed(FILTERS[:, 0], 30, 1000), found.filters) > 35
+
+
+def test_what_rings_ahead_of_the_direct_sound_is_kept_and_noise_behind_is_not():
+    filters = np.pad(FILTERS[:, 0], ((0, 0), (90, 0)), constant_values=-0.01)
+    sweep = make_sweep(RATE, 8)
+    found = calibrate(sweep, torch.tensor(record(sweep.numpy(), filters, 500)), RATE)
+    assert found.latency == 500
+    assert 1000 <= found.filters.shape[-1] < 1600
+    assert snr(placed(filters, 0, found.filters.shape[-1]), found.filters) > 35
 
 
 @pytest.mark.parametrize(("gain", "message"), [(1, "does not seem to hold"), (0, "is silent")])

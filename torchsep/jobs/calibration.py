@@ -19,6 +19,8 @@ _FADE_SECONDS = 0.02
 _TAIL_SECONDS = 1.5  # of silence after the sweep, so that play-and-record tools hear the room ring
 _ONSET_SHARE = 0.2  # of the peak, that the direct sound reaches
 _PRE_ROLL = (40, 0.002)  # samples and seconds kept ahead of it, whichever is more
+_PRECURSOR = (0.002, 0.025)  # and whatever has this share of the peak, up to these seconds ahead
+_LEAST_TAIL_SECONDS = 0.5  # recorded after the signal, for the noise to be read there
 _BLOCK_SECONDS = 0.02
 _ITERATIONS = 60
 
@@ -70,13 +72,19 @@ def calibrate(played: Tensor, recorded: Tensor, rate: int, taps: int | None = No
     onset = peak - search + int((before >= _ONSET_SHARE * before[-1]).byte().argmax())
     onset -= size * (onset > recorded.shape[-1] + longest)  # the recording began late
     pre_roll = max(_PRE_ROLL[0], round(_PRE_ROLL[1] * rate))
-    latency = 0 if 0 <= onset < pre_roll else onset - pre_roll
+    lead = max(pre_roll, _precursor(rough.roll(-onset, -1), rate))
+    latency = 0 if 0 <= onset < lead else onset - lead
 
     target, heard = (
         fit_length(x, size).roll(-latency, -1) for x in (recorded, torch.ones_like(recorded[:1]))
     )
     last = int(played.nonzero()[-1])
     room = min(longest, max(2 * pre_roll, int(heard[:, :last].sum()) // 2))
+    # At lags past the recording's end a sweep's noise fades too, and would pass for reverberation.
+    if (
+        tail := int(heard[:, last : recorded.shape[-1] - latency].sum())
+    ) > _LEAST_TAIL_SECONDS * rate:
+        room = min(room, tail)
     taps = taps or _ring_time(rough.roll(-latency, -1)[:, :room], rate)
     heard[:, last + taps :] = 0  # only noise lies outside
     filters, residual = _least_squares(spectrum, target * heard, heard, taps, 1e-6 * powers.mean())
@@ -88,11 +96,21 @@ def calibrate(played: Tensor, recorded: Tensor, rate: int, taps: int | None = No
     return Calibration(filters.float(), latency, min(float(10 * ratio.log10()), 120.0))
 
 
+def _precursor(response: Tensor, rate: int) -> int:
+    """Taps by which a circular (mic, tap) response rings ahead of tap 0, as linear phase does."""
+    share, reach = _PRECURSOR[0], max(1, round(_PRECURSOR[1] * rate))
+    # The mean with the tap before hides the ringing at half the rate, where sweeps fade out.
+    envelope = ((response + response.roll(1, -1)) / 2).abs().amax(0)
+    bar = torch.maximum(share * response.abs().max(), 2 * envelope[-3 * reach : -reach].max())
+    rising = (envelope[-reach:] > bar).nonzero()
+    return reach - int(rising[0]) if len(rising) else 0
+
+
 def _ring_time(response: Tensor, rate: int) -> int:
     """Taps until the (mic, tap) response is within 2 dB of the floor that it ends on."""
     block = max(1, min(round(_BLOCK_SECONDS * rate), response.shape[-1] // 8))
     levels = avg_pool1d(response.square().mean(0, keepdim=True), block)[0]
-    floor = torch.maximum(1.6 * levels[len(levels) // 2 :].median(), 1e-7 * levels.max())
+    floor = torch.maximum(1.6 * levels[2 * len(levels) // 3 :].median(), 1e-7 * levels.max())
     settled = (levels <= floor) & (torch.arange(len(levels)) > levels.argmax())
     return block * (int(settled.byte().argmax()) + 1 if settled.any() else len(levels))
 
