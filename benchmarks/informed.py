@@ -50,7 +50,7 @@ def against_pylops(bench: Bench) -> None:
         yield "`wideband-lasso`", defaults.n_iter, target, ours, 1
         yield climb("our plain iteration", plain, 1)
         yield climb("PyLops, λ lowered at every iteration", partial(peer, False), 1)
-        yield climb("PyLops, λ lowered in stages", partial(peer, True), 5)
+        yield climb("PyLops, λ lowered in stages", partial(peer, True), 4)
 
     table(("", "Iterations", "SDR", "s/mixture", "Times ours"), rows())
 
