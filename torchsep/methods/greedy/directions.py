@@ -17,7 +17,7 @@ _PANS = 64  # candidates from left to right
 _VOTERS = 3000  # the strongest atoms vote
 _SHARPNESS = 600.0  # of a vote on the sphere: about 0.02 rad of pan
 _REACH = 40.0  # the same, of the atoms that a source explains
-_PROMINENCE = 0.06  # of the first source's votes, for a later one to count
+_PROMINENCE = 0.09  # of the first source's votes, for a later one to count
 _ONE_SIDED = 0.04  # a source so nearly in one channel has no delay to speak of
 _REFINEMENTS = 8
 
