@@ -176,6 +176,8 @@ for _ in range(2):
     parallel(mixture, filters).sources.square().sum().backward()
 if torch.distributed.get_rank() == 0:
     torch.save([p.grad for p in layer.parameters()], sys.argv[2])
+torch.distributed.barrier()
+del parallel  # it keeps the threads of gloo alive, which can abort an exiting interpreter
 torch.distributed.destroy_process_group()
 """
 

@@ -54,5 +54,7 @@ def join_team(device_name: str, shares_tensors: bool = False) -> Iterator[Team]:
     dist.init_process_group(backend, timeout=_PATIENCE)
     try:
         yield Team(device, dist.get_rank(), size)
+        if shares_tensors:  # a thread still freeing the last gradients can abort an exiting process
+            dist.barrier()
     finally:
         dist.destroy_process_group()
