@@ -1,12 +1,19 @@
 """Simulated rooms, by the image method of pyroomacoustics."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pyroomacoustics as pra
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 
 from torchsep.errors import InputError
 
 SMALL_ROOM = (4.45, 3.55, 2.5)  # metres; the room of Kowalski, Vincent and Gribonval (2010)
+
+_SOUND_SPEED = 343
+_LEAST_ANGLE = np.deg2rad(25)  # between two people, as the array sees them
+_PLANE_WAVES = 64
 
 
 def simulate_room(
@@ -45,18 +52,91 @@ def simulate_room(
             f"spacing {spacing} m and distance {distance} m do not fit a room of {size} m"
         )
 
+    return responses(size, rt60, mics, sources, rate, decay_db, distance + spacing)
+
+
+@dataclass(frozen=True)
+class Seating:
+    """A room and what stands in it, in metres: its (3,) size, (mic, 3) and (source, 3)."""
+
+    size: np.ndarray
+    mics: np.ndarray
+    sources: np.ndarray
+
+
+def random_seating(
+    rng: Generator, n_sources: int, n_mics: int, layout: str, width: float, distance: float
+) -> Seating:
+    """An array on a table in a room of any size, with people around it at about `distance`.
+
+    A line cannot tell front from back, so its sources keep to one side. A circle of seven or
+    more microphones has one of them at its centre.
+    """
+    least = 2.7 * distance + 1
+    size = np.maximum(rng.uniform((4, 3.8, 2.4), (7.5, 6, 3.3)), (least, least, 0))
+    centre = np.append(size[:2] / 2 + rng.uniform(-0.3, 0.3, 2), rng.uniform(0.75, 1.3))
+    if layout == "line" or n_mics < 3:
+        offsets, arc = np.linspace(-0.5, 0.5, n_mics) + 0j, (0.3, np.pi - 0.3)
+    else:
+        ring = n_mics - (n_mics >= 7)
+        offsets = np.pad(np.exp(2j * np.pi * np.arange(ring) / ring) / 2, (0, n_mics - ring))
+        arc = (0, 2 * np.pi - _LEAST_ANGLE)
+    apart = min(_LEAST_ANGLE, (arc[1] - arc[0]) / n_sources)
+    angles = np.sort(rng.uniform(arc[0], arc[1] - apart * (n_sources - 1), n_sources))
+    angles = rng.permutation(angles + apart * np.arange(n_sources))
+    spots = distance * rng.uniform(0.65, 1.35, n_sources) * np.exp(1j * angles)
+    heading = np.exp(2j * np.pi * rng.random())
+
+    def place(points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        turned = centre[0] + 1j * centre[1] + heading * points
+        return np.stack([turned.real, turned.imag, heights], 1)
+
+    mics = place(width * offsets, np.full(n_mics, centre[2]))
+    return Seating(size, mics, place(spots, rng.uniform(1.1, 1.6, n_sources)))
+
+
+def diffuse_noise(rng: Generator, mics: np.ndarray, length: int, rate: int) -> np.ndarray:
+    """The hum of a room, which comes from everywhere at once: (mic, length), at unit power."""
+    hz = np.fft.rfftfreq(length, 1 / rate)
+    spectra = np.zeros((len(mics), len(hz)), np.complex64)
+    # Plane waves from directions spread evenly over the sphere.
+    heights = (np.arange(_PLANE_WAVES) + 0.5) / _PLANE_WAVES * 2 - 1
+    around = np.sqrt(1 - heights**2) * np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(_PLANE_WAVES))
+    for direction in np.stack([around.real, around.imag, heights], 1):
+        turns = np.outer((mics - mics[0]) @ direction / _SOUND_SPEED, hz)
+        phase = (2 * np.pi * turns).astype(np.float32)
+        wave = rng.standard_normal(2 * len(hz), np.float32).view(np.complex64)
+        spectra += wave * (np.cos(phase) + 1j * np.sin(phase))
+    noise = np.fft.irfft(spectra * rumble(rng, hz), length)
+    return np.asarray(noise / noise.std())
+
+
+def rumble(rng: Generator, hz: np.ndarray) -> np.ndarray:
+    """A gain for each frequency: flat up to a few hundred Hz, then falling 3 to 6 dB an octave."""
+    return np.asarray(np.hypot(1, hz / rng.uniform(150, 500)) ** -rng.uniform(0.5, 1))
+
+
+def responses(
+    size: ArrayLike,
+    rt60: float,
+    mics: np.ndarray,
+    sources: np.ndarray,
+    rate: int,
+    decay_db: float = 60,
+    farthest: float = 3,
+) -> np.ndarray:
+    """(mic, source, tap) filters between points up to `farthest` metres apart in a box."""
+    size = np.asarray(size)
     # Eyring's formula, which unlike Sabine's reaches any short reverberation. A bare box rings
     # about a quarter longer than the diffuse room that it assumes.
     volume, surface = np.prod(size), 2 * np.dot(size, np.roll(size, 1))
     absorption = 1 - np.exp(-1.25 * 0.161 * volume / (surface * rt60)) if rt60 else 1.0
     seconds = rt60 * decay_db / 60
-    order = int(np.ceil(343 * seconds * surface / (4 * volume) * 1.2))
+    order = int(np.ceil(_SOUND_SPEED * seconds * surface / (4 * volume) * 1.2))
     room = pra.ShoeBox(size, fs=rate, materials=pra.Material(float(absorption)), max_order=order)
     room.add_microphone_array(mics.T)
     for source in sources:
         room.add_source(source)
     room.compute_rir()
-    taps = int(rate * (seconds + (distance + spacing) / 343)) + pra.constants.get(
-        "frac_delay_length"
-    )
+    taps = int(rate * (seconds + farthest / _SOUND_SPEED)) + pra.constants.get("frac_delay_length")
     return np.array([[np.pad(h, (0, taps))[:taps] for h in mic] for mic in room.rir], np.float32)

@@ -11,12 +11,24 @@ from scipy.signal import fftconvolve
 from torchsep.errors import InputError
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.instruments import INSTRUMENTS, play
-from torchsep.experiments.rooms import simulate_room
+from torchsep.experiments.rooms import (
+    Seating,
+    diffuse_noise,
+    random_seating,
+    responses,
+    rumble,
+    simulate_room,
+)
 from torchsep.files.filters import load_filters
 
-MIXINGS = ("room", "pan", "delay")
+CHOICES = {
+    "mixing": ("room", "array", "pan", "delay"),
+    "layout": ("line", "circle"),
+    "noise": ("white", "diffuse", "fan"),
+}
 
 _LEVEL = 0.05
+_SENSOR_DB = 35  # how far the microphones' own hiss lies below the sources, beside a room's noise
 _STAND_INS = {"voice": ("voice",), "drums": ("drums",), "tonal": ("guitar", "strings", "bells")}
 
 
@@ -31,7 +43,9 @@ class SceneSpec:
             other that the corpus names.
         rate: Samples a second.
         seconds: Length of each source.
-        mixing: "room", "pan" (gains alone) or "delay" (between two equal channels).
+        mixing: "room" (always the same one), "array" (a new room, seating and levels for each
+            scene, with `rt60` and `distance` varied by a third), "pan" (gains alone) or "delay"
+            (between two equal channels).
         rt60: Reverberation time of a simulated room, in seconds.
         spacing: Metres between its outer microphones.
         distance: Metres from them to the sources.
@@ -39,9 +53,12 @@ class SceneSpec:
         pans: Radians from 0 (left) to π/2; by default spread evenly.
         delays: Samples by which the right channel lags; by default spread evenly.
         gains: Of each source.
-        snr_db: Adds white noise.
+        snr_db: Adds noise this far below all the sources.
         filter_error_db: Methods are given filters with errors this far down.
         cut: Start and end mid-sound, as a recording does, and not in silence.
+        layout: Of an array: "line" or "circle".
+        noise: "white" at each microphone; or for an array, "diffuse" or a "fan" in a corner.
+        turns: The sources take turns of a few seconds, and often cut into one another.
     """
 
     n_sources: int = 4
@@ -60,11 +77,17 @@ class SceneSpec:
     snr_db: float | None = None
     filter_error_db: float | None = None
     cut: bool = False
+    layout: str = "line"
+    noise: str = "white"
+    turns: bool = False
 
     def check(self) -> None:
         """Refuse values that make no scene."""
-        if self.mixing not in MIXINGS:
-            raise InputError(f"scene.mixing is {self.mixing!r}; choose from {', '.join(MIXINGS)}")
+        for name, choices in CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(f"scene.{name} is {value!r}; choose from {', '.join(choices)}")
+        if self.mixing != "array" and (self.layout, self.noise) != ("line", "white"):
+            raise InputError("scene.layout and scene.noise belong to scene.mixing=array; set that")
         limits = {"n_sources": (1, 16), "n_mics": (1, 16), "rate": (2000, 192_000),
                   "seconds": (0.05, 600), "rt60": (0, 1.5), "spacing": (0, 3)}  # fmt: skip
         for name, (low, high) in limits.items():
@@ -114,7 +137,19 @@ def _scene(
     for_sources, for_room, for_noise = (np.random.default_rng([*seed, part]) for part in range(3))
     length, lead = round(spec.seconds * spec.rate), spec.rate if spec.cut else 0
     sources = _sources(spec, lead + length, for_sources, corpora)
-    filters = _filters(spec, for_room) * np.reshape(spec.gains or 1, (-1, 1))
+    if spec.turns:
+        sources *= _turns(spec, lead + length, for_sources)
+    seating, rt60 = None, spec.rt60
+    if spec.mixing == "array":
+        seating = random_seating(
+            for_room, spec.n_sources, spec.n_mics, spec.layout, spec.spacing, spec.distance
+        )
+        rt60 *= for_room.uniform(2 / 3, 4 / 3)
+        sources *= 10 ** (for_room.uniform(-2.5, 2.5, (spec.n_sources, 1)) / 20)
+        filters = responses(seating.size, rt60, seating.mics, seating.sources, spec.rate)
+    else:
+        filters = _filters(spec, for_room)
+    filters = filters * np.reshape(spec.gains or 1, (-1, 1))
     images = fftconvolve(filters, sources[None], axes=-1).swapaxes(0, 1)
     if spec.cut:
         sources, images = sources[:, lead:], images[..., lead : lead + length]
@@ -122,10 +157,41 @@ def _scene(
         sources = np.pad(sources, ((0, 0), (0, images.shape[-1] - length)))
     mixture = images.sum(0)
     if spec.snr_db is not None:
-        mixture += 10 ** (-spec.snr_db / 20) * mixture.std() * for_noise.normal(size=mixture.shape)
+        mixture += mixture.std() * _noise(spec, seating, rt60, mixture.shape, for_noise)
     if spec.filter_error_db is not None:
         filters *= 1 + 10 ** (-spec.filter_error_db / 20) * for_noise.normal(size=filters.shape)
     return mixture, filters, sources, images
+
+
+def _noise(
+    spec: SceneSpec, seating: Seating | None, rt60: float, shape: tuple[int, ...], rng: Generator
+) -> np.ndarray:
+    """(mic, time), at its level beside sources of unit power."""
+    assert spec.snr_db is not None
+    hiss, gain, length = rng.normal(size=shape), 10 ** (-spec.snr_db / 20), shape[-1]
+    if seating is None or spec.noise == "white":
+        return np.asarray(gain * hiss)
+    if spec.noise == "diffuse":
+        noise = diffuse_noise(rng, seating.mics, length, spec.rate)
+    else:
+        corner = rng.uniform(0.3, 0.6, (1, 3))
+        paths = responses(seating.size, rt60, seating.mics, corner, spec.rate, farthest=6)[:, 0]
+        count = length + paths.shape[-1] - 1
+        colour = rumble(rng, np.fft.rfftfreq(count, 1 / spec.rate))
+        motor = np.fft.irfft(np.fft.rfft(rng.normal(size=count)) * colour, count)
+        noise = fftconvolve(paths, motor[None], "valid", axes=-1)
+    return np.asarray(gain * noise / noise.std() + min(gain, 10 ** (-_SENSOR_DB / 20)) * hiss)
+
+
+def _turns(spec: SceneSpec, length: int, rng: Generator) -> np.ndarray:
+    """(source, time) gains from 0 to 1. Each round gives everyone a turn."""
+    gains, seconds, start = np.zeros((spec.n_sources, length)), np.arange(length) / spec.rate, 0.0
+    while start < seconds[-1]:
+        for source in rng.permutation(spec.n_sources):
+            end = start + rng.uniform(1.5, 4.5)
+            gains[source] += (np.minimum(seconds - start, end - seconds) / 0.01).clip(0, 1)
+            start = end + rng.uniform(-1.2, 0.5)
+    return gains.clip(0, 1)
 
 
 def _sources(
