@@ -11,7 +11,7 @@ from ssspy.bss.mnmf import GaussMNMF
 
 from benchmarks.harness import Bench, sdr, table
 from torchsep.experiments.scenes import Scenes
-from torchsep.methods.base import window_size
+from torchsep.methods.frames import window_size
 from torchsep.operators import GaborFrame
 
 #: From (mic, frame, bin) and the iterations to (source, frame, bin) at the first microphone.

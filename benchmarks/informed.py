@@ -9,7 +9,7 @@ import torch
 import torchsep
 from benchmarks import pylops_lasso
 from benchmarks.harness import Bench, in_new_process, sdr, table
-from torchsep.methods.base import window_size
+from torchsep.methods.frames import window_size
 from torchsep.operators import GaborFrame, fast_length
 
 _LADDER = (100, 140, 200, 280, 400, 560, 800, 1120)

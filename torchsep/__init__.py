@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_SUBPACKAGES = ("metrics", "operators", "shrinkage", "solvers")
+_SUBPACKAGES = ("beamforming", "metrics", "operators", "shrinkage", "solvers")
 # `from torchsep import hardware` asks here first, and must not load all that is above it.
 _MODULES = ("algebra", "cli", "errors", "experiments", "files", "hardware", "jobs", "methods")
 

@@ -12,6 +12,7 @@ from torchsep.methods.blind.determined import ILRMA, AuxIVA
 from torchsep.methods.blind.fastmnmf import FastMNMF
 from torchsep.methods.blind.full_rank import MNMF, FullRank
 from torchsep.methods.blind.sparse import CIVA, CPALM, LCIVA
+from torchsep.methods.dereverberation import dereverberate
 from torchsep.methods.greedy.adaptive import ASSD, KSVD
 from torchsep.methods.greedy.stereo_mp import StereoMP
 from torchsep.methods.informed.duet import Duet
@@ -58,6 +59,7 @@ __all__ = [
     "WidebandLasso",
     "WidebandWGL",
     "create",
+    "dereverberate",
     "load",
     "load_filters",
     "save",

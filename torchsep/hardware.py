@@ -1,10 +1,15 @@
 """All that torchsep knows about devices: which is best, and how much to give it at once."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 from torchsep.errors import InputError
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _CACHE_BYTES_PER_THREAD = 48 << 20  # working set above which a CPU gains nothing from a batch
 _UNKNOWN_FREE_BYTES = 4 << 30
@@ -37,6 +42,17 @@ def known_all_false(flags: Tensor) -> bool:
 def largest(counts: Tensor, otherwise: int) -> int:
     """Read the largest count back, unless only tracing. Never call this inside an iteration."""
     return int(counts.max()) if has_values(counts) else otherwise
+
+
+def read_rows(values: Tensor, otherwise: Any) -> list[Any]:
+    """Read (batch, ...) back, unless only tracing. Never call this inside an iteration."""
+    rows: list[Any] = values.tolist() if has_values(values) else [otherwise] * len(values)
+    return rows
+
+
+def eagerly(function: F) -> F:
+    """`function`, hidden from `torch.compile` so that the values which it routes by are there."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
 def items_at_once(bytes_per_item: int, like: Tensor) -> int:

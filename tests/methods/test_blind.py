@@ -10,11 +10,12 @@ from scipy.optimize import linear_sum_assignment
 import torchsep
 from tests.methods.cases import cases
 from tests.support import RATE, best_snr, gap, mix, snr, tone_bursts, toy_scene
-from torchsep.methods.blind import gaussian
-from torchsep.methods.blind import matrices as mx
-from torchsep.methods.blind.alignment import align, best_permutation, permute
-from torchsep.methods.blind.full_rank import expectation_maximisation, factorise, mnmf_step
-from torchsep.methods.blind.whitened import Whitened
+from torchsep.methods.blind.parts import gaussian
+from torchsep.methods.blind.parts import matrices as mx
+from torchsep.methods.blind.parts.alignment import align, best_permutation, permute
+from torchsep.methods.blind.parts.gaussian import expectation_maximisation, mnmf_step
+from torchsep.methods.blind.parts.nmf import factorise
+from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.operators import GaborFrame
 
 blind = cases(lambda case: not case.informed)

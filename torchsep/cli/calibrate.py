@@ -112,9 +112,9 @@ def _read(path: Path, rate: int | None) -> tuple["Tensor", int]:
 
 
 def _one_signal(path: Path, played: "Tensor") -> "Tensor":
-    from torchsep.methods.inputs import has_one_channel
+    from torchsep.methods.inputs import one_channel_rows
 
-    if not has_one_channel(played[None] / played.abs().max()):
+    if not one_channel_rows(played[None] / played.abs().max()):
         raise InputError(f"the channels of {path} differ; pass the one that the loudspeaker played")
     return played[played.norm(dim=1).argmax()]
 

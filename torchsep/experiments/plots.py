@@ -13,7 +13,7 @@ from torchsep.files.audio import Recording
 from torchsep.files.paths import atomically
 from torchsep.files.results import DIRECTIONS, SPECTROGRAMS
 from torchsep.jobs.settings import Job
-from torchsep.methods.base import window_size
+from torchsep.methods.frames import window_size
 from torchsep.methods.result import Separation
 from torchsep.operators import GaborFrame
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchsep.algebra import magnitude
-from torchsep.methods.base import window_size
+from torchsep.methods.frames import window_size
 from torchsep.operators import GaborFrame
 
 SNIPPETS = 12

@@ -20,7 +20,7 @@ from torchsep.jobs import single
 from torchsep.jobs.listing import Item
 from torchsep.jobs.settings import Workshop
 from torchsep.methods import inputs
-from torchsep.methods.base import unit_power
+from torchsep.methods.levels import unit_power
 from torchsep.methods.result import Separation
 
 Status = Literal["done", "kept", "failed"]
@@ -117,7 +117,7 @@ class Pipeline:
             with Recording(job.mixture, "mixture") as recording:
                 audio = recording.read(task.length)
             inputs.check_finite("mixture", audio)
-            flat = inputs.has_one_channel(unit_power(audio[None], (1, 2), audio.numel())[0])
+            flat = inputs.one_channel_rows(unit_power(audio[None], (1, 2), audio.numel())[0])
             return _Loaded(index, task, audio, inputs.ONE_CHANNEL if flat else "")
         except Exception as error:
             return _failure(index, error)

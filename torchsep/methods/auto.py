@@ -1,27 +1,36 @@
 """The default method."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from torchsep import hardware
-from torchsep.algebra import power
 from torchsep.errors import InputError
 from torchsep.methods.base import Batch, Separator
-from torchsep.methods.blind.base import MAX_SOURCES, RefMic, with_mixture
-from torchsep.methods.blind.cascade import Cascade
+from torchsep.methods.batching import by_group, take
+from torchsep.methods.blind.base import MAX_SOURCES, RefMic, check_blind
+from torchsep.methods.blind.cascade.activity import of_signals
+from torchsep.methods.blind.cascade.mixture import Mixture, dereverberated
+from torchsep.methods.blind.cascade.repair import repaired
+from torchsep.methods.blind.cascade.room import Cascade
+from torchsep.methods.blind.cascade.talkers import MOST_COUNTED
 from torchsep.methods.greedy.directions import directions_of
+from torchsep.methods.greedy.panned import is_panned
 from torchsep.methods.greedy.stereo_mp import StereoMP
 from torchsep.methods.informed.hybrid import HybridWGL
 from torchsep.methods.informed.unrolled import Unrolled
 from torchsep.methods.options import Checkpoint, Compile, Learnable, Seed, about, with_options
-from torchsep.methods.result import Separation, concatenate
+from torchsep.methods.result import Separation
+from torchsep.operators import fast_length
 
-_PAN_WINDOW_MS = 64
-_PANNED_BELOW = 0.04
+NOBODY = "no source was found: the recording holds only steady noise, or silence"
+
+_BLIND_BYTES_PER_SAMPLE = 400
 
 
 @with_options
@@ -35,91 +44,122 @@ class Auto(Separator):
 
     name = "auto"
     needs = "filters, or 2+ mics"
+    follows_turns = True
 
     n_sources: Annotated[
-        int | None,
+        Literal["auto"] | Annotated[int, Field(ge=1, le=64)] | None,
         about(
-            "Sources, if there are no filters; by default estimated in a panned mix, and else as "
-            "many as microphones.", ge=1, le=64,
+            "Sources, if there are no filters, or auto to count them; by default estimated in a "
+            "panned mix, and else as many as microphones."
         ),
-    ] = None  # fmt: skip
+    ] = None
     ref_mic: RefMic = 0
     seed: Seed = 1
     weights: Annotated[str | Path | None, about("Your own weights for `unrolled`.")] = None
     learnable: Learnable = False
     checkpoint: Checkpoint = False
     compile: Compile = False  # type: ignore[assignment]
+    denoise: Annotated[bool, about("Keep the noise out of the images, and return it.")] = False
+    dereverb: Annotated[bool, about("Make the sources dry; implies denoise.")] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        rate, count = self.sample_rate, self.n_sources and min(self.n_sources, MAX_SOURCES)
+        rate = self.sample_rate
+        self.stated = None if self.n_sources == "auto" else self.n_sources
         loop: dict[str, Any] = {"checkpoint": self.checkpoint, "compile": self.options["compile"]}
         self.learned = Unrolled(
             sample_rate=rate, weights=self.weights, learnable=self.learnable, **loop
         )
         self.hybrid = HybridWGL(sample_rate=rate, **loop)
-        self.cascade = Cascade(
-            sample_rate=rate, n_sources=count, ref_mic=self.ref_mic, seed=self.seed
-        )
+        count = self.stated and min(self.stated, MAX_SOURCES)
         self.pursuit = StereoMP(sample_rate=rate, n_sources=count, max_delay=0)
 
-    def _choice(self, filters: Tensor | None) -> Separator:
-        if filters is None:
-            return self.cascade
+    def _informed(self, filters: Tensor) -> Separator:
         n_mics, n_sources = filters.shape[-3:-1]
         wants_network = self.learnable or self.weights is not None
         return self.learned if n_sources > n_mics or wants_network else self.hybrid
 
     def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
-        count = self._choice(filters).count_sources(mixture, filters)
-        if self.n_sources not in (None, count):
-            most = (
-                f"blind separation takes {MAX_SOURCES}"
-                if filters is None
-                else f"the filters have {count}"
-            )
+        if filters is not None:
+            count, most = filters.shape[-2], f"the filters have {filters.shape[-2]}"
+        else:
+            n_mics = check_blind(self.name, mixture, None, self.ref_mic)
+            default = MOST_COUNTED if self.n_sources == "auto" else n_mics
+            count = min(self.stated or default, MAX_SOURCES)
+            most = f"blind separation takes {MAX_SOURCES}"
+        if self.stated not in (None, count):
             raise InputError(f"n_sources is {self.n_sources}, but {most}")
         return count
 
     def working_length(self, length: int, filters: Tensor | None) -> int:
-        return self._choice(filters).working_length(length, filters)
+        if filters is None:
+            return fast_length(length)
+        return self._informed(filters).working_length(length, filters)
 
     def memory(self, mixture: Tensor, filters: Tensor | None) -> int:
-        return self._choice(filters).memory(mixture, filters)
+        if filters is not None:
+            return self._informed(filters).memory(mixture, filters)
+        return _BLIND_BYTES_PER_SAMPLE * max(self.count_sources(mixture, None), mixture.shape[-2])
 
-    def separate(self, batch: Batch) -> Separation:
-        if batch.filters is not None:
-            return self._choice(batch.filters).separate(batch)
-        if batch.mixture.shape[1] != 2 or not hardware.has_values(batch.mixture):
-            return self.cascade.separate(batch)
-        panned = self.is_panned(batch.mixture).tolist()
-        if not any(panned):
-            return self.cascade.separate(batch)
-        # The number of sources may differ between panned items, so they go one at a time.
-        routes = (self._separate_panned if flag else self.cascade.separate for flag in panned)
-        return concatenate([route(batch.item(index)) for index, route in enumerate(routes)])
-
-    @torch.no_grad()
     def is_panned(self, mixture: Tensor) -> Tensor:
         """(batch,): whether the channels of (batch, 2, time) differ in level, but not in phase."""
-        left, right = self.frame(mixture, _PAN_WINDOW_MS)(mixture).flatten(2).unbind(1)
-        total = power(left) + power(right)
-        strong = total.topk(max(2, total.shape[1] // 10)).indices
-        phase, balance = (
-            (x / (total + 1e-12)).gather(1, strong)
-            for x in (2 * (left * right.conj()).imag, power(left) - power(right))
-        )
-        quartile = phase.abs().kthvalue(max(1, phase.shape[1] // 4)).values
-        return quartile + 1e-4 < _PANNED_BELOW * balance.std(1)
+        return is_panned(mixture, self.sample_rate)
 
-    def _separate_panned(self, batch: Batch) -> Separation:
+    def separate(self, batch: Batch) -> Separation:
+        denoise = self.denoise or self.dereverb
+        if batch.filters is not None:
+            result = self._informed(batch.filters).separate(batch)
+        else:
+            denoise |= self.n_sources == "auto" or batch.turns is not None
+            route = partial(self._blind, self.stated or batch.mixture.shape[1])
+            given = batch, self.sample_rate, self.ref_mic
+            result = hardware.eagerly(repaired)(*given, route, share_noise=not denoise)
+        return replace(result, noise=batch.mixture - result.images.sum(1)) if denoise else result
+
+    def _blind(self, count: int, batch: Batch, ref_mic: int) -> Separation:
+        def run(panned: bool, rows: list[int]) -> Separation:
+            part = batch.select(rows)
+            return self._panned(part, ref_mic) if panned else self._in_a_room(count, part, ref_mic)
+
+        if batch.mixture.shape[1] != 2 or batch.turns is not None:
+            return self._in_a_room(count, batch, ref_mic)
+        return by_group(hardware.read_rows(self.is_panned(batch.mixture), False), run)
+
+    def _in_a_room(self, count: int, batch: Batch, ref_mic: int) -> Separation:
+        loop = self.checkpoint, self.options["compile"]
+        mixture = Mixture(batch.mixture, self.sample_rate, self.seed, *loop)
+        cascade = Cascade(mixture, ref_mic, self.dereverb, batch.callback)
+        if batch.turns is not None:
+            return cascade.told_turns(batch.turns)
+        if self.n_sources != "auto":
+            return cascade.told_count(count)
+        result = cascade.counted()
+        assert result.counts is not None
+        for row, found in enumerate(hardware.read_rows(result.counts, 1)):
+            if not found:
+                batch.warn(row, NOBODY)
+        return result
+
+    def _panned(self, batch: Batch, ref_mic: int) -> Separation:
         with torch.no_grad():
             found, atoms = self.pursuit.locate(batch)
-        gains = torch.stack([found.pans.cos(), found.pans.sin()], 1).unsqueeze(-1)
-        images = self._choice(gains).separate(replace(batch, filters=gains)).images
-        return self.cascade.result(
-            with_mixture(images, batch.mixture),
-            pans=found.pans,
-            delays=found.delays,
-            directions=directions_of(atoms),
-        )
+        counts, directions = found.present.sum(1), directions_of(atoms)
+
+        def run(count: int, rows: list[int]) -> Separation:
+            pans, delays = (take(x, rows).narrow(1, 0, count) for x in (found.pans, found.delays))
+            gains = torch.stack([pans.cos(), pans.sin()], 1).unsqueeze(-1)
+            part = replace(batch.select(rows), filters=gains)
+            images = self._informed(gains).separate(part).images
+            sources = images.select(2, ref_mic)
+            if self.dereverb:
+                sources = dereverberated(images, self.sample_rate).select(2, ref_mic)
+            result = Separation(
+                sources, images, pans=pans, delays=delays, directions=take(directions, rows),
+                tdoas=torch.zeros_like(gains.squeeze(-1).mT),
+            )  # fmt: skip
+            if self.n_sources != "auto":
+                return result
+            activity = of_signals(images, self.sample_rate)
+            return replace(result, counts=take(counts, rows), activity=activity)
+
+        return by_group(counts.tolist(), run)

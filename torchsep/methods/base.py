@@ -1,11 +1,8 @@
-"""What every method shares: checked options and inputs, levels, ragged batches and sub-batches."""
+"""The contract of a method."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -13,44 +10,19 @@ import torch
 from torch import Tensor, nn
 
 from torchsep import hardware
-from torchsep.algebra import per_item
-from torchsep.errors import InputError, SeparationWarning
+from torchsep.errors import InputError
 from torchsep.methods import inputs
+from torchsep.methods.batching import Batch, Request, flatten, groups, in_order
+from torchsep.methods.frames import gabor_frame
 from torchsep.methods.inputs import ArrayLike
 from torchsep.methods.options import SampleRate, check_known, options_of, with_options
-from torchsep.methods.result import Separation, concatenate, fit_length, map_signals
+from torchsep.methods.result import Separation
+from torchsep.methods.turns import Turns, as_turns
 from torchsep.operators import GaborFrame, fast_length
-from torchsep.solvers.loop import Callback
+
+__all__ = ["Batch", "Progress", "Separator"]
 
 Progress = Callable[[float], None]
-
-MAX_SAMPLES = 2**25  # in one item, over all its sources or microphones
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Items that a method separates together.
-
-    Attributes:
-        mixture: (batch, mic, time), at unit power and zero past each item's length.
-        level: (batch, 1, 1): what each mixture was divided by.
-        observed: (batch, 1, time): 1 up to each item's length, then 0.
-        filters: (batch or 1, mic, source, tap), if known.
-        init: (batch, source, time): a warm start, divided by the same level.
-        callback: To be called with (iterations done, iterations in all).
-    """
-
-    mixture: Tensor
-    level: Tensor
-    observed: Tensor
-    filters: Tensor | None = None
-    init: Tensor | None = None
-    callback: Callback | None = None
-
-    def item(self, index: int) -> "Batch":
-        """A batch of one item of a blind batch."""
-        rows = slice(index, index + 1)
-        return Batch(self.mixture[rows], self.level[rows], self.observed[rows])
 
 
 @with_options
@@ -63,6 +35,7 @@ class Separator(nn.Module, ABC):
     differentiable: ClassVar[bool] = True
     underdetermined: ClassVar[bool] = True
     warm_starts: ClassVar[bool] = False
+    follows_turns: ClassVar[bool] = False
     #: Working memory for each sample of each source, which sets the sub-batch.
     bytes_per_sample: ClassVar[int] = 150
 
@@ -93,6 +66,10 @@ class Separator(nn.Module, ABC):
     def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
         """How many sources will come out, or an `InputError` if the method cannot do this job."""
 
+    def screened(self, batch: Batch) -> Separation:
+        """`separate`, with whatever the method does about faulty channels."""
+        return self.separate(batch)
+
     def working_length(self, length: int, filters: Tensor | None) -> int:
         """The padded length at which an item runs; items that share it run together."""
         return fast_length(length)
@@ -110,10 +87,7 @@ class Separator(nn.Module, ABC):
         self, like: Tensor, window_ms: float, overlap: float = 0.5, window: str = "sine"
     ) -> GaborFrame:
         """A Gabor frame for signals such as `like`, which is (..., time)."""
-        size = window_size(window_ms, self.sample_rate)
-        return GaborFrame(
-            like.shape[-1], size, overlap, window, device=like.device, dtype=like.dtype
-        )
+        return gabor_frame(like, self.sample_rate, window_ms, overlap, window)
 
     def forward(
         self,
@@ -123,6 +97,7 @@ class Separator(nn.Module, ABC):
         lengths: ArrayLike | int | None = None,
         init: ArrayLike | None = None,
         progress: Progress | None = None,
+        turns: Iterable[Any] | Sequence[Turns] | None = None,
     ) -> Separation:
         """Separate a batch.
 
@@ -132,52 +107,55 @@ class Separator(nn.Module, ABC):
             lengths: (...) samples in each padded item. The output is zero past them.
             init: (..., source, time) sources to start from.
             progress: Called with the share of the work done, from 0 to 1.
+            turns: Who speaks when, for blind `auto`; or a list with the `Turns` of each item.
         """
         x = inputs.as_mixture(mixture)
         known = None if filters is None else inputs.as_filters(filters, x)
         n_sources, length = self.count_sources(x, known), x.shape[-1]
-        channels = max(n_sources, x.shape[-2])
-        _check_size(channels, length + (0 if known is None else known.shape[-1]))
         shape = inputs.batch_shape(x, known)
         count = math.prod(shape)
-        spans = [length] * count if lengths is None else inputs.as_lengths(lengths, shape, length)
-        x = _flatten(x, shape, 2)
+        guides = None if turns is None else self._as_turns(turns, known, count)
+        n_sources = max(len(guide.speakers) for guide in guides) if guides else n_sources
+        inputs.check_size(max(n_sources, x.shape[-2]), length, known)
         if known is not None:
-            known = _flatten(known, shape if known.shape[:-3].numel() > 1 else (), 3)
+            known = flatten(known, shape if known.shape[:-3].numel() > 1 else (), 3)
         start = None if init is None else self._as_init(init, x, (*shape, n_sources, length))
+        spans = [length] * count if lengths is None else inputs.as_lengths(lengths, shape, length)
+        request = Request(flatten(x, shape, 2), known, start, guides, spans, self.sample_rate)
 
-        order: list[int] = []
-        parts = []
         tensors = [t for t in (x, known, start, *self.parameters()) if t is not None]
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
         # FFTs refuse half precision, and kernels work in place when nothing needs a gradient.
         with torch.autocast(x.device.type, enabled=False), torch.set_grad_enabled(tracked):
-            for working, items in self._plan(x, known, spans):
-                report = progress and partial(_report, progress, len(order), len(items), count)
-                batch = _gather(x, known, start, spans, items, working, report)
-                if n_sources > 1 and inputs.has_one_channel(batch.mixture):
-                    warnings.warn(inputs.ONE_CHANNEL, SeparationWarning, stacklevel=2)
-                parts.append(map_signals(self.separate(batch), partial(_restore, batch, length)))
-                order += items
-                if progress is not None:
-                    progress(len(order) / count)
-        result = concatenate(parts) if len(parts) > 1 else parts[0]
-        if order != sorted(order):
-            places = sorted(range(count), key=order.__getitem__)
-            result = result.map(partial(_take, items=places))
+            result = self._run(request, n_sources, progress)
         return result.map(lambda value: value.reshape((*shape, *value.shape[1:])))
 
-    def _plan(
-        self, mixture: Tensor, filters: Tensor | None, lengths: list[int]
-    ) -> list[tuple[int, list[int]]]:
-        groups = defaultdict(list)
-        for item, length in enumerate(lengths):
-            groups[self.working_length(length, filters)].append(item)
-        plan = []
-        for working, items in groups.items():
-            size = self.items_at_once(mixture, filters, working)
-            plan += [(working, items[i : i + size]) for i in range(0, len(items), size)]
-        return plan
+    def _run(self, request: Request, n_sources: int, progress: Progress | None) -> Separation:
+        parts, done, count = [], 0, len(request.lengths)
+        padded = (self.working_length(length, request.filters) for length in request.lengths)
+        for working, alike in groups(padded).items():
+            size = self.items_at_once(request.mixture, request.filters, working)
+            for items in (alike[first : first + size] for first in range(0, len(alike), size)):
+                report = progress and partial(_report, progress, done, len(items), count)
+                batch = request.gather(items, working, report)
+                for row in inputs.one_channel_rows(batch.mixture) if n_sources > 1 else ():
+                    batch.warn(row, inputs.ONE_CHANNEL)
+                parts.append((items, request.restore(batch, self.screened(batch))))
+                done += len(items)
+                if progress is not None:
+                    progress(done / count)
+        return in_order(parts)
+
+    def _as_turns(self, turns: Any, filters: Tensor | None, count: int) -> list[Turns]:
+        if filters is not None or not self.follows_turns:
+            raise InputError("turns were given, but only auto without filters follows them")
+        each, stated = as_turns(turns, count), self.options["n_sources"]
+        if wrong := [n for one in each if stated not in (None, "auto", n := len(one.speakers))]:
+            raise InputError(
+                f"the number of sources is {stated} but the turns have {wrong[0]} speakers; "
+                "leave it out"
+            )
+        return each
 
     def _as_init(self, init: ArrayLike, mixture: Tensor, shape: tuple[int, ...]) -> Tensor:
         if not self.warm_starts:
@@ -195,71 +173,6 @@ class Separator(nn.Module, ABC):
             for name, value in self.options.items()
             if not isinstance(value, nn.Module | Tensor) and value != options[name].default
         )
-
-
-def window_size(milliseconds: float, sample_rate: float) -> int:
-    """The nearest quick FFT size: 8, 9, 10, 12 or 14 times a power of two, a multiple of 4."""
-    wanted = milliseconds * sample_rate / 1000
-    sizes = [odd << shift for odd in (1, 3, 5, 7, 9) for shift in range(2, 24)]
-    return min(sizes, key=lambda size: abs(math.log(size / wanted)))
-
-
-def unit_power(x: Tensor, dims: tuple[int, ...], count: Tensor | int) -> tuple[Tensor, Tensor]:
-    """`x` over its level, and that level, at which `count` samples along `dims` have unit power.
-
-    Dividing by the peak first keeps the squares in range. Silence gets a level of 1.
-    """
-    peak = x.detach().abs().amax(dims, keepdim=True)
-    live = peak > 1e-25
-    peak = torch.where(live, peak, 1)
-    x = x * (live / peak)
-    rms = torch.where(live, x.square().sum(dims, keepdim=True) / count, 1).sqrt()
-    return x / rms, peak * rms
-
-
-def _check_size(channels: int, length: int) -> None:
-    if channels * length > MAX_SAMPLES:
-        raise InputError(
-            f"one item has {length:,} samples on {channels} sources or microphones, over the "
-            f"limit of {MAX_SAMPLES:,} in all; use torchsep.separate_in_chunks"
-        )
-
-
-def _flatten(x: Tensor, shape: tuple[int, ...], axes: int) -> Tensor:
-    item = x.shape[-axes:]
-    return (x.expand(*shape, *item) if shape else x).reshape(-1, *item)
-
-
-def _take(x: Tensor, items: list[int]) -> Tensor:
-    if items == list(range(items[0], items[0] + len(items))):
-        return x.narrow(0, items[0], len(items))
-    return x.index_select(0, torch.tensor(items).to(x.device))
-
-
-def _gather(
-    mixture: Tensor,
-    filters: Tensor | None,
-    init: Tensor | None,
-    lengths: list[int],
-    items: list[int],
-    working: int,
-    callback: Callback | None,
-) -> Batch:
-    ends = torch.tensor([lengths[item] for item in items]).to(mixture.device).view(-1, 1, 1)
-    inside = torch.arange(working, device=mixture.device) < ends
-    x = torch.where(inside, fit_length(_take(mixture, items), working), 0)
-    inputs.check_finite("mixture", x)
-    x, level = unit_power(x, (1, 2), ends * x.shape[1])
-    if filters is not None and len(filters) > 1:
-        filters = _take(filters, items)
-    if init is not None:
-        init = fit_length(_take(init, items), working) * inside / level
-    return Batch(x, level, inside.to(x.dtype), filters, init, callback)
-
-
-def _restore(batch: Batch, length: int, signal: Tensor) -> Tensor:
-    gain = fit_length(batch.observed, length) * batch.level
-    return fit_length(signal, length) * gain.view(*per_item(batch.level, signal).shape[:-1], length)
 
 
 def _report(progress: Progress, before: int, size: int, count: int, done: int, total: int) -> None:

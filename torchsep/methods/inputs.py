@@ -14,6 +14,7 @@ from torchsep.methods.result import fit_length
 ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
 MAX_CHANNELS = 64
+MAX_SAMPLES = 2**25  # in one item, over all its sources or microphones
 ONE_CHANNEL = (
     "the mixture's channels are identical, or only one is live, so there is nothing spatial to "
     "separate by"
@@ -120,11 +121,22 @@ def as_lengths(value: ArrayLike | int, shape: tuple[int, ...], longest: int) -> 
     return flat
 
 
-def has_one_channel(mixture: Tensor) -> bool:
-    """Whether the channels of any (batch, mic, time) item at unit level are copies of one."""
+def check_size(channels: int, length: int, filters: Tensor | None) -> None:
+    """Refuse an item that is too large to separate in one piece."""
+    length += 0 if filters is None else filters.shape[-1]
+    if channels * length > MAX_SAMPLES:
+        raise InputError(
+            f"one item has {length:,} samples on {channels} sources or microphones, over the "
+            f"limit of {MAX_SAMPLES:,} in all; use torchsep.separate_in_chunks"
+        )
+
+
+def one_channel_rows(mixture: Tensor) -> list[int]:
+    """The items of (batch, mic, time) at unit level whose channels are all copies of one."""
     if not hardware.has_values(mixture):
-        return False
+        return []
     x = mixture.detach()
     covariance = x @ x.mT
     trace = covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
-    return bool((covariance.square().sum((-2, -1)) > (1 - 2e-6) * trace.square()).any())
+    flags = covariance.square().sum((-2, -1)) > (1 - 2e-6) * trace.square()
+    return [row for row, flag in enumerate(flags.tolist()) if flag]

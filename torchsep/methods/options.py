@@ -2,7 +2,7 @@
 
 import dataclasses
 import difflib
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from functools import cache
 from typing import Annotated, Any, Literal, TypeVar, cast, dataclass_transform
 
@@ -12,6 +12,8 @@ from torchsep.errors import InputError
 from torchsep.operators.gabor import OVERLAPS
 
 T = TypeVar("T")
+#: A number of sources: stated, to be counted, or left to the method.
+Count = int | Literal["auto"] | None
 
 
 def about(description: str, **limits: Any) -> Any:
@@ -73,12 +75,12 @@ def with_options(cls: type[T]) -> type[T]:
 @cache
 def options_of(cls: type) -> dict[str, Option]:
     """The options of a method, by name."""
-    return {
-        field.name: Option(
-            field.name, field.default, *_read_annotation(cast("Hashable", field.type))
-        )
-        for field in dataclasses.fields(cls)
-    }
+    return {x.name: option(x.name, x.type, x.default) for x in dataclasses.fields(cls)}
+
+
+def option(name: str, annotation: Any, default: Any = None) -> Option:
+    """The option that an annotated field declares."""
+    return Option(name, default, *_read_annotation(annotation))
 
 
 @cache

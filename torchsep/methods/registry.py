@@ -1,5 +1,6 @@
 """Methods by name."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from torchsep.errors import InputError
@@ -24,7 +25,7 @@ from torchsep.methods.informed.narrowband import (
 from torchsep.methods.informed.unrolled import Unrolled
 from torchsep.methods.informed.wideband import WidebandELasso, WidebandLasso, WidebandWGL
 from torchsep.methods.inputs import ArrayLike
-from torchsep.methods.options import check_known, options_of
+from torchsep.methods.options import Count, check_known, options_of
 from torchsep.methods.result import Separation
 
 METHODS: dict[str, type[Separator]] = {
@@ -70,9 +71,13 @@ def create(method: str = "auto", *, sample_rate: int, **options: Any) -> Separat
 
 
 def create_for(
-    method: str, n_sources: int | None, n_filtered: int | None, options: dict[str, Any]
+    method: str, n_sources: Count, n_filtered: int | None, options: dict[str, Any]
 ) -> Separator:
     """`create`, given the number of sources that was stated and the number in the filters."""
+    if n_sources == "auto" and n_filtered is not None:  # the filters have counted them
+        n_sources = None
+    if n_sources == "auto" and method_class(method) is not Auto:
+        raise InputError(f"{method} cannot count its sources; give their number, or use auto")
     if n_sources is not None and n_filtered not in (None, n_sources):
         raise InputError(
             f"the number of sources is {n_sources} but the filters are for {n_filtered}; "
@@ -89,10 +94,11 @@ def separate(
     *,
     sample_rate: int,
     method: str = "auto",
-    n_sources: int | None = None,
+    n_sources: Count = None,
     lengths: ArrayLike | int | None = None,
     init: ArrayLike | None = None,
     progress: Progress | None = None,
+    turns: Iterable[Any] | None = None,
     **options: Any,
 ) -> Separation:
     """Separate a mixture, or a batch of them, on the device where it lies.
@@ -102,10 +108,11 @@ def separate(
         filters: (..., mic, source, tap), if known; they broadcast against the batch.
         sample_rate: Of both, in Hz.
         method: A name from `torchsep methods`.
-        n_sources: How many sources there are, when the filters are not known.
+        n_sources: How many sources there are, when the filters are not known; "auto" counts them.
         lengths: (...) samples in each padded item. The output is zero past them.
         init: (..., source, time) sources to start from.
         progress: Called with the share of the work done, from 0 to 1.
+        turns: Who speaks when, as from `load_turns`; or a list of those, one for each item.
         **options: For the method's constructor.
     """
     n_filtered = None
@@ -114,4 +121,6 @@ def separate(
         filters = inputs.as_filters(filters, mixture)
         n_filtered = filters.shape[-2]
     layer = create_for(method, n_sources, n_filtered, {"sample_rate": sample_rate} | options)
-    return layer.forward(mixture, filters, lengths=lengths, init=init, progress=progress)
+    return layer.forward(
+        mixture, filters, lengths=lengths, init=init, progress=progress, turns=turns
+    )

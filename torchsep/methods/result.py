@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 
 from torchsep.methods.atoms import Atoms
 
-_SIGNALS = ("sources", "images", "layers")
-_DIRECTIONS = ("pans", "delays", "directions")
+_SIGNALS = ("sources", "images", "layers", "noise")
+_DIRECTIONS = ("pans", "delays", "directions", "tdoas")
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,14 @@ class Separation:
             NaN pads a batch.
         atoms: The atoms of `stereo-mp`.
         dictionary: (..., atom, 2, sample): the atoms that `assd` or `ksvd` learned.
+        noise: (..., mic, time): what belongs to no source, so that it and the images sum to the
+            mixture. With `denoise`, `dereverb`, turns, or a count of "auto".
+        tdoas: (..., source, mic) seconds by which each microphone lags `ref_mic`; NaN for one
+            that was left out. Blind `auto` only.
+        counts: (...) sources in each item, whose other rows are silent. With turns, or a count
+            of "auto".
+        activity: (..., source, step) from 0 to 1: whether each source sounds, at 100 steps a
+            second; with `counts`.
     """
 
     sources: Tensor
@@ -48,6 +56,10 @@ class Separation:
     directions: Tensor | None = None
     atoms: Atoms | None = None
     dictionary: Tensor | None = None
+    noise: Tensor | None = None
+    tdoas: Tensor | None = None
+    counts: Tensor | None = None
+    activity: Tensor | None = None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Separation":
         """Apply `function` to every tensor, as in `out.map(torch.Tensor.cpu)`."""
@@ -80,6 +92,8 @@ def concatenate(parts: Sequence[Separation]) -> Separation:
             continue
         if name == "atoms":
             joined[name] = Atoms(*(_join(field, 0) for field in zip(*values, strict=True)))
+        elif name in ("counts", "noise"):
+            joined[name] = torch.cat(values)
         elif name in _DIRECTIONS:  # `auto` has them for its panned items alone
             like = next(value for value in values if value is not None)
             unknown = [like.new_zeros(len(part.sources), 0, *like.shape[2:]) for part in parts]

@@ -26,6 +26,7 @@ class PALM(nn.Module):
         tol: Stop an item once its sources move by less than this share of their norm.
         history: Record the objective; the data term alone if the shrinkage has no `penalty`.
         checkpoint: Recompute iterations in the backward pass, to save memory.
+        compile: Fuse each iteration with `torch.compile`.
     """
 
     def __init__(
@@ -35,9 +36,11 @@ class PALM(nn.Module):
         tol: float | None = None,
         history: bool = False,
         checkpoint: bool = False,
+        compile: bool = False,
     ) -> None:
         super().__init__()
         self.inertia, self.tol, self.history, self.checkpoint = inertia, tol, history, checkpoint
+        self.fused = compile
 
     def forward(
         self,
@@ -69,6 +72,7 @@ class PALM(nn.Module):
             objective=partial(_objective, target, shrinkage) if self.history else None,
             callback=callback,
             checkpoint=self.checkpoint,
+            compile=self.fused,
         )
 
     def step(self, target: Tensor, shrink: Shrink, state: State, lam: Tensor) -> State:

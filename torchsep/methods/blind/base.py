@@ -1,15 +1,16 @@
 """What the blind methods share."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Annotated, Any
 
-import torch
 from torch import Tensor
 
 from torchsep.errors import InputError
 from torchsep.methods import inputs
 from torchsep.methods.base import Batch, Separator
-from torchsep.methods.blind.whitened import Whitened
+from torchsep.methods.blind.parts import channels
+from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.methods.options import (
     Iterations,
     Overlap,
@@ -31,6 +32,23 @@ SourceCount = Annotated[
 RefMic = Annotated[int, about("The microphone, from 0, whose images are the sources.", ge=0)]
 
 
+def check_blind(name: str, mixture: Tensor, filters: Tensor | None, ref_mic: int) -> int:
+    """The number of microphones, or an `InputError` if no blind method can take this input."""
+    n_mics, length = mixture.shape[-2:]
+    if filters is not None:
+        raise InputError(f"filters were given, but {name} is blind; leave them out, or use auto")
+    if n_mics > MAX_MICS >= length:
+        raise inputs.transposed(mixture)
+    if not 2 <= n_mics <= MAX_MICS:
+        raise InputError(
+            f"the mixture has {n_mics} channel{'s' * (n_mics > 1)}, but blind separation "
+            f"needs 2 to {MAX_MICS} microphones, as (..., mic, time)"
+        )
+    if ref_mic >= n_mics:
+        raise InputError(f"ref_mic is {ref_mic}; the microphones are 0 to {n_mics - 1}")
+    return n_mics
+
+
 @with_options
 class Blind(Separator):
     """A method that is not given the filters."""
@@ -42,20 +60,7 @@ class Blind(Separator):
     seed: Seed = 1
 
     def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
-        n_mics, length = mixture.shape[-2:]
-        if filters is not None:
-            raise InputError(
-                f"filters were given, but {self.name} is blind; leave them out, or use auto"
-            )
-        if n_mics > MAX_MICS >= length:
-            raise inputs.transposed(mixture)
-        if not 2 <= n_mics <= MAX_MICS:
-            raise InputError(
-                f"the mixture has {n_mics} channel{'s' * (n_mics > 1)}, but blind separation "
-                f"needs 2 to {MAX_MICS} microphones, as (..., mic, time)"
-            )
-        if self.ref_mic >= n_mics:
-            raise InputError(f"ref_mic is {self.ref_mic}; the microphones are 0 to {n_mics - 1}")
+        n_mics = check_blind(self.name, mixture, filters, self.ref_mic)
         n_sources = self.n_sources or n_mics
         if n_sources > n_mics and not self.underdetermined:
             raise InputError(
@@ -63,6 +68,13 @@ class Blind(Separator):
                 "use auto, mnmf or full-rank"
             )
         return n_sources
+
+    def screened(self, batch: Batch) -> Separation:
+        reference, _ = channels.screen(batch, self.sample_rate, self.ref_mic)
+        result = self.separate(batch)
+        if all(mic == self.ref_mic for mic in reference):
+            return result
+        return replace(result, sources=channels.at_mics(result.images, reference))
 
     def result(self, images: Tensor, **extras: Any) -> Separation:
         """The result for (batch, source, mic, time) images."""
@@ -89,10 +101,3 @@ class Statistical(Blind):
         data = Whitened(frame(batch.mixture))
         n_sources = self.count_sources(batch.mixture, None)
         return self.result(frame.adjoint(data.restore(self.fit(data, n_sources, batch.callback))))
-
-
-def with_mixture(images: Tensor, mixture: Tensor) -> Tensor:
-    """Share out what (batch, source, ...) images miss of the (batch, ...) mixture."""
-    return torch.add(
-        images, mixture.unsqueeze(1) - images.sum(1, keepdim=True), alpha=1 / images.shape[1]
-    )

@@ -5,28 +5,14 @@ from typing import Annotated, Literal
 
 from torch import Tensor
 
-from torchsep.methods.blind import demixing as dm
 from torchsep.methods.blind.base import Statistical
-from torchsep.methods.blind.nmf import Bases, itakura_saito, random_factors, update_factors
-from torchsep.methods.blind.whitened import Whitened
+from torchsep.methods.blind.parts import demixing as dm
+from torchsep.methods.blind.parts.nmf import Bases, itakura_saito, random_factors, update_factors
+from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.methods.options import about, with_options
 from torchsep.solvers.loop import Callback, State, unroll
 
 WarmUp = Annotated[int, about("Iterations of AuxIVA to start from.", ge=0)]
-
-
-def auxiva(
-    data: Whitened, n_sources: int, n_iter: int, exponent: float, callback: Callback | None = None
-) -> State:
-    """Demixing and mixing matrices. A frame's weight is its power to `-exponent`."""
-
-    def step(state: State) -> State:
-        demixing, mixing = state
-        powers = data.broadband(dm.power_forms(demixing.narrow(1, 0, n_sources)))
-        weights = (powers.abs() + 1e-6).pow(-exponent)
-        return dm.rescale(*dm.project(demixing, mixing, data.covariances(weights)))[:2]
-
-    return unroll(step, dm.no_demixing(data), n_iter, callback=callback).state
 
 
 @with_options
@@ -43,7 +29,7 @@ class AuxIVA(Statistical):
 
     def fit(self, data: Whitened, n_sources: int, callback: Callback | None) -> Tensor:
         exponent = 0.5 if self.model == "laplace" else 1
-        demixing, mixing = auxiva(data, n_sources, self.n_iter, exponent, callback)
+        demixing, mixing = dm.auxiva(data, n_sources, self.n_iter, exponent, callback)
         return dm.images_of(data, demixing, mixing, n_sources)
 
 
@@ -66,7 +52,7 @@ class ILRMA(Statistical):
             demixing, mixing, before = dm.rescale(*dm.project(demixing, mixing, covariances))
             return demixing, mixing, bases / before.narrow(1, 0, n_sources), activations
 
-        start = auxiva(data, n_sources, self.warm_up, 0.5)
+        start = dm.auxiva(data, n_sources, self.warm_up, 0.5)
         start += random_factors(data, n_sources, self.n_bases, self.seed)
         demixing, mixing, *_ = unroll(step, start, self.n_iter, callback=callback).state
         return dm.images_of(data, demixing, mixing, n_sources)

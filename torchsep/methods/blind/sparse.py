@@ -5,18 +5,15 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchsep.algebra import matvec, power, seeded_noise
 from torchsep.methods.base import Batch
-from torchsep.methods.blind import matrices as mx
-from torchsep.methods.blind.alignment import align, permute
 from torchsep.methods.blind.base import Blind
 from torchsep.methods.blind.binwise import Binwise
 from torchsep.methods.blind.determined import ILRMA, AuxIVA
 from torchsep.methods.blind.fastmnmf import FastMNMF
 from torchsep.methods.blind.full_rank import FullRank
-from torchsep.methods.blind.whitened import Whitened
+from torchsep.methods.blind.parts import ctf
+from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.methods.options import (
     Checkpoint,
     History,
@@ -29,7 +26,6 @@ from torchsep.methods.options import (
     with_options,
 )
 from torchsep.methods.result import Separation
-from torchsep.operators import ConvolutiveTransfer
 from torchsep.shrinkage import L1, Group, WindowedGroup
 from torchsep.shrinkage.base import SoftShrinkage
 from torchsep.shrinkage.sparsest import Sparsest
@@ -87,20 +83,12 @@ class BlindSparse(Blind):
 
     def separate(self, batch: Batch) -> Separation:
         n_sources = self.count_sources(batch.mixture, None)
+        frame = self.frame(batch.mixture, self.window_ms, self.overlap, self.window)
+        data = Whitened(frame(batch.mixture), decorrelate=self.whiten)
         images = None
         if self.start != "random":
             starter = self._starter(n_sources, batch.mixture.shape[1])
-            images = starter.separate(replace(batch, callback=None)).images
-        return self.refine(batch, images)
-
-    def refine(self, batch: Batch, images: Tensor | None) -> Separation:
-        """Run PALM from (batch, source, mic, time) images, or from a random start."""
-        n_sources = self.count_sources(batch.mixture, None)
-        frame = self.frame(batch.mixture, self.window_ms, self.overlap, self.window)
-        data = Whitened(frame(batch.mixture), decorrelate=self.whiten)
-        sources, kernels = self._first_guess(
-            data, n_sources, None if images is None else frame(images)
-        )
+            images = frame(starter.separate(replace(batch, callback=None)).images)
         shrinkage, factor = self.own_shrinkage(frame.n_bins)
         ends = (batch.level.new_full((), factor * lam) for lam in (self.lam_start, self.lam_stop))
         solver = PALM(
@@ -109,22 +97,17 @@ class BlindSparse(Blind):
         solution = solver(
             data.x.mT.contiguous(),
             shrinkage if self.sparsity is None else Sparsest(shrinkage, self.sparsity),
-            sources,
-            kernels,
+            *ctf.first_guess(data, images, n_sources, self.n_lags, self.seed),
             geometric(next(ends), next(ends), self.n_iter),
             callback=batch.callback,
         )
         sources, kernels = solution.state[:2]
-        kernels = kernels.transpose(1, 2)  # each source's (mic, lag, bin)
         if self.align or (self.align is None and self.start == "random"):
-            powers = power(sources).mT + 1e-6
-            order = align(powers / powers.sum(1, keepdim=True), data.audible)
-            sources, kernels = permute(order, sources, 3), permute(order, kernels, 4)
-        kernels = matvec(data.colour.unsqueeze(1).unsqueeze(-2), kernels, axes=2)
-        images = ConvolutiveTransfer(kernels.unsqueeze(3))(sources.unsqueeze(2))
+            sources, kernels = ctf.aligned(data, sources, kernels)
+        kernels = ctf.unwhitened(data, kernels)
         return self.result(
-            frame.adjoint(images),
-            kernels=unit_kernels(kernels.transpose(1, 2)),
+            frame.adjoint(ctf.images_of(sources, kernels)),
+            kernels=unit_kernels(kernels),
             objective=solution.history,
         )
 
@@ -133,23 +116,6 @@ class BlindSparse(Blind):
         method = STARTS[automatic if self.start == "auto" else self.start]
         length: dict[str, Any] = {"n_iter": self.start_iter} if self.start_iter else {}
         return method(sample_rate=self.sample_rate, n_sources=n_sources, seed=self.seed, **length)
-
-    def _first_guess(
-        self, data: Whitened, n_sources: int, images: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Sources and kernels: the best rank-one fit to the start's images, at lag 0."""
-        if images is None:
-            shape = data.n_mics, n_sources, self.n_lags, data.n_bins
-            kernels = seeded_noise(shape, data.x, self.seed).repeat(len(data.x), 1, 1, 1, 1)
-            return data.x.new_zeros(len(data.x), n_sources, data.n_frames, data.n_bins), kernels
-        images = data.whiten(images)
-        # Power iteration from a fixed direction, which unlike `eigh` is smooth on silence.
-        scatter = mx.outer(images.transpose(2, 3)).mean(2)
-        toward = seeded_noise((data.n_mics, 1), data.x, self.seed)
-        direction = matvec(mx.principal(mx.conditioned(scatter, 1e-6), 3), toward)
-        direction = direction * power(direction).sum(2, keepdim=True).clamp_min(1e-12).rsqrt()
-        sources = (direction.conj().unsqueeze(3) * images).sum(2)
-        return sources, pad(direction.transpose(1, 2).unsqueeze(3), (0, 0, 0, self.n_lags - 1))
 
 
 @with_options

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import fold, normalize, pad
 
 from torchsep.algebra import gram, seeded_noise
-from torchsep.methods.base import Batch, window_size
+from torchsep.methods.base import Batch
+from torchsep.methods.frames import window_size
 from torchsep.methods.greedy.base import Stereo
 from torchsep.methods.greedy.coding import Codes, combine, encode, ksvd
 from torchsep.methods.greedy.delays import cluster_delays, phat_delays

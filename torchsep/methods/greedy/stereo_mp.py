@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchsep import hardware
 from torchsep.methods.atoms import Atoms, synthesise_sources
-from torchsep.methods.base import Batch, window_size
+from torchsep.methods.base import Batch
 from torchsep.methods.blind.base import MAX_SOURCES
+from torchsep.methods.frames import window_size
 from torchsep.methods.greedy.base import Stereo
 from torchsep.methods.greedy.directions import Directions, closeness, directions_of, find_directions
 from torchsep.methods.greedy.pursuit import Pursuit

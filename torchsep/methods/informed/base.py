@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import InputError
-from torchsep.methods.base import Batch, Separator, unit_power
+from torchsep.methods.base import Batch, Separator
+from torchsep.methods.levels import unit_power
 from torchsep.methods.options import with_options
 
 

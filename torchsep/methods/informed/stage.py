@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, interpolate
 
 from torchsep.algebra import add_scaled, power, scale
-from torchsep.methods.base import window_size
+from torchsep.methods.frames import window_size
 from torchsep.methods.weights import Band
 from torchsep.operators import GaborFrame, SpectralConvolution
 from torchsep.shrinkage import WindowedGroup

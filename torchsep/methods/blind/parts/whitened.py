@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algebra import matvec, power
-from torchsep.methods.blind.matrices import identity, outer, pack, unpack
+from torchsep.methods.blind.parts.matrices import identity, outer, pack, unpack
 
 _DITHER = 1e-5  # of each frame's power: keeps models invertible whatever the channels hold
 _SILENT = 1e-10  # of the mixture's power

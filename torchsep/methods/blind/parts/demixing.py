@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torchsep.algebra import matvec, power, solve_positive
-from torchsep.methods.blind.matrices import identity, matmul, outer, trace
-from torchsep.methods.blind.whitened import Whitened
+from torchsep.methods.blind.parts.matrices import identity, matmul, outer, trace
+from torchsep.methods.blind.parts.whitened import Whitened
+from torchsep.solvers.loop import Callback, State, unroll
 
 POWER_FLOOR = 1e-8
 
@@ -60,3 +61,17 @@ def images_of(data: Whitened, demixing: Tensor, mixing: Tensor, n_sources: int) 
     """The first outputs, projected back: (batch, source, mic, bin, frame)."""
     columns = mixing.transpose(1, 2).narrow(1, 0, n_sources).unsqueeze(-1)
     return columns * demix(data, demixing.narrow(1, 0, n_sources)).unsqueeze(2)
+
+
+def auxiva(
+    data: Whitened, n_sources: int, n_iter: int, exponent: float, callback: Callback | None = None
+) -> State:
+    """Demixing and mixing matrices. A frame's weight is its power to `-exponent`."""
+
+    def step(state: State) -> State:
+        demixing, mixing = state
+        powers = data.broadband(power_forms(demixing.narrow(1, 0, n_sources)))
+        weights = (powers.abs() + 1e-6).pow(-exponent)
+        return rescale(*project(demixing, mixing, data.covariances(weights)))[:2]
+
+    return unroll(step, no_demixing(data), n_iter, callback=callback).state

@@ -46,6 +46,22 @@ def inverse(matrices: Tensor) -> Tensor:
     return solve_positive(matrices, identity(matrices))
 
 
+def inverse_and_logdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """That inverse, and the (..., point) log-determinants, by sweeping out each pivot in turn."""
+    logdet = torch.zeros_like(trace(matrices)).flatten(-3)
+    for k, unit in enumerate(identity(matrices).unbind(0)):
+        column = matrices.select(-2, k)
+        pivot = torch.real(column.narrow(-2, k, 1)).clamp_min(1e-12)
+        logdet = logdet + pivot.log().squeeze(-2)
+        # One rank-one update eliminates the pivot and rescales its row and column.
+        moved, gain = column - unit, pivot.reciprocal()
+        matrices = torch.addcmul(
+            matrices, moved.unsqueeze(-2), (moved.conj() * gain).unsqueeze(-3), value=-1
+        )
+        matrices = matrices - 2 * outer(unit)
+    return -matrices, logdet
+
+
 def principal(matrices: Tensor, squarings: int = 5) -> Tensor:
     """The projector onto the leading eigenvector. Unlike `eigh`, this never waits for a GPU."""
     for _ in range(squarings):

@@ -1,0 +1,75 @@
+"""Dereverberation by weighted prediction error."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchsep.algebra import floor_of, power
+from torchsep.beamforming.statistics import loaded, solve, whiten
+from torchsep.errors import InputError
+
+_CPU_BYTES = 16 << 20  # of delayed copies at once: they are read twice, so should stay in cache
+_DEVICE_BYTES = 1 << 30
+
+
+class WPE(nn.Module):
+    """Subtracts from each frame what earlier frames predict of it (Nakatani et al. 2010).
+
+    Each iteration weighs the frames by one over the power that the last one left, as in Yoshioka
+    and Nakatani (2012).
+
+    Args:
+        taps: Earlier frames to predict from.
+        delay: Frames between the latest of those and the predicted one. Sound within it is kept.
+        n_iter: Iterations.
+        floor: Added to each frame's power, as a share of its bin's mean.
+        loading: Ridge of the regression, as a share of its mean diagonal.
+    """
+
+    def __init__(
+        self,
+        taps: int = 10,
+        delay: int = 2,
+        n_iter: int = 2,
+        floor: float = 1e-4,
+        loading: float = 1e-4,
+    ) -> None:
+        super().__init__()
+        if min(taps, delay, n_iter) < 1 or min(floor, loading) < 0:
+            raise InputError(
+                f"taps, delay and n_iter are {taps}, {delay} and {n_iter}, and must be 1 or more; "
+                f"floor and loading are {floor} and {loading}, and must not be negative"
+            )
+        self.taps, self.delay, self.n_iter = taps, delay, n_iter
+        self.floor, self.loading = floor, loading
+
+    def forward(self, z: Tensor, powers: Tensor | None = None) -> Tensor:
+        """Dereverberate complex (..., mic, frame, bin).
+
+        `powers`, (..., 1, frame, bin), is a first guess of the dry power; by default `z`'s own.
+        """
+        if z.ndim < 3 or not z.is_complex():
+            raise InputError(f"z has shape {tuple(z.shape)}; pass complex (..., mic, frame, bin)")
+        powers = power(z).mean(-3, keepdim=True) if powers is None else powers
+        budget = _CPU_BYTES if z.is_cpu else _DEVICE_BYTES
+        width = max(1, budget * z.shape[-1] // (z.numel() * z.element_size() * self.taps))
+        bands = (x.movedim(-1, -3).split(width, -3) for x in (z, powers))
+        dry = [self._predict(x.contiguous(), p) for x, p in zip(*bands, strict=True)]
+        return torch.cat(dry, -3).movedim(-3, -1)
+
+    def _predict(self, x: Tensor, powers: Tensor) -> Tensor:
+        """The same for one band, as (..., bin, mic, frame)."""
+        white, colour = whiten(x)
+        padded = pad(white, (self.delay + self.taps - 1, 0))
+        past = torch.cat([padded.narrow(-1, k, x.shape[-1]) for k in range(self.taps)], -2)
+        both = torch.cat([past, white], -2).mH.resolve_conj()
+        for _ in range(self.n_iter):
+            powers = powers / (powers.mean(-1, keepdim=True) + floor_of(powers))
+            weighted = past * (powers + max(self.floor, 1e-12)).reciprocal()
+            auto, cross = (weighted @ both).split([past.shape[-2], x.shape[-2]], -1)
+            dry = x - (colour @ solve(loaded(auto, self.loading), cross).mH) @ past
+            powers = power(dry).mean(-2, keepdim=True)
+        return dry
+
+    def extra_repr(self) -> str:
+        return f"taps={self.taps}, delay={self.delay}, n_iter={self.n_iter}"

@@ -1,0 +1,152 @@
+"""From a caller's ragged batch to the sub-batches that a method sees, and back."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep import errors
+from torchsep.algebra import per_item
+from torchsep.methods import inputs
+from torchsep.methods.levels import unit_power
+from torchsep.methods.result import Separation, concatenate, fit_length, map_signals
+from torchsep.methods.turns import Turns, step_count
+from torchsep.solvers.loop import Callback
+
+K = TypeVar("K", bound=Hashable)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Items that a method separates together.
+
+    Attributes:
+        mixture: (batch, mic, time), at unit power and zero past each item's length.
+        level: (batch, 1, 1): what each mixture was divided by.
+        observed: (batch, 1, time): 1 up to each item's length, then 0.
+        filters: (batch or 1, mic, source, tap), if known.
+        init: (batch, source, time): a warm start, divided by the same level.
+        callback: To be called with (iterations done, iterations in all).
+        turns: (batch, speaker, step): 1 during each speaker's turns, if they are known.
+        items: Each row's place in the caller's batch.
+    """
+
+    mixture: Tensor
+    level: Tensor
+    observed: Tensor
+    filters: Tensor | None = None
+    init: Tensor | None = None
+    callback: Callback | None = None
+    turns: Tensor | None = None
+    items: Sequence[int] = ()
+
+    def select(self, rows: list[int]) -> "Batch":
+        """A batch of those rows. Only a whole batch reports its progress."""
+        if len(rows) == len(self.mixture):
+            return self
+        mixture, level, observed = (
+            take(x, rows) for x in (self.mixture, self.level, self.observed)
+        )
+        filters, init, turns = (_own(x, rows) for x in (self.filters, self.init, self.turns))
+        items = self.items and [self.items[row] for row in rows]
+        return Batch(mixture, level, observed, filters, init, None, turns, items)
+
+    def warn(self, row: int, message: str) -> None:
+        """Warn about one row."""
+        errors.warn(message, self.items[row] if self.items else None)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller gave, with one batch axis; `filters` may have one row for all."""
+
+    mixture: Tensor
+    filters: Tensor | None
+    init: Tensor | None
+    turns: list[Turns] | None
+    lengths: list[int]
+    rate: int
+
+    def gather(self, items: list[int], working: int, callback: Callback | None) -> Batch:
+        """Those items, padded to `working` samples."""
+        device = self.mixture.device
+        ends = torch.tensor([self.lengths[item] for item in items]).to(device).view(-1, 1, 1)
+        inside = torch.arange(working, device=device) < ends
+        x = torch.where(inside, fit_length(take(self.mixture, items), working), 0)
+        inputs.check_finite("mixture", x)
+        x, level = unit_power(x, (1, 2), ends * x.shape[1])
+        init = turns = None
+        if self.init is not None:
+            init = fit_length(take(self.init, items), working) * inside / level
+        if self.turns is not None:
+            most, steps = (
+                max(len(one.speakers) for one in self.turns),
+                step_count(working, self.rate),
+            )
+            rows = (self.turns[i].activity(step_count(self.lengths[i], self.rate)) for i in items)
+            padded = [pad(row, (0, steps - row.shape[1], 0, most - len(row))) for row in rows]
+            turns = torch.stack(padded).to(x)
+        filters = _own(self.filters, items)
+        return Batch(x, level, inside.to(x.dtype), filters, init, callback, turns, items)
+
+    def restore(self, batch: Batch, result: Separation) -> Separation:
+        """A sub-batch's result at the caller's level and length."""
+        length = self.mixture.shape[-1]
+        gain = fit_length(batch.observed, length) * batch.level
+
+        def restored(signal: Tensor) -> Tensor:
+            shape = per_item(batch.level, signal).shape[:-1]
+            return fit_length(signal, length) * gain.view(*shape, length)
+
+        result = map_signals(result, restored)
+        if result.activity is not None:
+            ends = [step_count(self.lengths[item], self.rate) for item in batch.items]
+            steps = torch.arange(step_count(length, self.rate), device=gain.device)
+            inside = steps < torch.tensor(ends).to(gain.device).view(-1, 1, 1)
+            result = replace(result, activity=fit_length(result.activity, len(steps)) * inside)
+        if self.turns is not None:
+            counts = [len(self.turns[item].speakers) for item in batch.items]
+            result = replace(result, counts=torch.tensor(counts).to(gain.device))
+        return result
+
+
+def groups(keys: Iterable[K]) -> dict[K, list[int]]:
+    """The places at which each key stands."""
+    places = defaultdict(list)
+    for place, key in enumerate(keys):
+        places[key].append(place)
+    return places
+
+
+def by_group(keys: Iterable[K], run: Callable[[K, list[int]], Separation]) -> Separation:
+    """Call `run(key, rows)` once for the rows that share each key, and join the results."""
+    return in_order([(rows, run(key, rows)) for key, rows in groups(keys).items()])
+
+
+def in_order(parts: Sequence[tuple[list[int], Separation]]) -> Separation:
+    """Join the results for some rows each into one, in the order of the rows."""
+    order = [row for rows, _ in parts for row in rows]
+    result = concatenate([part for _, part in parts]) if len(parts) > 1 else parts[0][1]
+    return result.map(partial(take, rows=sorted(range(len(order)), key=order.__getitem__)))
+
+
+def flatten(x: Tensor, shape: tuple[int, ...], axes: int) -> Tensor:
+    """`x`, broadcast to the batch `shape`, with one batch axis ahead of its last `axes`."""
+    item = x.shape[-axes:]
+    return (x.expand(*shape, *item) if shape else x).reshape(-1, *item)
+
+
+def take(x: Tensor, rows: list[int]) -> Tensor:
+    """Those rows, as a view if they are consecutive."""
+    if rows == list(range(rows[0], rows[0] + len(rows))):
+        return x.narrow(0, rows[0], len(rows))
+    return x.index_select(0, torch.tensor(rows).to(x.device))
+
+
+def _own(x: Tensor | None, rows: list[int]) -> Tensor | None:
+    return x if x is None or len(x) == 1 else take(x, rows)

@@ -1,0 +1,1 @@
+"""Blind `auto`: find the talkers, then refine their images through a table of stages."""

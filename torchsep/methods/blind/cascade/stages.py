@@ -1,0 +1,159 @@
+"""The stages, each from (batch, source, mic, time) images to better ones, and their tables.
+
+What the images leave of the mixture is noise. Short windows have many frames in which to tell the
+sources apart, and long ones hold the room's reverberation. So the windows grow down each table.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsep.algebra import per_item
+from torchsep.methods.blind.cascade.mixture import Mixture
+from torchsep.methods.blind.parts import ctf, diagonal, gaussian
+from torchsep.methods.blind.parts.lines import binwise_masks, cluster
+from torchsep.methods.blind.parts.nmf import banded_factors
+from torchsep.methods.blind.parts.view import View
+from torchsep.methods.blind.parts.whitened import Whitened
+from torchsep.shrinkage import L1
+from torchsep.solvers import PALM, geometric, unroll
+from torchsep.solvers.loop import State
+
+Stage = Callable[[Mixture, Tensor], Tensor]
+
+_BASES = 16
+
+
+def _of_sources(view: View, images: Tensor) -> Tensor:
+    """Masks that share all of each point between the sources, for a model without noise."""
+    masks = view.masks(images).narrow(1, 0, images.shape[1])
+    return masks / masks.sum(1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Each bin's points, clustered as in `binwise`."""
+
+    window_ms: float
+    n_iter: int
+
+    def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
+        view = mixture.view(self.window_ms, 0.5, images.shape[1])
+        return view.masked(cluster(view.data, _of_sources(view, images), self.n_iter))
+
+
+@dataclass(frozen=True)
+class Diagonal:
+    """FastMNMF with steady noise. A `rival` fit starts afresh, and the likelier one is kept."""
+
+    window_ms: float
+    n_iter: int
+    overlap: float = 0.5
+    rival: bool = False
+
+    def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
+        n_sources = images.shape[1]
+        view = mixture.view(self.window_ms, self.overlap, n_sources + 1)
+        data, masks = view.data, view.masks(images)
+
+        def fit(masks: Tensor) -> State:
+            start = diagonal.start_from_masks(data, masks, _BASES, mixture.seed)
+            step = partial(diagonal.step, data, long=True)
+            return unroll(step, start, self.n_iter, **mixture.loop).state
+
+        state = fit(masks)
+        if self.rival and n_sources > 1:  # sustained tones cluster better at this long window
+            with torch.no_grad():
+                noise = masks.narrow(1, n_sources, 1)
+                afresh = binwise_masks(data, n_sources, 15, mixture.seed) * (1 - noise)
+            other = fit(torch.cat([afresh, noise], 1))
+            # Where both found the same, rounding must not pick the winner.
+            wins = diagonal.cost(data, other) < diagonal.cost(data, state) - 1e-3
+            pairs = zip(other, state, strict=True)
+            state = tuple(torch.where(per_item(wins, a), a, b) for a, b in pairs)
+        return view.images(diagonal.wiener_images(data, state))
+
+
+@dataclass(frozen=True)
+class FullRank:
+    """Multichannel NMF with a free covariance for each source and bin."""
+
+    window_ms: float
+    n_iter: int
+
+    def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
+        view = mixture.view(self.window_ms, 0.5, 2)
+        powers, spatial = gaussian.start_from_masks(view.data, _of_sources(view, images))
+        start = (*banded_factors(view.data, powers, _BASES, mixture.seed), spatial)
+        step = partial(gaussian.mnmf_step, view.data, long=True)
+        state = unroll(step, start, self.n_iter, **mixture.loop).state
+        return view.images(gaussian.mnmf_images(view.data, state))
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """C-PALM, which models what outlasts a window, and leaves weak points to the noise.
+
+    It errs in other ways than the stage before, so a mean that gives it `weight` beats both.
+    """
+
+    window_ms: float
+    n_iter: int
+    weight: float
+
+    def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
+        frame = mixture.frame(self.window_ms, 0.75)
+        data = Whitened(frame(mixture.signal))
+        start = ctf.first_guess(data, frame(images), images.shape[1], 3, mixture.seed)
+        lams = geometric(images.new_full((), 0.3), images.new_full((), 0.1), self.n_iter)
+        solver = PALM(inertia=0.8, **mixture.loop)
+        sources, kernels, *_ = solver(data.x.mT.contiguous(), L1(), *start, lams).state
+        sparse = frame.adjoint(ctf.images_of(sources, ctf.unwhitened(data, kernels)))
+        return images + self.weight * (sparse - images)
+
+
+@dataclass(frozen=True)
+class Wiener:
+    """A filter for each source and bin, from the covariance under its mask, then a soft mask."""
+
+    window_ms: float
+
+    def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
+        view = mixture.view(self.window_ms, 0.5, images.shape[1])
+        masks = view.masks(images).narrow(1, 0, images.shape[1])
+        # Whitened, the mixture's covariance is the identity, so a source's is its own filter.
+        filters = view.data.covariances(masks).permute(0, 1, 4, 2, 3)
+        white = (filters @ view.data.x.transpose(1, 2).unsqueeze(1)).transpose(2, 3)
+        return view.images(white * masks.sqrt().unsqueeze(2))
+
+
+SPARE_MICS: tuple[Stage, ...] = (
+    Diagonal(128, n_iter=8),
+    Diagonal(256, n_iter=10),
+    Diagonal(384, n_iter=10, overlap=0.75),
+)
+AS_MANY_MICS: tuple[Stage, ...] = (
+    Diagonal(128, n_iter=8),
+    Diagonal(256, n_iter=12, rival=True),
+    Diagonal(384, n_iter=12, overlap=0.75),
+    Sparse(256, n_iter=25, weight=0.5),
+)
+TOO_FEW_MICS: tuple[Stage, ...] = (
+    Lines(128, n_iter=10),
+    FullRank(192, n_iter=10),
+    Sparse(256, n_iter=30, weight=0.7),
+)
+IN_TURNS: tuple[Stage, ...] = (Diagonal(192, n_iter=10),)
+IN_TURNS_TOO_FEW_MICS: tuple[Stage, ...] = (Wiener(128),)
+
+
+def table_for(n_sources: int, n_mics: int, in_turns: bool) -> tuple[Stage, ...]:
+    """The stages for these shapes, and for talkers who mostly take turns or do not."""
+    if in_turns:
+        return IN_TURNS if n_sources <= n_mics else IN_TURNS_TOO_FEW_MICS
+    if n_sources == n_mics:
+        return AS_MANY_MICS
+    return SPARE_MICS if n_sources < n_mics else TOO_FEW_MICS

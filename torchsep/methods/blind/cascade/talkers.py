@@ -1,0 +1,108 @@
+"""The start: which points belong to whom, from the talkers' delays or from their turns."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep import hardware
+from torchsep.algebra import per_item
+from torchsep.methods.blind.cascade import activity as timing
+from torchsep.methods.blind.cascade.mixture import Mixture, dereverberated
+from torchsep.methods.blind.parts import delays, merging
+from torchsep.methods.blind.parts.angular import Angular
+from torchsep.methods.blind.parts.lines import binwise_masks
+from torchsep.operators import GaborFrame
+
+MOST_COUNTED = 8
+
+_WINDOW_MS = 64
+_SPARE_CLASSES = 3
+_LEAST_LOUD = 0.02  # share of the points that a talker has far above the noise, at their best
+
+
+@dataclass(frozen=True)
+class Talkers:
+    """Who is there. An item's talkers come first, and its other rows are zero.
+
+    Attributes:
+        masks: (batch, talker, bin, frame).
+        frame: The frame of those masks.
+        shares: (batch, talker, step): each one's share of the points.
+    """
+
+    masks: Tensor
+    frame: GaborFrame
+    shares: Tensor
+
+
+class Search:
+    """Clusters a mixture's directions, after WPE has taken out the echoes that blur them."""
+
+    @torch.no_grad()
+    def __init__(self, mixture: Mixture) -> None:
+        self.mixture = replace(mixture, signal=dereverberated(mixture.signal, mixture.rate))
+        self.view = self.mixture.view(_WINDOW_MS, 0.5, 2)
+        self.spacing = mixture.rate / self.view.frame.size
+        self.model = Angular(self.view.data, self.view.powers, self.spacing)
+
+    @torch.no_grad()
+    def told_count(self, count: int) -> Talkers:
+        """Exactly `count` talkers."""
+        n_mics = self.mixture.signal.shape[1]
+        masks = self._merged(count + _SPARE_CLASSES * (n_mics > 2), count)
+        best = self.model.fit(_with_noise(masks.narrow(1, 0, count)), 4)
+        masks = best.masks
+        if n_mics == 2 and count > 1:  # as on a head, where one delay fits no talker well
+            lines = binwise_masks(self.view.data, count, 12, self.mixture.seed)
+            other = self.model.fit(_with_noise(0.98 * lines), 4)
+            # Where both found the same, rounding must not pick the winner.
+            wins = other.likelihood > best.likelihood + 1e-3
+            masks = torch.where(per_item(wins, masks), other.masks, masks)
+        return self._talkers(masks)
+
+    @torch.no_grad()
+    def counted(self) -> Talkers:
+        """As many as there are, up to `MOST_COUNTED`."""
+        masks = self._merged(MOST_COUNTED + 2, None).narrow(1, 0, MOST_COUNTED)
+        strong, loud = (
+            merging.strengths(self.model.activity(x)) for x in (masks, masks * self.model.loud)
+        )
+        present = (strong > merging.TALKER_STRENGTH) & (loud > _LEAST_LOUD)
+        rows = max(1, hardware.largest(present.sum((1, 2)), otherwise=MOST_COUNTED))
+        order = (~present).byte().argsort(dim=1, stable=True).narrow(1, 0, rows).unsqueeze(-1)
+        present = present.unsqueeze(-1).take_along_dim(order, 1).to(masks)
+        masks = _with_noise(masks.take_along_dim(order, 1) * present)
+        return self._talkers(self.model.fit(masks, 4, _noise_too(present)).masks)
+
+    @torch.no_grad()
+    def told_turns(self, allowed: Tensor) -> Talkers:
+        """Guided source separation (Boeddeker et al. 2018), from (batch, talker, step) 0 or 1."""
+        allowed = _noise_too(timing.at_frames(allowed, self.view.frame, self.mixture.rate))
+        start = (allowed / allowed.sum(1, keepdim=True)).expand(-1, -1, self.view.frame.n_bins, -1)
+        return self._talkers(self.model.fit(start, 8, allowed).masks)
+
+    def _merged(self, n_classes: int, count: int | None) -> Tensor:
+        """The masks of groups of `n_classes` delays, the strongest first; noise has none."""
+        signal, rate = self.mixture.signal, self.mixture.rate
+        phases = delays.Phases.of_onsets(signal, self.mixture.frame(delays.WINDOW_MS), rate)
+        found = delays.find_talkers(phases, n_classes)
+        start = delays.masks_from_delays(self.view.z, self.spacing, found)
+        masks = self.model.fit(start, 6).masks.narrow(1, 0, n_classes)
+        activity = self.model.activity(masks).squeeze(2)
+        members = merging.merge(activity, self.model.likeness(masks), count)
+        return (members @ masks.flatten(2)).view(masks.shape)
+
+    def _talkers(self, masks: Tensor) -> Talkers:
+        masks = masks.narrow(1, 0, masks.shape[1] - 1)
+        shares = timing.at_steps(self.model.activity(masks), self.view.frame, self.mixture.rate)
+        return Talkers(masks, self.view.frame, shares)
+
+
+def _with_noise(masks: Tensor) -> Tensor:
+    return torch.cat([masks, (1 - masks.sum(1, keepdim=True)).clamp_min(0)], 1)
+
+
+def _noise_too(allowed: Tensor) -> Tensor:
+    return pad(allowed, (0, 0, 0, 0, 0, 1), value=1)

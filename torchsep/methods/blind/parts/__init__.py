@@ -1,0 +1,1 @@
+"""What the blind methods are built from: statistics, models and their updates."""

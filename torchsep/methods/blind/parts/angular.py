@@ -1,0 +1,101 @@
+"""A mixture of complex angular central Gaussians (Ito, Araki and Nakatani 2016).
+
+Masks are (batch, class, bin, frame), and the last class is noise. The classes' priors vary in time
+but are shared by all bins, which keeps the bins in one order.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchsep.algebra import power
+from torchsep.methods.blind.parts import matrices as mx
+from torchsep.methods.blind.parts.delays import quiet_level
+from torchsep.methods.blind.parts.whitened import Whitened
+from torchsep.shrinkage.windowed import sliding_mean
+from torchsep.solvers.loop import State, unroll
+
+_RIDGE = 1e-3
+_LOCAL_SHARE = 0.5  # of a prior comes from the neighbouring bins, the rest from all
+_GATE = 2.0
+_GATE_AT = 8.0  # times a bin's quiet level
+_LOUD = 40.0  # the same; steady noise gets there once in thousands of points
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """A fitted mixture.
+
+    Attributes:
+        masks: (batch, class, bin, frame) posteriors.
+        likelihood: (batch,), for each point.
+    """
+
+    masks: Tensor
+    likelihood: Tensor
+
+
+class Angular:
+    """The directions of a spectrogram's points, to be clustered.
+
+    Args:
+        data: The spectrogram.
+        powers: (batch, 1, bin, frame): its power before whitening.
+        spacing: Hz between its bins.
+
+    Attributes:
+        loud: (batch, 1, bin, frame): the points that stand far above any steady noise.
+    """
+
+    def __init__(self, data: Whitened, powers: Tensor, spacing: float) -> None:
+        self.data = data
+        self.directions = data.products / (power(data.x).sum(1).unsqueeze(2) + 1e-10)
+        self.band = 2 * round(250 / spacing) + 1
+        quiet = quiet_level(powers) + 1e-12
+        # Where talkers overlap, their points look diffuse too; but noise is never loud.
+        self.gate = -_GATE * (powers / (_GATE_AT * quiet)).clamp_min(1).log()
+        self.loud = powers > _LOUD * quiet
+        # A bin that holds steady noise alone has no say in who is talking.
+        lively = (1 - 3 * quiet / (powers.mean(-1, keepdim=True) + 1e-12)).clamp_min(0.01)
+        lively = lively * data.audible + 1e-9
+        self.say = lively / lively.sum(2, keepdim=True)
+
+    def activity(self, masks: Tensor) -> Tensor:
+        """Each class's share of each frame: (batch, class, 1, frame)."""
+        return (masks * self.say).sum(2, keepdim=True)
+
+    def likeness(self, masks: Tensor) -> Tensor:
+        """(batch, class, class), from 0 to 1: the cosine between their covariances."""
+        shapes = normalize(mx.pack(self.data.covariances(masks)), dim=2, eps=1e-20)
+        weighted = (shapes * self.say.mT.sqrt()).flatten(2)
+        return weighted @ weighted.mT
+
+    def fit(self, masks: Tensor, n_iter: int, allowed: Tensor | None = None) -> Clusters:
+        """EM from `masks`. `allowed`, (batch, class, 1, frame), is 0 where a class is silent."""
+        data, last = self.data, masks.shape[1] - 1
+        is_noise = torch.arange(last + 1, device=masks.device).view(-1, 1, 1) == last
+        bias = self.gate * is_noise
+        if allowed is not None:
+            bias, masks = bias + (allowed + 1e-30).log(), masks * allowed
+
+        def step(state: State) -> State:
+            masks, distances, _ = state
+            near = sliding_mean(masks, self.band, 2)
+            prior = torch.lerp(self.activity(masks), near, _LOCAL_SHARE) + 1e-3
+            scatter = data.covariances(masks / distances, self.directions)
+            shapes = mx.conditioned(scatter, _RIDGE / data.n_mics)
+            precisions, volumes = mx.inverse_and_logdet(shapes)
+            distances = data.quadratic(precisions, self.directions).clamp_min(1e-6)
+            logits = (prior.log() + bias - volumes.unsqueeze(-1)).sub_(
+                distances.log(), alpha=data.n_mics
+            )
+            top = logits.amax(1, keepdim=True)
+            odds = (logits - top).clamp_min(-40).exp()
+            total = odds.sum(1, keepdim=True)
+            return odds / total, distances, self.activity(top + total.log()).mean((1, 2, 3))
+
+        start = masks, torch.ones_like(masks), masks.new_zeros(len(masks))
+        masks, _, likelihood = unroll(step, start, n_iter).state
+        return Clusters(masks, likelihood)

@@ -1,0 +1,104 @@
+"""Who speaks when: as a list of turns, and as an activity with 100 steps a second."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsep.errors import InputError
+
+STEPS_A_SECOND = 100
+MAX_SPEAKERS = 64
+
+
+class Turn(NamedTuple):
+    """A speaker's name, and the seconds at which they start and end."""
+
+    speaker: str
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class Turns(Sequence[Turn]):
+    """The turns of one recording, in the order of their starts.
+
+    Attributes:
+        speakers: Their names, in the order of the sources: that of their first turns.
+    """
+
+    turns: tuple[Turn, ...]
+    speakers: tuple[str, ...]
+
+    @classmethod
+    def of(cls, turns: Iterable[Any]) -> "Turns":
+        """From (speaker, start, end) in any order."""
+        if isinstance(turns, Turns):
+            return turns
+        try:
+            rows = [Turn(str(who), float(start), float(end)) for who, start, end in turns]
+        except (TypeError, ValueError):
+            raise InputError(
+                "turns must be (speaker, start, end) rows, in seconds; read an RTTM file with "
+                "torchsep.load_turns"
+            ) from None
+        for turn in rows:
+            if not (math.isfinite(turn.start + turn.end) and turn.start <= turn.end):
+                raise InputError(f"a turn runs from {turn.start} to {turn.end} s; check its times")
+        rows.sort(key=lambda turn: turn.start)
+        speakers = tuple(dict.fromkeys(turn.speaker for turn in rows))
+        if len(speakers) > MAX_SPEAKERS:
+            raise InputError(
+                f"the turns have {len(speakers)} speakers; the limit is {MAX_SPEAKERS}"
+            )
+        return cls(tuple(rows), speakers)
+
+    @classmethod
+    def from_activity(cls, activity: Tensor, speakers: Sequence[str]) -> "Turns":
+        """The stretches in which each row of (speaker, step) is above one half."""
+        edges = np.diff((activity > 0.5).cpu().numpy().astype(int), prepend=0, append=0)
+        rows = [
+            Turn(speaker, start, end)
+            for speaker, row in zip(speakers, edges, strict=True)
+            for start, end in (np.flatnonzero(row).reshape(-1, 2) / STEPS_A_SECOND).tolist()
+        ]
+        return cls(cls.of(rows).turns, tuple(speakers))
+
+    def between(self, start: float, end: float) -> "Turns":
+        """The turns of an excerpt, on its own clock. All speakers keep their places."""
+        inside = (turn for turn in self.turns if turn.end > start and turn.start < end)
+        return Turns(tuple(Turn(who, a - start, b - start) for who, a, b in inside), self.speakers)
+
+    def activity(self, n_steps: int) -> Tensor:
+        """(speaker, step): 1 during their turns, and else 0."""
+        rows = {speaker: np.zeros(n_steps, np.float32) for speaker in self.speakers}
+        for speaker, *times in self.turns:
+            first, stop = (round(min(max(t * STEPS_A_SECOND, 0), n_steps)) for t in times)
+            rows[speaker][first:stop] = 1
+        return torch.from_numpy(np.reshape(list(rows.values()), (-1, n_steps)).astype(np.float32))
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.turns[index]
+
+    def __len__(self) -> int:
+        return len(self.turns)
+
+
+def step_count(length: int, rate: int) -> int:
+    """Steps of activity in `length` samples."""
+    return -(-length * STEPS_A_SECOND // rate)
+
+
+def as_turns(value: Any, count: int) -> list[Turns]:
+    """One recording's turns for a whole batch, or a list with those of each item."""
+    listed = isinstance(value, list | tuple) and value and all(isinstance(x, Turns) for x in value)
+    if listed and len(value) != count:
+        raise InputError(f"turns has {len(value)} recordings, but the batch has {count}")
+    each = list(value) if listed else [Turns.of(value)] * count
+    if not any(turns.speakers for turns in each):
+        raise InputError('turns is empty; leave it out, and pass n_sources="auto" to find them')
+    return each
