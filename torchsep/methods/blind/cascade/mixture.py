@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsep.algebra import power
 from torchsep.beamforming import WPE
+from torchsep.methods.blind.parts.steady import is_sustained
 from torchsep.methods.blind.parts.view import View
 from torchsep.methods.frames import gabor_frame
 from torchsep.operators import GaborFrame
@@ -47,6 +48,10 @@ class Mixture:
         """A frame with that window, or a shorter one if the recording is short."""
         longest = 1000 * self.signal.shape[-1] / self.rate / _LEAST_WINDOWS
         return gabor_frame(self.signal, self.rate, min(window_ms, longest), overlap)
+
+    def sustained(self) -> Tensor:
+        """(batch,): whether it holds notes, as music does and speech does not."""
+        return is_sustained(self.frame(128)(self.signal))
 
     def view(self, window_ms: float, overlap: float, least_rank: int) -> View:
         """The mixture through that frame, in as many channels as its frames can bear."""

@@ -5,16 +5,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.utils.checkpoint import checkpoint as recompute
 
 from torchsep import hardware
 from torchsep.errors import InputError
 from torchsep.methods.batching import by_group, take
 from torchsep.methods.blind.base import MAX_SOURCES
 from torchsep.methods.blind.cascade import activity as timing
+from torchsep.methods.blind.cascade import stages
 from torchsep.methods.blind.cascade.dry import dry_sources
 from torchsep.methods.blind.cascade.mixture import Mixture
-from torchsep.methods.blind.cascade.stages import table_for
 from torchsep.methods.blind.cascade.talkers import Search, Talkers
 from torchsep.methods.blind.parts import delays
 from torchsep.methods.blind.parts.view import masked
@@ -113,14 +112,8 @@ class Cascade:
 
     def _refine(self, images: Tensor, activity: Tensor | None, in_turns: bool) -> Separation:
         mixture = self.mixture
-        stages = table_for(*images.shape[1:3], in_turns)
-        for done, stage in enumerate(stages, 1):
-            if self.callback is not None:
-                self.callback(done, len(stages) + 1 + self.dereverb)
-            if mixture.checkpoint and images.requires_grad:
-                images = recompute(stage, mixture, images, use_reentrant=False)
-            else:
-                images = stage(mixture, images)
+        table = stages.table_for(images.shape[1], images.shape[2], in_turns)
+        images = stages.run(table, mixture, images, self.callback)
         gate: Tensor | float = 1.0
         if activity is not None:
             gate = timing.gate(activity, images.shape[-1], mixture.rate)

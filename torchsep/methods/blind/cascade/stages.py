@@ -10,21 +10,25 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint as recompute
 
+from torchsep import hardware
 from torchsep.algebra import per_item
 from torchsep.methods.blind.cascade.mixture import Mixture
 from torchsep.methods.blind.parts import ctf, diagonal, gaussian
 from torchsep.methods.blind.parts.lines import binwise_masks, cluster
 from torchsep.methods.blind.parts.nmf import banded_factors
+from torchsep.methods.blind.parts.steady import quietened
 from torchsep.methods.blind.parts.view import View
 from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.shrinkage import L1
 from torchsep.solvers import PALM, geometric, unroll
-from torchsep.solvers.loop import State
+from torchsep.solvers.loop import Callback, State
 
 Stage = Callable[[Mixture, Tensor], Tensor]
 
 _BASES = 16
+_CLEARLY = 0.03  # nats for each point
 
 
 def _of_sources(view: View, images: Tensor) -> Tensor:
@@ -47,7 +51,11 @@ class Lines:
 
 @dataclass(frozen=True)
 class Diagonal:
-    """FastMNMF with steady noise. A `rival` fit starts afresh, and the likelier one is kept."""
+    """FastMNMF with steady noise.
+
+    Held notes have few onsets to be found by, but cluster well at a long window. So in music a
+    `rival` fit starts afresh, and is kept if it is clearly the likelier.
+    """
 
     window_ms: float
     n_iter: int
@@ -65,13 +73,13 @@ class Diagonal:
             return unroll(step, start, self.n_iter, **mixture.loop).state
 
         state = fit(masks)
-        if self.rival and n_sources > 1:  # sustained tones cluster better at this long window
+        music = mixture.sustained() if self.rival and n_sources > 1 else None
+        if music is not None and not hardware.known_all_false(music):
             with torch.no_grad():
                 noise = masks.narrow(1, n_sources, 1)
                 afresh = binwise_masks(data, n_sources, 15, mixture.seed) * (1 - noise)
             other = fit(torch.cat([afresh, noise], 1))
-            # Where both found the same, rounding must not pick the winner.
-            wins = diagonal.cost(data, other) < diagonal.cost(data, state) - 1e-3
+            wins = music & (diagonal.cost(data, other) < diagonal.cost(data, state) - _CLEARLY)
             pairs = zip(other, state, strict=True)
             state = tuple(torch.where(per_item(wins, a), a, b) for a, b in pairs)
         return view.images(diagonal.wiener_images(data, state))
@@ -130,27 +138,58 @@ class Wiener:
         return view.images(white * masks.sqrt().unsqueeze(2))
 
 
-SPARE_MICS: tuple[Stage, ...] = (
+@dataclass(frozen=True)
+class Quieten:
+    """Takes out of each image the noise that shows in its pauses, which no filter could."""
+
+    window_ms: float
+
+    def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
+        frame = mixture.frame(self.window_ms, 0.75)
+        return torch.stack([frame.adjoint(quietened(frame(x))) for x in images.unbind(1)], 1)
+
+
+Table = tuple[Stage, ...]
+
+SPARE_MICS: Table = (
     Diagonal(128, n_iter=8),
-    Diagonal(256, n_iter=10),
+    Diagonal(256, n_iter=10, rival=True),
     Diagonal(384, n_iter=10, overlap=0.75),
+    Quieten(64),
 )
-AS_MANY_MICS: tuple[Stage, ...] = (
+AS_MANY_MICS: Table = (
     Diagonal(128, n_iter=8),
     Diagonal(256, n_iter=12, rival=True),
     Diagonal(384, n_iter=12, overlap=0.75),
     Sparse(256, n_iter=25, weight=0.5),
+    Quieten(64),
 )
-TOO_FEW_MICS: tuple[Stage, ...] = (
+TOO_FEW_MICS: Table = (
     Lines(128, n_iter=10),
     FullRank(192, n_iter=10),
     Sparse(256, n_iter=30, weight=0.7),
+    Quieten(64),
 )
-IN_TURNS: tuple[Stage, ...] = (Diagonal(192, n_iter=10),)
-IN_TURNS_TOO_FEW_MICS: tuple[Stage, ...] = (Wiener(128),)
+IN_TURNS: Table = (Diagonal(192, n_iter=10), Quieten(64))
+IN_TURNS_TOO_FEW_MICS: Table = (Wiener(128), Quieten(64))
+# For dry voices these follow, on the dereverberated mixture.
+DRY: Table = (Diagonal(128, n_iter=8), Quieten(64))
+DRY_TOO_FEW_MICS: Table = (FullRank(128, n_iter=6), Sparse(128, n_iter=20, weight=0.6), Quieten(64))
 
 
-def table_for(n_sources: int, n_mics: int, in_turns: bool) -> tuple[Stage, ...]:
+def run(table: Table, mixture: Mixture, images: Tensor, callback: Callback | None = None) -> Tensor:
+    """Pass the images down a table."""
+    for done, stage in enumerate(table, 1):
+        if callback is not None:
+            callback(done, len(table) + 1)
+        if mixture.checkpoint and images.requires_grad:
+            images = recompute(stage, mixture, images, use_reentrant=False)
+        else:
+            images = stage(mixture, images)
+    return images
+
+
+def table_for(n_sources: int, n_mics: int, in_turns: bool) -> Table:
     """The stages for these shapes, and for talkers who mostly take turns or do not."""
     if in_turns:
         return IN_TURNS if n_sources <= n_mics else IN_TURNS_TOO_FEW_MICS

@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 
 from torchsep.algebra import power
 from torchsep.methods.blind.parts import matrices as mx
-from torchsep.methods.blind.parts.delays import quiet_level
+from torchsep.methods.blind.parts.steady import quiet_level
 from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.shrinkage.windowed import sliding_mean
 from torchsep.solvers.loop import State, unroll

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algebra import magnitude, power
+from torchsep.methods.blind.parts.steady import quiet_level
 from torchsep.operators import GaborFrame
 
 WINDOW_MS = 32
@@ -22,13 +23,6 @@ _PROPOSALS = 128
 _POINTS = 96  # in each bin; sampling them keeps the cost the same at any length
 _SHARPNESS = 4.0
 _OVERSAMPLING = 4
-
-
-def quiet_level(powers: Tensor) -> Tensor:
-    """The power that a fifth of the sounding frames stay under: (..., frame) to (..., 1)."""
-    silent = (powers <= 1e-9 * powers.amax(-1, keepdim=True)).sum(-1, keepdim=True)
-    rank = silent + (powers.shape[-1] - silent) // 5
-    return powers.sort(-1).values.gather(-1, rank.clamp_max(powers.shape[-1] - 1))
 
 
 def onsets(powers: Tensor) -> Tensor:

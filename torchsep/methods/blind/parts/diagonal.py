@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchsep.methods.blind.parts import demixing as dm
-from torchsep.methods.blind.parts.delays import quiet_level
 from torchsep.methods.blind.parts.nmf import (
     Chain,
     banded_factors,
@@ -16,6 +15,7 @@ from torchsep.methods.blind.parts.nmf import (
     multiplicative,
     update_factors,
 )
+from torchsep.methods.blind.parts.steady import quiet_level
 from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.solvers.loop import State
 

@@ -1,0 +1,52 @@
+"""What stays the same from frame to frame: the floor of noise, and sustained tones."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, avg_pool2d, pad
+
+from torchsep.algebra import power
+from torchsep.shrinkage.windowed import sliding_mean
+
+_FLOOR_SHARE = 0.07  # of the frames
+_FLOOR_BIAS = 3.3  # how far above that quantile it pays to take the noise to be
+_LEAST_GAIN = 0.1
+_SUSTAINED = 0.28  # speech stays under 0.25, and music with held notes lies above 0.3
+
+
+def quiet_level(powers: Tensor, share: float = 0.2) -> Tensor:
+    """The power that this share of the sounding frames stays under: (..., frame) to (..., 1)."""
+    silent = (powers <= 1e-9 * powers.amax(-1, keepdim=True)).sum(-1, keepdim=True)
+    rank = silent + ((powers.shape[-1] - silent) * share).long()
+    return powers.sort(-1).values.gather(-1, rank.clamp_max(powers.shape[-1] - 1))
+
+
+def quietened(z: Tensor) -> Tensor:
+    """One source's (batch, mic, frame, bin), less the steady noise that shows in its pauses."""
+    powers = power(z).mean(1, keepdim=True)
+    smooth = avg_pool2d(pad(powers, (1, 1, 2, 2), "replicate"), (5, 3), 1)
+    floor = _FLOOR_BIAS * quiet_level(smooth.mT, _FLOOR_SHARE).squeeze(-1) + 1e-12
+    # A held note has a floor too, but only in its own bins.
+    floor = torch.minimum(floor, 2 * _across_bins(floor.log()).exp())
+    # A source that never pauses, such as a machine, has no floor to tell from itself.
+    mean = powers.mean(2)
+    steadiness = torch.minimum(floor, mean).sum(-1, keepdim=True) / (mean.sum(-1, True) + 1e-12)
+    floor = floor * ((0.95 - steadiness) / 0.15).clamp(0, 1)
+    return z * (1 - floor.unsqueeze(2) / (sliding_mean(powers, 3, -2) + 1e-10)).clamp_min(
+        _LEAST_GAIN
+    )
+
+
+@torch.no_grad()
+def is_sustained(z: Tensor) -> Tensor:
+    """(batch,): whether the partials of (batch, mic, frame, bin) stay put from window to window.
+
+    The frames are 128 ms long, and overlap by half.
+    """
+    levels = (power(z.narrow(-1, 0, min(z.shape[-1], 256))).mean(1) + 1e-6).log()
+    fine = levels - _across_bins(levels)
+    later = fine.roll(2, 1)
+    return (fine * later).sum((1, 2)) > _SUSTAINED * fine.square().sum((1, 2)) + 1e-3
+
+
+def _across_bins(values: Tensor) -> Tensor:
+    return avg_pool1d(pad(values, (4, 4), "replicate"), 9, 1)
