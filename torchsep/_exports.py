@@ -3,6 +3,7 @@
 from torchsep.errors import InputError, SeparationWarning
 from torchsep.files.audio import load, save
 from torchsep.files.filters import load_filters, save_filters
+from torchsep.files.rttm import load_turns
 from torchsep.jobs.chunks import separate_in_chunks
 from torchsep.methods.atoms import Atoms
 from torchsep.methods.auto import Auto
@@ -27,6 +28,7 @@ from torchsep.methods.informed.unrolled import Unrolled
 from torchsep.methods.informed.wideband import WidebandELasso, WidebandLasso, WidebandWGL
 from torchsep.methods.registry import create, separate
 from torchsep.methods.result import Separation
+from torchsep.methods.turns import Turns
 
 __all__ = [
     "ASSD",
@@ -54,6 +56,7 @@ __all__ = [
     "SeparationWarning",
     "Separator",
     "StereoMP",
+    "Turns",
     "Unrolled",
     "WidebandELasso",
     "WidebandLasso",
@@ -62,6 +65,7 @@ __all__ = [
     "dereverberate",
     "load",
     "load_filters",
+    "load_turns",
     "save",
     "save_filters",
     "separate",

@@ -1,10 +1,11 @@
 """What torchsep raises and warns with."""
 
+import difflib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class InputError(ValueError):
@@ -13,6 +14,14 @@ class InputError(ValueError):
 
 class SeparationWarning(UserWarning):
     """The input can be processed, but the result is unlikely to be what was wanted."""
+
+
+def check_known(kind: str, name: str, known: Mapping[str, Any]) -> None:
+    """Refuse a name that is not in `known`, suggesting the nearest."""
+    if name not in known:
+        near = difflib.get_close_matches(str(name), known, n=1)
+        hint = f"did you mean {near[0]!r}? Choose" if near else "choose"
+        raise InputError(f"{name!r} is not {kind}; {hint} from {', '.join(known)}")
 
 
 class Doubt(NamedTuple):

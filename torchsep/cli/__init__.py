@@ -3,9 +3,11 @@
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 from torchsep import __version__
 from torchsep.cli import batch, calibrate, demo, evaluate, methods, separate, sweep, train
@@ -14,11 +16,18 @@ from torchsep.errors import InputError, SeparationWarning
 COMMANDS = (demo, separate, batch, calibrate, evaluate, methods, sweep, train)
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if re.search(r"invalid (int|float) value: '.*[./].*[a-zA-Z]", message):
+            message += (
+                "; the input comes first, as in: torchsep separate x.wav --positions 0 5 -o out"
+            )
+        super().error(message)
+
+
 def build_parser() -> argparse.ArgumentParser:
     """A parser with one subcommand for each module of `COMMANDS`."""
-    parser = argparse.ArgumentParser(
-        prog="torchsep", description="Separate multichannel audio into its sources."
-    )
+    parser = _Parser(prog="torchsep", description="Separate multichannel audio into its sources.")
     parser.add_argument("--version", action="version", version=f"torchsep {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in COMMANDS:
@@ -31,7 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,  # an abbreviation would break when a later flag shares it
         )
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, command=command.prog.rpartition(" ")[2])
     return parser
 
 

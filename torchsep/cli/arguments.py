@@ -1,14 +1,18 @@
 """Arguments that several commands share."""
 
 import json
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchsep.cli import catalogue
 from torchsep.errors import InputError
+from torchsep.files.channels import parse_channels
+from torchsep.files.paths import existing_files
+from torchsep.files.suffixes import FILTER_SUFFIXES
 
 if TYPE_CHECKING:
-    from torchsep.jobs.settings import Settings
+    from torchsep.jobs.settings import Job, Settings
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
@@ -28,14 +32,21 @@ def add_overwrite(parser: ArgumentParser) -> None:
 def add_separation(parser: ArgumentParser) -> None:
     """What to separate by, how, and what to write."""
     add = parser.add_argument
-    add("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
+    add("-o", "--out", type=Path, required=True, metavar="DIR", help="folder for the results")
     add("--filters", type=Path, nargs="+", default=[], metavar="FILE",
-        help="a .npz, .npy, .mat or .sofa file, or one audio file for each source")  # fmt: skip
-    add("--sources", type=int, metavar="N", help="how many sources, if there are no filters")
+        help=".npz, .npy, .mat, .sofa or audio files; their sources are joined")  # fmt: skip
+    add("--sources", type=_count, metavar="N",
+        help="how many sources, if there are no filters; auto counts them")  # fmt: skip
+    add("--turns", type=Path, metavar="FILE", help="an RTTM file that says who speaks when")
+    add("--channels", metavar="LIST", help="the microphones to use, from 0, such as 1-4 or 0,2,5")
+    add("--denoise", action="store_true", help="keep the noise out, and write it as noise.wav")
+    add("--dereverb", action="store_true", help="write dry sources; implies --denoise")
     add("--method", default="auto", metavar="NAME", help="see `torchsep methods` (default: auto)")
     add("--set", action="append", default=[], metavar="KEY=VALUE", dest="options",
         help="an option of the method; may be repeated")  # fmt: skip
     add("--images", action="store_true", help="also write each source at all microphones")
+    add("--format", choices=("float", "pcm16", "pcm24", "flac"), default="float",
+        help="of the audio files (default: float, which never clips)")  # fmt: skip
     add("--chunk-seconds", type=float, metavar="S",
         help="the most to separate at once (default: 10 to 40, by the memory needed)")  # fmt: skip
     add_overwrite(parser)
@@ -44,23 +55,69 @@ def add_separation(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading filters").add_argument
     add("--positions", type=int, nargs="+", metavar="I", help="sources to keep, by index from 0")
     add("--azimuths", type=float, nargs="+", metavar="DEG", help="sources to keep from a SOFA file")
+    add("--elevation", type=float, metavar="DEG", help="of those azimuths (default: level)")
+    add("--filter-mics", type=int, metavar="N", dest="mics",
+        help="that many files in a row are the microphones of one source")  # fmt: skip
     add("--axes", metavar="ORDER", help="order of the stored axes, such as tap,mic,source")
     add("--variable", metavar="NAME", help="name of the array in a .mat or .npz file")
     add("--filter-rate", type=int, metavar="HZ", help="rate of filters whose file states none")
+
+
+def inputs_from(args: Namespace, given: list[Path], what: str) -> list[Path]:
+    """The positional paths. All that can be is checked here, before the engine takes time to load."""
+    if not given:  # --filters takes every path after it
+        last = max(
+            (n for n, x in enumerate(args.filters) if x.suffix.lower() in FILTER_SUFFIXES),
+            default=len(args.filters),
+        )
+        args.filters, given = args.filters[: last + 1], args.filters[last + 1 :]
+    if not given:
+        raise InputError(
+            f"no {what} was given; it comes first, as in: torchsep {args.command} {what.upper()} "
+            "--filters FILE... --out DIR"
+        )
+    for name, paths in (("filters", args.filters), ("turns", args.turns)):
+        if paths:
+            existing_files(name, paths)
+    if args.channels is not None:
+        parse_channels(args.channels)
+    catalogue.check(args.method, _options(args))
+    return given
 
 
 def settings_from(args: Namespace) -> "Settings":
     """The settings that `add_separation` parsed."""
     from torchsep.jobs.settings import Settings
 
-    reading = ("positions", "azimuths", "axes", "variable", "filter_rate")
+    reading = ("positions", "azimuths", "axes", "variable", "filter_rate", "mics", "elevation")
     return Settings(
         method=args.method,
-        options=dict(map(_parse_option, args.options)),
+        options=_options(args),
         filter_options={key: vars(args)[key] for key in reading if vars(args)[key] is not None},
         images=args.images,
         chunk_seconds=args.chunk_seconds,
+        format=None if args.format == "float" else args.format,
     )
+
+
+def job_from(args: Namespace, mixture: list[Path]) -> "Job":
+    """The job that it parsed, for those files."""
+    from torchsep.jobs.settings import Job
+
+    channels = None if args.channels is None else parse_channels(args.channels)
+    return Job(tuple(mixture), tuple(args.filters), args.sources, args.out, args.turns, channels)
+
+
+def _options(args: Namespace) -> dict[str, Any]:
+    flags = {name: True for name in ("denoise", "dereverb") if vars(args)[name]}
+    return dict(map(_parse_option, args.options)) | flags
+
+
+def _count(text: str) -> int | str:
+    try:
+        return "auto" if text.lower() == "auto" else int(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a whole number nor auto") from None
 
 
 def _parse_option(text: str) -> tuple[str, Any]:

@@ -2,7 +2,7 @@
 
 Each result goes to DIR/<name>/, and a row for each to DIR/summary.csv. The same command
 finishes an interrupted batch. A manifest is a CSV file with the column `mixture`, and optionally
-`filters`, `sources` and `name`.
+`filters`, `sources`, `turns`, `channels` and `name`.
 
   torchsep batch recordings/ --filters room.npz --out voices
   torchrun --nproc-per-node gpu -m torchsep batch manifest.csv --out voices
@@ -12,11 +12,15 @@ from argparse import ArgumentParser, Namespace
 from collections import Counter
 from pathlib import Path
 
-from torchsep.cli.arguments import add_separation, settings_from
+from torchsep.cli.arguments import add_separation, inputs_from, job_from, settings_from
+from torchsep.errors import InputError
+from torchsep.files.paths import existing_files
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("source", type=Path, metavar="MANIFEST|FOLDER", help="what to separate")
+    parser.add_argument(
+        "source", type=Path, nargs="?", metavar="MANIFEST|FOLDER", help="what to separate"
+    )
     add_separation(parser)
     parser.add_argument(
         "--batch-size", type=int, metavar="N", help="recordings at once (default: as many as fit)"
@@ -24,26 +28,39 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
+    source, *more = inputs_from(args, [args.source] if args.source else [], "folder")
+    if more:
+        raise InputError(f"both {source} and {more[0]} were given; pass one folder or manifest")
+    if not source.is_dir():
+        existing_files("manifest", source)
+
     from torchsep.cli.display import print_table, progress_bar
     from torchsep.jobs.batch import guard_summary, run_batch, write_summary
     from torchsep.jobs.listing import list_items
-    from torchsep.jobs.settings import Workshop
-    from torchsep.jobs.sharding import join_team
+    from torchsep.jobs.settings import Resources
+    from torchsep.jobs.sharding import join_ranks
 
-    with join_team(args.device) as team:
-        shop = Workshop(settings_from(args), team.device)
-        items = list_items(args.source, args.out, tuple(args.filters), args.sources)
-        guard_summary(args.out, args.source, args.overwrite)
-        with progress_bar(f"Separating {len(items)} recordings", team.rank == 0) as progress:
+    with join_ranks(args.device) as ranks:
+        resources = Resources(settings_from(args), ranks.device)
+        items, skipped = list_items(source, job_from(args, []))
+        guard_summary(args.out, source, args.overwrite)
+        with progress_bar(f"Separating {len(items)} recordings", ranks.rank == 0) as progress:
             outcomes = run_batch(
-                items, args.out, shop, team,
+                items, args.out, resources, ranks,
                 overwrite=args.overwrite, batch_size=args.batch_size, progress=progress,
             )  # fmt: skip
-    if team.rank:
+    if ranks.rank:
         return 0
-    if noted := [(items[x.index].name, x.status, x.detail) for x in outcomes if x.detail]:
+    notes = ((items[x.index].name, x.status, x.detail or " | ".join(x.warnings)) for x in outcomes)
+    if noted := [note for note in notes if note[2]]:
         print_table(("Name", "Status", "Why"), noted)
+    if skipped:
+        names = ", ".join(path.name for path in skipped[:5]) + ", ..." * (len(skipped) > 5)
+        print(f"Skipped, as not audio: {names}")
     counts = Counter(outcome.status for outcome in outcomes)
-    print(f"{counts['done']} done, {counts['kept']} kept from before, {counts['failed']} failed")
+    print(
+        f"{counts['done']} done, {counts['kept']} kept from before, {counts['failed']} failed, "
+        f"{len(skipped)} skipped"
+    )
     print(f"Wrote {write_summary(args.out, items, outcomes)}")
     return int(counts["failed"] > 0)

@@ -1,7 +1,7 @@
 """Mix four instruments onto two microphones in a simulated room, and separate them.
 
-Then separates two of them blind. Needs no download. Prints the scores, and writes the audio
-and a picture of the spectrograms.
+Then separates two of them blind, on a small array in a noisy room. Needs no download. Prints
+the scores, and writes the audio and a picture of the spectrograms.
 """
 
 from argparse import ArgumentParser, Namespace

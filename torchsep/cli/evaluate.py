@@ -5,12 +5,12 @@ are images; against mono files their first channel is scored.
 """
 
 import json
-import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchsep.errors import InputError, SeparationWarning
+from torchsep.errors import InputError, warn
+from torchsep.files.paths import existing_files
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -24,10 +24,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--estimate", type=Path, nargs="+", required=True, metavar="FILE", help="their estimates")
     add("--in-order", action="store_true", help="pair them as given, not in the best order")
     add("--images", action="store_true", help="read a lone multichannel file as one image")
+    add("--align", action="store_true", help="first take out any shift between the two in time")
     add("--json", action="store_true", help="print JSON in place of a table")
 
 
 def run(args: Namespace) -> None:
+    existing_files("reference", args.reference)
+    existing_files("estimate", args.estimate)
+
     from torchsep.cli.display import print_table
     from torchsep.metrics import evaluate, evaluate_images
 
@@ -38,7 +42,7 @@ def run(args: Namespace) -> None:
             f"there are {len(truth)} references at {rate} Hz but {len(guess)} estimates at "
             f"{guess_rate} Hz; give as many of each, at one rate"
         )
-    signals = _same_length([*truth, *guess])
+    signals = _same_length([*truth, *_unshifted(truth, guess, guess_names, args.align)])
     channels = {len(signal) for signal in signals}
     if 1 in channels:
         score, signals = evaluate, [signal[0] for signal in signals]
@@ -75,11 +79,28 @@ def _read(paths: list[Path], images: bool) -> tuple[list[str], list["Tensor"], i
     return [str(path) for path in paths], list(signals), rates[0]
 
 
+def _unshifted(
+    truth: list["Tensor"], guess: list["Tensor"], names: list[str], align: bool
+) -> list["Tensor"]:
+    """The estimates, moved into line if asked to; else it warns of any shift that spoils a score."""
+    from torchsep.metrics.shifts import FORGIVEN, find_shift, undo_shift
+
+    moved = []
+    for name, estimate in zip(names, guess, strict=True):
+        shift, reference = find_shift(truth, estimate)
+        if not align and not 0 <= shift < FORGIVEN:
+            warn(
+                f"{name} is {abs(shift):,} samples {'late' if shift > 0 else 'early'}, which "
+                "scores as noise; pass --align to take that out"
+            )
+        moved.append(undo_shift(estimate, shift, reference.shape[-1]) if align else estimate)
+    return moved
+
+
 def _same_length(signals: list["Tensor"]) -> list["Tensor"]:
     from torchsep.methods.result import fit_length
 
     lengths = [signal.shape[-1] for signal in signals]
     if min(lengths) < max(lengths):
-        message = f"lengths run from {min(lengths)} to {max(lengths)} samples; padding with silence"
-        warnings.warn(message, SeparationWarning, stacklevel=1)
+        warn(f"lengths run from {min(lengths)} to {max(lengths)} samples; padding with silence")
     return [fit_length(signal, max(lengths)) for signal in signals]

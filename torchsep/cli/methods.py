@@ -1,7 +1,8 @@
 """List the methods, or one method's options."""
 
-import json
 from argparse import ArgumentParser, Namespace
+
+from torchsep.cli import catalogue
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -10,30 +11,26 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from torchsep.cli.display import print_table
-    from torchsep.methods.options import options_of
-    from torchsep.methods.registry import METHODS, method_class
 
-    chosen = METHODS.values() if args.name is None else [method_class(args.name)]
+    methods = catalogue.methods()
+    if args.name is not None:
+        catalogue.check(args.name)
+    words = {True: "yes", False: "no"}
     print_table(
         ("Method", "Needs", "Sources > mics", "Differentiable", "What it is"),
         [
             (
-                method.name,
-                method.needs,
-                "yes" if method.underdetermined else "no",
-                "yes" if method.differentiable else "no",
-                (method.__doc__ or "").partition("\n")[0],
+                name,
+                x["needs"],
+                words[x["underdetermined"]],
+                words[x["differentiable"]],
+                x["summary"],
             )
-            for method in chosen
+            for name, x in methods.items()
+            if args.name in (None, name)
         ],
     )
     if args.name is not None:
         print()
-        print_table(
-            ("Option (--set KEY=VALUE)", "Default", "Meaning"),
-            [
-                (option.name, json.dumps(option.default).strip('"'), option.description)
-                for option in options_of(method_class(args.name)).values()
-                if option.name != "sample_rate"
-            ],
-        )
+        rows = [(name, *rest) for name, rest in methods[args.name]["options"].items()]
+        print_table(("Option (--set KEY=VALUE)", "Default", "Meaning"), rows)

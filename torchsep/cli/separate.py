@@ -1,47 +1,81 @@
-"""Separate one recording into WAV files.
+"""Separate one recording into a file for each source.
 
 Writes DIR/source_1.wav and so on, and DIR/result.json. Long recordings are streamed in chunks.
 
-  torchsep separate meeting.wav --filters room.npz --out voices
-  torchsep separate meeting.wav --sources 3 --out voices --plot
+  torchsep separate phone.m4a --sources 2 --denoise -o voices
+  torchsep separate meeting.wav --sources auto --dereverb --plot -o voices
+  torchsep separate meeting.wav --filters room.npz -o voices
 """
 
+import shutil
+import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from torchsep.cli.arguments import add_separation, settings_from
+from torchsep.cli.arguments import add_separation, inputs_from, job_from, settings_from
+from torchsep.errors import InputError, warn
+from torchsep.files.paths import existing_files, guard_outputs
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "mixture", type=Path, nargs="+", metavar="MIXTURE",
-        help="a multichannel audio file, or one file for each microphone",
+        "mixture", type=Path, nargs="*", metavar="MIXTURE",
+        help="a multichannel audio or video file, one file for each microphone, or - for stdin",
     )  # fmt: skip
     add_separation(parser)
     parser.add_argument(
-        "--plot", action="store_true", help="draw the spectrograms, and any pans and delays"
+        "--plot", action="store_true", help="draw the result, and write a page to listen to it"
     )
 
 
 def run(args: Namespace) -> None:
+    mixture = inputs_from(args, args.mixture, "mixture")
+    if mixture[0].is_dir() or mixture[0].suffix.lower() in (".csv", ".tsv"):
+        kind = "a folder" if mixture[0].is_dir() else "a manifest"
+        raise InputError(
+            f"{mixture[0]} is {kind}; to separate all that is in it, use torchsep batch"
+        )
+    if mixture != [Path("-")]:
+        _separate(args, existing_files("mixture", mixture))
+        return
+    if sys.stdin.isatty():
+        raise InputError("the mixture is -, but nothing is piped to standard input")
+    with TemporaryDirectory() as folder:  # a long recording is read more than once
+        with (spooled := Path(folder, "stdin")).open("wb") as file:
+            shutil.copyfileobj(sys.stdin.buffer, file)
+        try:
+            _separate(args, [spooled])
+        except InputError as error:
+            raise InputError(str(error).replace(str(spooled), "standard input")) from None
+
+
+def _separate(args: Namespace, mixture: list[Path]) -> None:
     from torchsep import hardware
     from torchsep.cli.display import progress_bar
-    from torchsep.files.paths import guard_outputs
-    from torchsep.files.results import DIRECTIONS, SPECTROGRAMS
-    from torchsep.jobs.settings import Job, Workshop
-    from torchsep.jobs.single import run_job
+    from torchsep.files.results import PLOTS
+    from torchsep.jobs.settings import Resources
+    from torchsep.jobs.single import separate_file
 
-    job = Job(tuple(args.mixture), tuple(args.filters), args.sources, args.out)
-    shop = Workshop(settings_from(args), hardware.pick_device(args.device))
+    job = job_from(args, mixture)
+    resources = Resources(settings_from(args), hardware.pick_device(args.device))
     if args.plot:
-        guard_outputs([args.out / SPECTROGRAMS, args.out / DIRECTIONS], [], args.overwrite)
+        guard_outputs([args.out / name for name in PLOTS], job.inputs, args.overwrite)
     with progress_bar("Separating") as progress:
-        record, first_block = run_job(job, shop, args.overwrite, progress)
+        written = separate_file(job, resources, args.overwrite, progress)
+    record, count = written.record, written.record["n_sources"]
+    for message in record["warnings"]:
+        warn(message)
     if args.plot:
-        from torchsep.experiments.plots import plot_result
+        from torchsep.experiments.listening import show_result
 
-        plot_result(job, first_block)
+        show_result(job, written)
+    if not (job.filters or job.turns or record["options"].get("n_sources") or "pans" in record):
+        print(
+            f"Took there to be {count} sources, one for each channel; give their number with "
+            "--sources N, or count them with --sources auto"
+        )
     print(
-        f"Wrote {record['n_sources']} sources to {args.out} "
-        f"({record['method']}, {record['timing']['seconds']:.1f} s on {shop.device})"
+        f"Wrote {count} source{'s' * (count != 1)} to {args.out} "
+        f"({record['method']}, {record['timing']['seconds']:.1f} s on {resources.device})"
     )

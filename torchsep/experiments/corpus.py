@@ -13,6 +13,22 @@ from numpy.random import Generator
 from torchsep.errors import InputError
 from torchsep.files.audio import find_audio
 
+# Excerpts are read from anywhere in a file, which libsndfile can do for these.
+_SEEKABLE = [
+    ".wav",
+    ".wave",
+    ".rf64",
+    ".w64",
+    ".flac",
+    ".ogg",
+    ".oga",
+    ".opus",
+    ".mp3",
+    ".aif",
+    ".aiff",
+    ".aifc",
+]
+
 
 @dataclass(frozen=True)
 class Corpus:
@@ -28,7 +44,8 @@ class Corpus:
         file's folder, or where there are no folders to tell by, its name.
         """
         speakers = defaultdict(list)
-        paths = [p for p in find_audio(root) if fnmatch(p.relative_to(root).as_posix(), pattern)]
+        found = find_audio(root, _SEEKABLE)
+        paths = [path for path in found if fnmatch(path.relative_to(root).as_posix(), pattern)]
         if not paths:
             raise InputError(f"no audio file below {root} matches {pattern!r}; check the corpus")
         flat = len({path.parent for path in paths}) == 1

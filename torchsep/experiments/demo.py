@@ -12,17 +12,20 @@ from scipy.signal import fftconvolve
 from torchsep.errors import InputError
 from torchsep.experiments.instruments import play
 from torchsep.experiments.plots import plot_spectrograms
-from torchsep.experiments.rooms import simulate_room
+from torchsep.experiments.rooms import diffuse_noise, random_seating, responses, simulate_room
 from torchsep.files.audio import load, save
 from torchsep.files.filters import save_filters
 from torchsep.files.paths import make_folder
-from torchsep.jobs.settings import Job, Settings, Workshop
-from torchsep.jobs.single import run_job
+from torchsep.jobs.settings import Job, Resources, Settings
+from torchsep.jobs.single import separate_file
 from torchsep.metrics import evaluate
 
 _RATE = 16000
 _SECONDS = 6
 _SEED = 3
+_ARRAY_MICS = 4
+_ARRAY_WIDTH = 0.065  # metres
+_SNR_DB = 15
 _MARKER = "demo.json"
 
 
@@ -44,10 +47,12 @@ def run_demo(
     if any(out.iterdir()) and not (overwrite or (out / _MARKER).exists()):
         raise InputError(f"{out} holds other files; pass --overwrite, or choose another --out")
     (out / _MARKER).write_text("{}\n")
-    shop = Workshop(Settings(), device)
+    informed, blind = (Resources(Settings(options=x), device) for x in ({}, {"denoise": True}))
     cases = [
-        _case(out, ("voice", "guitar", "bells", "drums"), True, shop, lambda x: progress(x / 2)),
-        _case(out / "blind", ("voice", "drums"), False, shop, lambda x: progress((1 + x) / 2)),
+        _case(
+            out, ("voice", "guitar", "bells", "drums"), True, informed, lambda x: progress(x / 2)
+        ),
+        _case(out / "blind", ("voice", "drums"), False, blind, lambda x: progress((1 + x) / 2)),
     ]
     (out / _MARKER).write_text(json.dumps({"cases": [vars(case) for case in cases]}, indent=2))
     return cases
@@ -57,15 +62,22 @@ def _case(
     out: Path,
     names: tuple[str, ...],
     known: bool,
-    shop: Workshop,
+    resources: Resources,
     progress: Callable[[float], None],
 ) -> Case:
     rng = np.random.default_rng(_SEED)
     length = _SECONDS * _RATE
-    filters = simulate_room(rng, _RATE, len(names), spacing=1.0 if known else 0.1)
+    if known:
+        filters = simulate_room(rng, _RATE, len(names))
+    else:
+        seating = random_seating(rng, len(names), _ARRAY_MICS, "circle", _ARRAY_WIDTH, 1.1)
+        filters = responses(seating.size, 0.3, seating.mics, seating.sources, _RATE)
     filters /= np.sqrt(np.square(filters).sum(2).mean())
     dry = 0.05 * np.stack([play(name, length, _RATE, rng) for name in names])
     mixture = fftconvolve(filters, dry[None], axes=-1).sum(1)
+    if not known:
+        noise = diffuse_noise(rng, seating.mics, mixture.shape[-1], _RATE)
+        mixture += 10 ** (-_SNR_DB / 20) * mixture.std() * noise
     truth = np.pad(dry, ((0, 0), (0, mixture.shape[-1] - length)))
 
     save(out / "mixture.wav", mixture, _RATE)
@@ -74,8 +86,8 @@ def _case(
     else:  # a blind method finds the sources as the first microphone hears them
         truth = fftconvolve(filters[0], dry, axes=-1)
     job = Job((out / "mixture.wav",), (out / "filters.npz",) * known, len(names), out)
-    record, _ = run_job(job, shop, overwrite=True, progress=progress)
-    estimate = load([out / name for name in record["files"]])[0].numpy()
+    record = separate_file(job, resources, overwrite=True, progress=progress).record
+    estimate = load([out / name for name in record["files"][: len(names)]])[0].numpy()
     if not known:
         order = evaluate(truth, estimate, permute=True).permutation.argsort().numpy()
         truth, names = truth[order], tuple(names[index] for index in order)
@@ -84,7 +96,7 @@ def _case(
 
     before = evaluate(truth, np.broadcast_to(mixture[0], truth.shape))
     after = evaluate(truth, estimate)
-    panels = [[("mixture, left", mixture[0]), ("mixture, right", mixture[1])]]
+    panels = [[(f"microphone {mic + 1}", mixture[mic]) for mic in (0, 1)]]
     panels += [
         [(f"{name}, true", true), (f"{name}, separated", found)]
         for name, true, found in zip(names, truth, estimate, strict=True)
@@ -92,5 +104,6 @@ def _case(
     plot_spectrograms(out / "spectrograms.png", panels, _RATE)
     scores = torch.stack([before.sdr, after.sdr, after.sir, after.sar], 1).tolist()
     rows = [(name, *row) for name, row in zip(names, scores, strict=True)]
-    title = f"{len(names)} sources, 2 microphones, {'known filters' if known else 'blind'}"
+    given = "known filters" if known else f"blind, in noise {_SNR_DB} dB down"
+    title = f"{len(names)} sources, {len(mixture)} microphones, {given}"
     return Case(title, record["method"], record["timing"]["seconds"], rows)

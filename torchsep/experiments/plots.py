@@ -9,12 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchsep.algebra import power
-from torchsep.files.audio import Recording
 from torchsep.files.paths import atomically
-from torchsep.files.results import DIRECTIONS, SPECTROGRAMS
-from torchsep.jobs.settings import Job
 from torchsep.methods.frames import window_size
 from torchsep.methods.result import Separation
+from torchsep.methods.turns import Turns
 from torchsep.operators import GaborFrame
 
 _RANGE_DB = 70
@@ -94,18 +92,26 @@ def draw_directions(axes: Axes, directions: Directions, name: str) -> None:
     axes.set(xlabel=unit, ylabel="atoms")
 
 
-def plot_result(job: Job, block: Separation) -> None:
-    """Draw the start of a job's result, which `block` holds, into its folder."""
-    with Recording(job.mixture) as recording:
-        mixture, rate = recording.read(block.sources.shape[-1]), recording.rate
-    panels = [[("mixture, first microphone", mixture[0].numpy())]]
-    panels += [[(f"source {n}", x.cpu().numpy())] for n, x in enumerate(block.sources, 1)]
-    plot_spectrograms(job.out / SPECTROGRAMS, panels, rate)
-    if directions := atom_directions(block):
-        figure = Figure(figsize=(10, 3.5), layout="constrained")
-        for axes, name in zip(figure.subplots(1, 2), directions, strict=True):
-            draw_directions(axes, directions, name)
-        save_figure(figure, job.out / DIRECTIONS)
+def directions_figure(directions: Directions) -> Figure:
+    """The histograms of both the pans and the delays."""
+    figure = Figure(figsize=(10, 3.5), layout="constrained")
+    for axes, name in zip(figure.subplots(1, 2), directions, strict=True):
+        draw_directions(axes, directions, name)
+    return figure
+
+
+def timeline_figure(turns: Turns, seconds: float) -> Figure:
+    """A row of bars for each speaker."""
+    figure = Figure(figsize=(10, 1 + 0.35 * max(1, len(turns.speakers))), layout="constrained")
+    axes = figure.subplots()
+    scale, unit = (60, "minutes") if seconds > 300 else (1, "seconds")
+    for row, speaker in enumerate(turns.speakers):
+        bars = [(a / scale, (b - a) / scale) for who, a, b in turns if who == speaker]
+        axes.broken_barh(bars, (row - 0.35, 0.7), color=f"C{row}")
+    names = [f"{n}: {speaker[:30]}" for n, speaker in enumerate(turns.speakers, 1)]
+    axes.set_yticks(range(len(names)), names, parse_math=False)
+    axes.set(xlim=(0, seconds / scale), ylim=(max(1, len(names)) - 0.5, -0.5), xlabel=unit)
+    return figure
 
 
 def _decibels(signal: np.ndarray, rate: int) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""Audio files in, float WAV files out."""
+"""Audio files in and out."""
 
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Self
@@ -12,24 +12,28 @@ import soundfile
 import torch
 from torch import Tensor
 
+from torchsep import errors
 from torchsep.errors import InputError
 from torchsep.files.decoding import Decoder
 from torchsep.files.paths import PathLike, Paths, atomically, existing_files
 from torchsep.files.resampling import resample
+from torchsep.files.suffixes import AUDIO_SUFFIXES
 from torchsep.methods.inputs import ArrayLike, as_real
 
-AUDIO_SUFFIXES = frozenset(
-    {".wav", ".wave", ".rf64", ".w64", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff",
-     ".aifc"}
-)  # fmt: skip
 MAX_LOADED_SAMPLES = 2**30
 
 _WAV_MAX_BYTES = 2**32 - 4096
 _MAX_WRITTEN_CHANNELS = 1024
+_MOST_TRIMMED = 0.05  # seconds
 
 
 class Recording:
     """One file, or one file for each microphone, open for reading from start to end.
+
+    Args:
+        paths: The files.
+        name: What to call them in an error.
+        channels: Those to read, from 0, across all the files; by default all.
 
     Attributes:
         rate: Samples a second.
@@ -37,29 +41,32 @@ class Recording:
         length: Samples in each.
     """
 
-    def __init__(self, paths: Paths, name: str = "audio") -> None:
+    def __init__(
+        self, paths: Paths, name: str = "audio", channels: Sequence[int] | None = None
+    ) -> None:
         self.paths = existing_files(name, paths)
         with ExitStack() as stack:
             self._decoders = []
             for path in self.paths:
                 self._decoders.append(Decoder(path))
                 stack.callback(self._decoders[-1].close)
-            first = self._decoders[0]
-            for other in self._decoders:
-                if (other.rate, other.length) != (first.rate, first.length):
-                    raise InputError(
-                        f"{first.path} has {first.length:,} samples at {first.rate} Hz but "
-                        f"{other.path} has {other.length:,} at {other.rate} Hz; the files of one "
-                        "recording must agree"
-                    )
+            self.rate, self.length = self._decoders[0].rate, _common_length(self._decoders)
+            count = sum(decoder.channels for decoder in self._decoders)
+            if channels is not None and max(channels) >= count:
+                raise InputError(
+                    f"--channels asks for channel {max(channels)}, but {self.paths[0]} has "
+                    f"{count}, numbered 0 to {count - 1}"
+                )
             self._stack = stack.pop_all()
-        self.rate, self.length = first.rate, first.length
-        self.channels = sum(decoder.channels for decoder in self._decoders)
+        self._chosen = slice(None) if channels is None else list(channels)
+        self.channels, self._left = count if channels is None else len(channels), self.length
 
     def read(self, count: int) -> Tensor:
         """The next `count` samples, or as many as remain: float32 (mic, time)."""
+        count = min(count, self._left)
+        self._left -= count
         blocks = [decoder.read(count) for decoder in self._decoders]
-        return torch.from_numpy(np.concatenate(blocks)).contiguous()
+        return torch.from_numpy(np.concatenate(blocks)[self._chosen]).contiguous()
 
     def __enter__(self) -> Self:
         return self
@@ -68,11 +75,28 @@ class Recording:
         self._stack.close()
 
 
+def _common_length(decoders: Sequence[Decoder]) -> int:
+    short, long = (pick(decoders, key=lambda decoder: decoder.length) for pick in (min, max))
+    other = next((decoder for decoder in decoders if decoder.rate != short.rate), long)
+    if other.rate != short.rate or long.length - short.length > _MOST_TRIMMED * short.rate:
+        raise InputError(
+            f"{short.path} has {short.length:,} samples at {short.rate} Hz but {other.path} has "
+            f"{other.length:,} at {other.rate} Hz; the files of one recording must agree in rate, "
+            f"and in length to within {_MOST_TRIMMED * 1000:.0f} ms"
+        )
+    if long.length > short.length:
+        errors.warn(
+            f"the files differ in length by up to {long.length - short.length} samples; all were "
+            f"trimmed at the end to the {short.length:,} of {short.path}"
+        )
+    return short.length
+
+
 def load(path: Paths, sample_rate: int | None = None) -> tuple[Tensor, int]:
     """Read audio as float32 (mic, time), with its rate.
 
     Args:
-        path: A WAV, FLAC, OGG, MP3 or AIFF file, or a list with one for each microphone.
+        path: An audio or video file, or a list with one for each microphone.
         sample_rate: Resample to this rate.
     """
     with Recording(path) as recording:
@@ -96,39 +120,42 @@ def save(path: PathLike, audio: ArrayLike, sample_rate: int) -> None:
         raise InputError(f"path is {path}, but torchsep writes WAV files; end the name in .wav")
     with (
         atomically(Path(path)) as scratch,
-        wave_writer(scratch, sample_rate, *samples.shape) as write,
+        audio_writer(scratch, sample_rate, *samples.shape) as write,
     ):
         write(samples)
 
 
 @contextmanager
-def wave_writer(
-    path: Path, rate: int, channels: int, length: int
+def audio_writer(
+    path: Path, rate: int, channels: int, length: int, subtype: str = "FLOAT", flac: bool = False
 ) -> Iterator[Callable[[Tensor], None]]:
-    """Yield a function that appends (channel, time) blocks to a float WAV file."""
+    """Yield a function that appends (channel, time) blocks to a WAV or FLAC file."""
     size = 4 * channels * length
-    kind = "RF64" if size > _WAV_MAX_BYTES else "WAV"
+    kind = "FLAC" if flac else "RF64" if size > _WAV_MAX_BYTES else "WAV"
     path.touch()  # for the system's own message where the folder is read-only
     try:
         with soundfile.SoundFile(
-            os.fsencode(path), "w", rate, channels, "FLOAT", format=kind
+            os.fsencode(path), "w", rate, channels, subtype, format=kind
         ) as file:
             yield lambda block: file.write(block.detach().float().cpu().T.numpy())
     except soundfile.SoundFileError as error:
         raise OSError(errno.ENOSPC, "cannot write; is the disk full?", str(path)) from error
 
 
-def find_audio(root: Path) -> list[Path]:
-    """Every audio file below `root`, in order. Hidden files and folders are passed over."""
+def files_below(root: Path) -> list[Path]:
+    """Every file below `root`, in order. Hidden files and folders are passed over."""
     if not root.is_dir():
         raise InputError(f"{root} is not a folder; check the path")
-    found = sorted(
+    return sorted(
         path
         for path in root.rglob("*")
-        if path.suffix.lower() in AUDIO_SUFFIXES
-        and not any(part.startswith(".") for part in path.relative_to(root).parts)
+        if not any(part.startswith(".") for part in path.relative_to(root).parts)
         and not path.is_dir()
     )
-    if not found:
-        raise InputError(f"{root} holds no WAV, FLAC, OGG, MP3 or AIFF files; check the path")
-    return found
+
+
+def find_audio(root: Path, suffixes: Collection[str] = AUDIO_SUFFIXES) -> list[Path]:
+    """Those of `files_below` whose names end in one of `suffixes`."""
+    if found := [path for path in files_below(root) if path.suffix.lower() in suffixes]:
+        return found
+    raise InputError(f"{root} holds no audio files, such as WAV, FLAC or MP3; check the path")

@@ -1,40 +1,20 @@
 """One reader for each kind of filter file. None of them unpickles anything."""
 
-import zipfile
-import zlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from torchsep.errors import InputError
+from torchsep.files.sofa import read_sofa
+from torchsep.files.stored import Stored, check_size, h5py_for
 
 ARCHIVE_VERSION = 1
-MAX_BYTES = 1 << 30
+MANY_TAPS = 64  # more than there can be microphones or sources
 
 _RATE_NAMES = ("sample_rate", "fs", "sr", "samplerate", "sampling_rate", "rate")
-
-
-@dataclass(frozen=True)
-class Stored:
-    """Filters as a file holds them.
-
-    Attributes:
-        array: Three axes, or two for plain (mic, source) gains.
-        rate: In Hz, if the file says.
-        ordered: Whether the format fixes the axes as (mic, source, tap).
-        directions: (source, 2) azimuth and elevation in degrees, if the file says.
-        delays: (mic, source) samples by which each filter is still to be delayed.
-    """
-
-    array: np.ndarray
-    rate: float | None = None
-    ordered: bool = False
-    directions: np.ndarray | None = None
-    delays: np.ndarray | None = None
 
 
 def read_stored(path: Path, variable: str | None) -> Stored:
@@ -43,7 +23,7 @@ def read_stored(path: Path, variable: str | None) -> Stored:
         return READERS[path.suffix.lower()](path, variable)
     except InputError:
         raise
-    except _UNREADABLE as error:
+    except Exception as error:  # the parsers of NumPy, SciPy and h5py raise all kinds on damage
         reason = (
             "it holds Python objects, or is not a NumPy file" if "pickle" in str(error) else error
         )
@@ -53,24 +33,13 @@ def read_stored(path: Path, variable: str | None) -> Stored:
         ) from None
 
 
-_UNREADABLE = (OSError, ValueError, EOFError, KeyError, IndexError, TypeError, MemoryError,
-               zipfile.BadZipFile, zlib.error)  # fmt: skip
-
-
-def _check_size(path: Path, size: int) -> None:
-    if size > MAX_BYTES:
-        raise InputError(
-            f"filters: {path} holds over {MAX_BYTES >> 30} GiB; save only the positions in use"
-        )
-
-
 def _numpy(path: Path, variable: str | None) -> Stored:
     content = np.load(path, allow_pickle=False, mmap_mode="r")
     if isinstance(content, np.ndarray):
-        _check_size(path, content.nbytes)
+        check_size(path, content.nbytes)
         return Stored(np.array(content))
     with content:
-        _check_size(path, sum(member.file_size for member in content.zip.infolist()))
+        check_size(path, sum(member.file_size for member in content.zip.infolist()))
         version = int(content["format_version"]) if "format_version" in content else 1
         if version > ARCHIVE_VERSION:
             raise InputError(f"filters: {path} has format version {version}; upgrade torchsep")
@@ -79,20 +48,36 @@ def _numpy(path: Path, variable: str | None) -> Stored:
 
 
 def _matlab(path: Path, variable: str | None) -> Stored:
-    from scipy.io import loadmat, matlab
+    from scipy.io import loadmat, matlab, whosmat
 
     try:
         if matlab.matfile_version(str(path))[0] < 2:
-            _check_size(path, path.stat().st_size)
-            return _from_variables(path, loadmat(str(path)), variable)
+            check_size(path, path.stat().st_size)
+            shapes = [shape for _, shape, _ in whosmat(str(path))]
+            check_size(path, 4 * sum(map(math.prod, shapes)))
+            return _from_variables(path, dict(_unnested(loadmat(str(path)))), variable)
     except matlab.MatReadError as error:
         raise ValueError(error) from None
-    h5py = _h5py(path)
+    h5py = h5py_for(path)
     with h5py.File(path, "r") as file:
-        sets = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
-        _check_size(path, sum(item.nbytes for item in sets.values()))
+        items = dict(file.items())
+        for name, group in file.items():  # a struct
+            if isinstance(group, h5py.Group) and not name.startswith("#"):
+                items |= {f"{name}.{field}": item for field, item in group.items()}
+        sets = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
+        check_size(path, sum(item.nbytes for item in sets.values()))
         # MATLAB is column-major, so HDF5 shows its axes in reverse.
         return _from_variables(path, {name: item[()].T for name, item in sets.items()}, variable)
+
+
+def _unnested(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each field of a struct as a variable of its own, such as air_info.fs."""
+    for name, value in variables.items():
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            fields = {field: value[field].flat[0] for field in value.dtype.names}
+            yield from _unnested(fields, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
 
 
 def _from_variables(
@@ -100,66 +85,28 @@ def _from_variables(
 ) -> Stored:
     names = [name for name in variables if not name.startswith("__")]
     if variable is None and "filters" not in names:
-        cubes = [name for name in names if np.ndim(variables[name]) == 3]
-        variable = cubes[0] if len(cubes) == 1 else ""
+        arrays = {name: np.asarray(variables[name]) for name in names}
+        numeric = [name for name, x in arrays.items() if x.dtype.kind in "fiu" and x.size > 1]
+        long = [name for name in numeric if max(arrays[name].shape) > MANY_TAPS]
+        likely = [name for name in numeric if arrays[name].ndim == 3] or long
+        variable = likely[0] if len(likely) == 1 else ""
     variable = "filters" if variable is None else variable
     if variable not in names:
         raise InputError(
             f"filters: {path} holds {', '.join(names) or 'nothing'}; name the (mic, source, tap) "
             "array `filters`, or say which it is with --variable (variable= in Python)"
         )
-    stated = [variables[name] for key in _RATE_NAMES for name in names if name.lower() == key]
+    fields = sorted(names, key=lambda name: "." in name)
+    stated = [
+        variables[x] for key in _RATE_NAMES for x in fields if x.lower().split(".")[-1] == key
+    ]
     rate = float(np.asarray(stated[0]).item()) if stated else None
     return Stored(np.asarray(variables[variable]), rate, ordered)
-
-
-def _sofa(path: Path, variable: str | None) -> Stored:
-    with _h5py(path).File(path, "r") as file:
-        if "Data.IR" not in file or file["Data.IR"].ndim != 3:
-            raise InputError(
-                f"filters: {path} has no Data.IR of (measurement, receiver, sample); "
-                "use a SOFA file of the FIR data type"
-            )
-        _check_size(path, file["Data.IR"].nbytes)
-        responses = file["Data.IR"][()]
-        delays = file["Data.Delay"][()] if "Data.Delay" in file else 0.0
-        directions = _directions(file, "SourcePosition", origin="ListenerPosition")
-        # A set is measured either by moving the source or by turning the listener.
-        directions = directions - _directions(file, "ListenerView")
-        return Stored(
-            responses.transpose(1, 0, 2),
-            float(np.ravel(file["Data.SamplingRate"])[0]),
-            ordered=True,
-            directions=np.broadcast_to(directions, (len(responses), 2)),
-            delays=np.broadcast_to(delays, responses.shape[:2]).T,
-        )
-
-
-def _directions(file: Any, name: str, origin: str | None = None) -> np.ndarray:
-    """Azimuths and elevations; a spherical position counts as seen from the listener."""
-    if name not in file:
-        return np.zeros((1, 2))
-    points = np.reshape(file[name], (-1, 3))
-    if "spherical" in str(file[name].attrs.get("Type", "")).lower():
-        return points[:, :2]
-    if origin is not None and origin in file:
-        points = points - np.reshape(file[origin], (-1, 3))
-    x, y, z = points.T
-    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], 1))
-
-
-def _h5py(path: Path) -> ModuleType:
-    try:
-        import h5py
-    except ImportError:
-        raise InputError(f"filters: reading {path} needs h5py; run `pip install h5py`") from None
-    module: ModuleType = h5py
-    return module
 
 
 READERS: dict[str, Callable[[Path, str | None], Stored]] = {
     ".npz": _numpy,
     ".npy": _numpy,
     ".mat": _matlab,
-    ".sofa": _sofa,
+    ".sofa": read_sofa,
 }

@@ -8,16 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep import errors
 from torchsep.errors import InputError
 from torchsep.files.audio import load
-from torchsep.files.filter_formats import ARCHIVE_VERSION, READERS, Stored, read_stored
+from torchsep.files.filter_formats import ARCHIVE_VERSION, MANY_TAPS, READERS, read_stored
 from torchsep.files.paths import PathLike, Paths, atomically, existing_files
+from torchsep.files.positions import choose, overview
 from torchsep.files.resampling import as_rate, resample_filters
-from torchsep.methods.inputs import ArrayLike, as_real, check_finite
+from torchsep.files.stored import Stored
+from torchsep.methods.inputs import MAX_CHANNELS, ArrayLike, as_real, check_finite
 
 AXES = ("mic", "source", "tap")
 
-_AZIMUTH_TOLERANCE = 1.0  # degrees
 _MAX_DELAY = 1 << 20
 _RINGING = 32  # taps that a fractional delay adds
 
@@ -31,40 +33,55 @@ def load_filters(
     axes: str | None = None,
     variable: str | None = None,
     filter_rate: int | None = None,
+    mics: int | None = None,
+    elevation: float | None = None,
 ) -> Tensor:
     """Read filters as float32 (mic, source, tap).
 
     Args:
-        path: A .npz, .npy, .mat or .sofa file, or one multichannel audio file for each source.
+        path: A .npz, .npy, .mat, .sofa or audio file, or a list whose sources are joined.
         sample_rate: Resample to this rate, keeping the gain. By default they stay as stored.
         positions: The sources to keep, by index from 0.
         azimuths: The sources to keep from a SOFA file, in degrees.
         axes: The order of the stored axes, such as "tap,mic,source".
         variable: The name of the array in a .mat or .npz file.
         filter_rate: The rate of filters whose file states none; by default `sample_rate`.
+        mics: Files in a row that are the microphones of the same sources.
+        elevation: With `azimuths`, take the nearest to this, and not to the horizontal plane.
     """
     files = existing_files("filters", path)
-    if any(file.suffix.lower() in READERS for file in files):
-        if len(files) > 1:
-            raise InputError(
-                f"filters: {len(files)} files were given; pass one .npz, .npy, .mat or .sofa "
-                "file, or one audio file for each source"
-            )
-        stored = read_stored(files[0], variable)
-    else:
-        stored = _from_audio(files, sample_rate)
+    if mics is not None and (mics < 1 or len(files) % mics):
+        raise InputError(f"filters: {len(files)} files are not {mics} for each source")
+    stored = [_read(file, variable) for file in files]
+    parts = [_in_order(file, one, axes) for file, one in zip(files, stored, strict=True)]
+    name = f"filters: {files[0]}" if len(files) == 1 else "filters: the set of files"
+    sources = [
+        (first, index)
+        for first in range(0, len(files), mics or 1)
+        for index in range(parts[first].shape[1])
+    ]
+    known = [one.directions for one in stored[:: mics or 1] if one.directions is not None]
+    directions = np.concatenate(known) if sum(map(len, known)) == len(sources) else None
+    chosen = choose(name, len(sources), directions, positions, azimuths, elevation)
+    if len(chosen) > MAX_CHANNELS and positions is None:
+        errors.warn(f"{name} has {overview(len(sources), directions)}")
 
-    name = f"filters: {files[0]}"
-    filters = _in_order(name, as_real(name, stored.array), stored.ordered, axes)
-    chosen = _choose(name, stored, filters.shape[1], positions, azimuths)
-    filters = filters[:, chosen].float()
-    check_finite(name, filters)
-    if stored.delays is not None and stored.delays.any():
-        filters = _delay(name, filters, torch.tensor(stored.delays[:, chosen].astype(float)))
-    rate = stored.rate if stored.rate is not None else filter_rate
-    if rate is None or sample_rate is None:
-        return filters
-    return resample_filters(filters, as_rate(f"the sample rate of {files[0]}", rate), sample_rate)
+    rates = [filter_rate if one.rate is None else one.rate for one in stored]
+    target = sample_rate or next((round(rate) for rate in rates if rate), None)
+    picked: list[list[Tensor]] = [[] for _ in chosen]
+    for number, (file, one, part, rate) in enumerate(zip(files, stored, parts, rates, strict=True)):
+        first = number - number % (mics or 1)
+        if part.shape[1] != parts[first].shape[1]:
+            raise InputError(f"filters: {files[first]} and {file} differ in their sources")
+        if places := [place for place, index in enumerate(chosen) if sources[index][0] == first]:
+            own = [sources[chosen[place]][1] for place in places]
+            filters = _finished(file, one, part, own, rate, target)
+            for place, response in zip(places, filters.unbind(1), strict=True):
+                picked[place] += list(response)
+    if len({len(responses) for responses in picked}) > 1:
+        counts = " and ".join(sorted({str(len(responses)) for responses in picked}))
+        raise InputError(f"filters: the files have {counts} channels; each source needs as many")
+    return as_real("filters", picked).transpose(0, 1)
 
 
 def save_filters(path: PathLike, filters: ArrayLike, sample_rate: int) -> None:
@@ -79,25 +96,42 @@ def save_filters(path: PathLike, filters: ArrayLike, sample_rate: int) -> None:
         np.savez(file, filters=array, sample_rate=rate, format_version=ARCHIVE_VERSION)
 
 
-def _from_audio(files: list[Path], sample_rate: int | None) -> Stored:
-    loaded = [load(file) for file in files]
-    for file, (response, _) in zip(files, loaded, strict=True):
-        if len(response) != len(loaded[0][0]):
-            raise InputError(
-                f"filters: {files[0]} has {len(loaded[0][0])} channels but {file} has "
-                f"{len(response)}; each source's file needs one for each microphone"
+def _read(file: Path, variable: str | None) -> Stored:
+    if file.suffix.lower() in READERS:
+        return read_stored(file, variable)
+    response, rate = load(file)
+    return Stored(response.unsqueeze(1).numpy(), rate, ordered=True)
+
+
+def _finished(
+    file: Path, stored: Stored, part: Tensor, own: list[int], rate: float | None, target: int | None
+) -> Tensor:
+    """Those sources of one file, delayed as it says, at the target rate."""
+    name, filters = f"filters: {file}", part[:, own].float()
+    check_finite(name, filters)
+    if stored.delays is not None and stored.delays.any():
+        filters = _delay(name, filters, torch.tensor(stored.delays[:, own]))
+    if target is None:
+        return filters
+    if rate is None:
+        if file.suffix.lower() != ".npy" and filters.shape[-1] > 1:
+            errors.warn(
+                f"{name} states no sample rate, so it was taken to be {target} Hz; if it is "
+                "another, give it with --filter-rate (filter_rate= in Python)"
             )
-    rate = sample_rate or loaded[0][1]
-    responses = [resample_filters(response, own, rate) for response, own in loaded]
-    return Stored(as_real("filters", responses).transpose(0, 1).numpy(), rate, ordered=True)
+        return filters
+    return resample_filters(filters, as_rate(f"the sample rate of {file}", rate), target)
 
 
-def _in_order(name: str, array: Tensor, ordered: bool, axes: str | None) -> Tensor:
+def _in_order(file: Path, stored: Stored, axes: str | None) -> Tensor:
+    """(mic, source, tap)."""
+    name, ordered = f"filters: {file}", stored.ordered
+    array = torch.atleast_2d(as_real(name, stored.array))
     shape = tuple(array.shape)
     advice = "state it with --axes, as in --axes tap,mic,source (axes= in Python)"
     if array.numel() == 0 or array.ndim not in (2, 3):
         raise InputError(f"{name} has shape {shape}; it must be (mic, source, tap)")
-    if axes is not None:
+    if axes is not None and file.suffix.lower() in READERS:
         order = [axis.removesuffix("s") for axis in re.findall(r"[a-z]+", axes.lower())]
         if len(order) != array.ndim or len(set(order) & set(AXES)) != array.ndim:
             raise InputError(
@@ -106,39 +140,13 @@ def _in_order(name: str, array: Tensor, ordered: bool, axes: str | None) -> Tens
             )
         order += [axis for axis in AXES if axis not in order]
         return array.reshape((*shape, 1)[:3]).permute([order.index(axis) for axis in AXES])
+    if array.ndim == 2 and min(shape) <= MANY_TAPS < max(shape) and 1 in shape:  # one response
+        return array.reshape(1, 1, -1)
     # Taps far outnumber microphones and sources, unless the filters are plain gains.
     plausible = shape[-1] == max(shape) or (shape[-1] == 1 and max(shape) <= 16)
     if array.ndim == 2 or not (plausible or (ordered and shape[0] <= 64)):
         raise InputError(f"{name} has shape {shape}, so its axis order is ambiguous; {advice}")
     return array
-
-
-def _choose(
-    name: str,
-    stored: Stored,
-    count: int,
-    positions: Sequence[int] | None,
-    azimuths: Sequence[float] | None,
-) -> list[int]:
-    if azimuths is None:
-        chosen = list(range(count) if positions is None else positions)
-        if not chosen or not all(0 <= index < count for index in chosen):
-            raise InputError(f"positions are {chosen}, but {name} has 0 to {count - 1}")
-        return chosen
-    if positions is not None:
-        raise InputError("both positions and azimuths were given; choose the sources by one")
-    if stored.directions is None:
-        raise InputError(f"{name} states no azimuths; choose the sources with --positions")
-    known, elevations = stored.directions.T
-    chosen = []
-    for azimuth in azimuths:
-        gaps = np.abs((known - azimuth + 180) % 360 - 180)
-        if not gaps.min() <= _AZIMUTH_TOLERANCE:
-            nearest = (known[gaps.argmin()] + 180) % 360 - 180
-            raise InputError(f"{name} has no azimuth {azimuth:g}; the nearest is {nearest:g}")
-        tied = np.flatnonzero(gaps <= gaps.min() + 1e-6)
-        chosen.append(int(tied[np.abs(elevations[tied]).argmin()]))  # the most level of them
-    return chosen
 
 
 def _delay(name: str, filters: Tensor, delays: Tensor) -> Tensor:

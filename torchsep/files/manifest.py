@@ -1,32 +1,36 @@
 """Manifests, as spreadsheets save them."""
 
-import codecs
 import csv
+import difflib
 import io
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
-from torchsep.errors import InputError, SeparationWarning
+from torchsep import errors
+from torchsep.errors import InputError
+from torchsep.files.channels import parse_channels
+from torchsep.files.text import read_text
 
-COLUMNS = ("mixture", "filters", "sources", "name")
+COLUMNS = ("mixture", "filters", "sources", "name", "turns", "channels")
 MAX_BYTES = 64 << 20
 
 _ALIASES = {"mixtures": "mixture", "filter": "filters", "n_sources": "sources", "names": "name"}
+_NEAR_MISSES = {
+    "sources": r"(n|num|number|no|nb)?_?(of)?_?(sources?|speakers?|talkers?|voices?|spk|src)(_count)?",
+    "turns": r"turn|rttm(_file|_path)?|diari[sz]ation",
+    "channels": r"channel|mics?|microphones?",
+    "filters": r"rirs?|irs?|room|impulse_responses?|filters?_(file|path)",
+}
+_MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-")  # as R and others write it
+# A corpus may list how many channels or turns a recording has, which chooses none.
+_NOTES = {"channels": r"[0-9]+([.,]0*)?|[^0-9]+", "turns": r"[0-9]+([.,]0*)?"}
+_COUNT = r"(\d{1,6})([.,]0*)?([eE]\+?0+)?"
 _HEADER_WITHIN = 50  # rows
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257",
-               "cp932", "gbk", "cp949", "cp950", "cp874", "mac_roman", "cp850")  # fmt: skip
 _PROBED_ROWS = 200
 
 
@@ -37,58 +41,31 @@ class Row:
     line: int
     mixture: tuple[Path, ...]
     filters: tuple[Path, ...]
-    n_sources: int | None
+    n_sources: int | Literal["auto"] | None
     name: str
     fault: str = ""
+    turns: Path | None = None
+    channels: tuple[int, ...] | None = None
 
 
 def read_manifest(path: Path) -> list[Row]:
     """The rows of a CSV or TSV file. Its paths are relative to it; `|` parts several in a cell."""
-    if path.stat().st_size > MAX_BYTES:
-        raise InputError(f"the manifest {path} is over {MAX_BYTES >> 20} MiB; split it")
-    raw = path.read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook; save it as CSV")
-    rows = list(_rows(_decode(raw, path), path))
+    text = read_text(path, MAX_BYTES, lambda text: _found(text, path))
+    for stated, column in _near_misses(_find_header(text, path)[2]):
+        errors.warn(f"{path} has a column {stated!r}, which is ignored; call it {column} to use it")
+    with errors.collecting() as doubts:
+        rows = list(_rows(text, path))
+    for message in list(dict.fromkeys(doubt.message for doubt in doubts))[:3]:
+        errors.warn(message)
     if not rows:
         raise InputError(f"the manifest {path} has a header but no recordings; add a row for each")
     return rows
 
 
-def _decode(raw: bytes, path: Path) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding, "replace")
-    if raw.rstrip(b"\0").count(0) > len(raw) // 8:
-        big_endian = raw[::2].count(0) > raw[1::2].count(0)
-        return raw.decode("utf-16-be" if big_endian else "utf-16-le", "replace")
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return _guess(raw, path)
-
-
-def _guess(raw: bytes, path: Path) -> str:
-    """A legacy code page does not say which it is, but in the right one the files exist."""
-    damaged = raw.decode(errors="replace")
-    n_accented = len(damaged) - len(damaged.encode("ascii", "ignore"))
-    mostly_utf8 = 2 * damaged.count("\ufffd") < n_accented
-    pages = ("utf-8",) * mostly_utf8 + _CODE_PAGES
-    found = {page: _found(raw.decode(page, "replace"), path) for page in pages}
-    page = max(pages, key=found.__getitem__)
-    if found[page] == 0:
-        warnings.warn(
-            f"{path} does not say how its text is encoded, and was read as {page}; "
-            "if names look wrong, save it as UTF-8",
-            SeparationWarning,
-            stacklevel=2,
-        )
-    return raw.decode(page, "replace")
-
-
 def _found(text: str, path: Path) -> int:
     try:
-        rows = list(_rows(text, path, only_accented=True))
+        with errors.collecting():
+            rows = list(_rows(text, path, only_accented=True))
     except InputError:
         return -1
     files = (file for row in rows for file in row.mixture + row.filters)
@@ -100,7 +77,6 @@ def _below(file: Path, folder: Path) -> str:
 
 
 def _rows(text: str, path: Path, only_accented: bool = False) -> Iterator[Row]:
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
     delimiter, skipped, header = _find_header(text, path)
     stream = io.StringIO(text, newline="")
     for _ in range(skipped):
@@ -111,7 +87,7 @@ def _rows(text: str, path: Path, only_accented: bool = False) -> Iterator[Row]:
         for cells in reader:
             cells = [cell.strip() for cell in cells]
             wanted = not only_accented or not "".join(cells).isascii()
-            if wanted and any(cells) and [_column(cell) for cell in cells] != header:
+            if wanted and _is_recording(cells, header, path):
                 yield _row(line, cells, header, path)
                 probed += only_accented
             line = skipped + reader.line_num + 1
@@ -144,6 +120,19 @@ def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
     return best
 
 
+def _near_misses(header: list[str]) -> Iterator[tuple[str, str]]:
+    """Other columns, each with the missing one that it resembles.
+
+    They are named and not taken: a `speaker` or a `room` may well be a note on the recording.
+    """
+    missing = [column for column in COLUMNS if column not in header]
+    for stated in dict.fromkeys(header[:200]).keys() - COLUMNS:
+        plain = re.sub(r"[\W_]+", "_", stated[:100]).strip("_")
+        alike = [x for x in missing if x in _NEAR_MISSES and re.fullmatch(_NEAR_MISSES[x], plain)]
+        for column in alike or difflib.get_close_matches(plain, missing, 1, 0.8):
+            yield stated, column
+
+
 def _known(header: list[str]) -> int:
     return len(set(header) & set(COLUMNS))
 
@@ -153,21 +142,52 @@ def _column(cell: str) -> str:
     return _ALIASES.get(name, name)
 
 
+def _value(cell: str) -> str:
+    return "" if cell.strip().lower() in _MISSING else cell.strip()
+
+
+def _is_recording(cells: list[str], header: list[str], path: Path) -> bool:
+    """False for an empty row, a repeated header, and the total that a spreadsheet adds."""
+    filled = list(filter(_value, cells))
+    if not filled or [_column(cell) for cell in cells] == header:
+        return False
+    mixture = dict(zip(header, cells, strict=False)).get("mixture", "")
+    named = re.search(r"\.[a-zA-Z]\w*$", mixture) or (mixture and _exists(path.parent / mixture))
+    return bool(named) or not re.fullmatch(r"(?i)(grand |sub)?(totals?|sum)\W*", filled[0])
+
+
 def _row(line: int, cells: list[str], header: list[str], path: Path) -> Row:
-    values = dict.fromkeys(COLUMNS, "") | dict(zip(header, cells, strict=False))
-    if any("\n" in values[column] or "\r" in values[column] for column in COLUMNS):
+    given = dict.fromkeys(COLUMNS, "") | dict(zip(header, cells, strict=False))
+    if any("\n" in given[column] or "\r" in given[column] for column in COLUMNS):
         raise csv.Error("a cell runs over several lines")
-    count = re.fullmatch(r"(\d{1,6})([.,]0*)?([eE]\+?0+)?", values["sources"])
-    fault = ""
+    values = {column: _value(given[column]) for column in COLUMNS}
+    count, counts = re.fullmatch(_COUNT, values["sources"]), values["sources"].lower() == "auto"
+    for column, note in _NOTES.items():
+        if re.fullmatch(note, values[column]):
+            errors.warn(f"{path} has {values[column]!r} for {column}, which is taken for a note")
+            values[column] = ""
+    fault, channels = "", None
+    try:
+        channels = parse_channels(values["channels"]) if values["channels"] else None
+    except InputError as error:
+        fault = str(error)
     if any(cells[len(header) :]):
         fault = "it has more cells than the header; quote any that holds the delimiter"
     elif not values["mixture"]:
         fault = "its mixture is empty"
-    elif values["sources"] and not count:
-        fault = f"sources is {values['sources']!r}; give a whole number"
+    elif values["sources"] and not (count or counts):
+        fault = f"sources is {values['sources']!r}; give a whole number, or auto"
     mixture, filters = (_files(values[column], path.parent) for column in COLUMNS[:2])
-    fault = fault and f"line {line} of {path.name}: {fault}"
-    return Row(line, mixture, filters, int(count[1]) if count else None, values["name"], fault)
+    return Row(
+        line,
+        mixture,
+        filters,
+        int(count[1]) if count else "auto" if counts else None,
+        values["name"],
+        fault and f"line {line} of {path.name}: {fault}",
+        _locate(values["turns"], path.parent) if values["turns"] else None,
+        channels,
+    )
 
 
 def _files(cell: str, folder: Path) -> tuple[Path, ...]:

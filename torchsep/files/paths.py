@@ -1,6 +1,7 @@
 """Checking paths, and writing files so that none is ever seen half-written."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +19,8 @@ def existing_files(name: str, paths: Paths) -> list[Path]:
     if not files:
         raise InputError(f"{name}: no file was given")
     for file in files:
+        if re.match(r"[a-zA-Z][\w+.-]+:/", str(file)) and not file.exists():
+            raise InputError(f"{name}: {file} is a URL; download it, as only local files are read")
         if not file.is_file():
             fault = "is a folder, not a file" if file.is_dir() else "does not exist"
             fault = "is not a regular file" if file.exists() and not file.is_dir() else fault

@@ -2,13 +2,15 @@
 
 import math
 
+import numpy as np
+import soxr
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.errors import InputError
 
-_ZERO_CROSSINGS = 64
+_ZERO_CROSSINGS = 128
 _PASSBAND = 0.9
 
 
@@ -24,18 +26,13 @@ def resample(audio: Tensor, rate: int, new_rate: int) -> Tensor:
     new_rate = as_rate("sample_rate", new_rate)
     if rate == new_rate:
         return audio
-    try:
-        import torchaudio
-    except (ImportError, OSError) as error:
-        raise InputError(
-            f"resampling from {rate} to {new_rate} Hz needs torchaudio, which failed to load "
-            f"({error}); install torch and torchaudio from the same index, as with "
-            "`pip install --force-reinstall torch torchaudio`"
-        ) from error
-    resampled: Tensor = torchaudio.functional.resample(
-        audio, rate, new_rate, _ZERO_CROSSINGS, 0.98, "sinc_interp_kaiser", beta=10.0
-    )
-    return resampled
+    length = -(-audio.shape[-1] * new_rate // rate)
+    samples = audio.detach().cpu().reshape(-1, audio.shape[-1]).numpy()
+    tail = math.ceil(rate / new_rate)  # soxr rounds the length to the nearest sample, and this up
+    rows = [
+        soxr.resample(np.pad(row, (0, tail)), rate, new_rate, "VHQ")[:length] for row in samples
+    ]
+    return torch.from_numpy(np.stack(rows)).to(audio).view(*audio.shape[:-1], length)
 
 
 def resample_filters(filters: Tensor, rate: int, new_rate: int) -> Tensor:

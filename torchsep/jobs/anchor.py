@@ -6,7 +6,7 @@ chunks can be matched on identical audio.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -14,43 +14,73 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchsep.algebra import magnitude
+from torchsep.jobs.reading import Tape
+from torchsep.methods.base import Progress, Separator
+from torchsep.methods.blind.cascade.activity import of_signals
 from torchsep.methods.frames import window_size
+from torchsep.methods.result import Separation, map_signals
 from torchsep.operators import GaborFrame
 
 SNIPPETS = 12
 
-_CANDIDATES = 96
+_CANDIDATES = 48
 _FADE_SHARE = 0.04  # of a snippet, at each end
 _WINDOW_MS = 32
 
+_Snippet = tuple[Tensor, Tensor, Tensor]  # its audio, its directions and its power
 
-def gather_anchor(read: Callable[[int], Tensor], length: int, rate: int, size: int) -> Tensor:
+
+def gather_anchor(tape: Tape, size: int) -> Tensor:
     """(mic, size or a little less): snippets that cover the directions that sound comes from."""
     width = size // SNIPPETS
-    count = length // width
-    per_section = math.ceil(count / _CANDIDATES)
-    candidates = torch.stack(
-        [
-            _loudest(read(width) for _ in range(min(per_section, count - first)))
-            for first in range(0, count, per_section)
-        ]
-    )
-    features = torch.stack([_directions(snippet, rate) for snippet in candidates])
-    chosen = _most_varied(features, candidates.double().square().mean((1, 2)))
+    held: list[_Snippet] = []
+    with tape.open() as read:
+        for _ in range(tape.length // width):
+            audio = read(width).clone()
+            held.append((audio, _directions(audio, tape.rate), audio.double().square().mean()))
+            if len(held) == 2 * _CANDIDATES:  # a rare direction survives, however long the rest
+                held = _most_varied(held, _CANDIDATES)
     ramp = (torch.arange(width) + 0.5) / (_FADE_SHARE * width)
     fade = (torch.minimum(ramp, ramp.flip(0)).clamp_max(1) * (math.pi / 2)).sin().square()
-    return torch.cat([candidates[index] * fade.to(candidates) for index in sorted(chosen)], -1)
+    return torch.cat([audio * fade.to(audio) for audio, *_ in _most_varied(held, SNIPPETS)], -1)
 
 
-def match(reference: Tensor, images: Tensor) -> Tensor:
+class Anchored:
+    """Separates each chunk after the anchor, and puts the sources in the order of the first."""
+
+    def __init__(self, method: Separator, anchor: Tensor) -> None:
+        self.method, self.anchor = method, anchor
+        self.counts = method.options["n_sources"] == "auto"
+        self.reference: Tensor | None = None
+
+    def __call__(self, chunk: Tensor, start: int, progress: Progress) -> Separation:
+        width = self.anchor.shape[-1]
+        result = self.method.forward(torch.cat([self.anchor, chunk], -1), progress=progress)
+        heard = result.images[..., :width]
+        if self.reference is None:
+            self.reference = torch.zeros_like(heard)
+            order = torch.arange(len(heard), device=heard.device)
+            if not isinstance(self.method.options["n_sources"], int):  # estimate it once
+                fixed = {"n_sources": len(heard)} | ({"denoise": True} if self.counts else {})
+                self.method = type(self.method)(**self.method.options | fixed).to(chunk.device)
+        else:
+            order = _match(self.reference, heard)
+        self.reference += heard[order]
+        result = map_signals(result, lambda signal: signal[..., width:])
+        tdoas = None if result.tdoas is None else result.tdoas[order]
+        images = result.images[order]
+        result = replace(result, sources=result.sources[order], images=images, tdoas=tdoas)
+        if not self.counts:
+            return result
+        activity = of_signals(images.unsqueeze(0), self.method.sample_rate)[0]
+        return replace(result, counts=order.new_full((), len(order)), activity=activity)
+
+
+def _match(reference: Tensor, images: Tensor) -> Tensor:
     """The order in which (source, mic, time) `images` are most like `reference`."""
     one, other = (x.flatten(1).double().cpu() for x in (reference, images))
     order = linear_sum_assignment(normalize(one, eps=1e-30) @ normalize(other, eps=1e-30).T, True)
     return torch.from_numpy(order[1]).to(images.device)
-
-
-def _loudest(snippets: Iterable[Tensor]) -> Tensor:
-    return max(snippets, key=lambda snippet: float(snippet.double().square().sum()))
 
 
 def _directions(snippet: Tensor, rate: int) -> Tensor:
@@ -61,13 +91,14 @@ def _directions(snippet: Tensor, rate: int) -> Tensor:
     return torch.view_as_real(cross / magnitude(cross).sum(0)).flatten()
 
 
-def _most_varied(features: Tensor, powers: Tensor) -> list[int]:
+def _most_varied(snippets: list[_Snippet], count: int) -> list[_Snippet]:
     """Half of the snippets are each far from all before; the rest are the most typical."""
-    audible = powers >= 1e-3 * powers.max()
+    features, powers = (torch.stack([x[part] for x in snippets]) for part in (1, 2))
+    audible = powers >= 1e-2 * powers.max()
     distances = torch.cdist(features, features) * audible
     chosen = [int(powers.argmax())]
-    while len(chosen) < min(SNIPPETS, len(features)):
+    while len(chosen) < min(count, len(features)):
         gaps = distances[chosen].amin(0)
         merit = gaps if len(chosen) % 2 else (gaps - distances).clamp_min(0).sum(1) * audible
         chosen.append(int(merit.index_fill(0, torch.tensor(chosen).to(merit.device), -1).argmax()))
-    return chosen
+    return [snippets[index] for index in sorted(chosen)]

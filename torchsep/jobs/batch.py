@@ -9,21 +9,22 @@ from filelock import FileLock, Timeout
 
 from torchsep.errors import InputError
 from torchsep.files.paths import guard_outputs, make_folder
+from torchsep.files.results import may_be_replaced
 from torchsep.files.tables import write_csv
 from torchsep.jobs.listing import LOCK, SUMMARY, Item
 from torchsep.jobs.pipeline import Outcome, Pipeline
-from torchsep.jobs.settings import Workshop
-from torchsep.jobs.sharding import Team
+from torchsep.jobs.settings import Resources
+from torchsep.jobs.sharding import Ranks
 from torchsep.methods.base import Progress
 
-SUMMARY_COLUMNS = ("name", "mixture", "status", "detail")
+SUMMARY_COLUMNS = ("name", "mixture", "status", "detail", "warnings")
 
 
 def run_batch(
     items: Sequence[Item],
     out: Path,
-    shop: Workshop,
-    team: Team,
+    resources: Resources,
+    ranks: Ranks,
     *,
     overwrite: bool = False,
     batch_size: int | None = None,
@@ -32,16 +33,16 @@ def run_batch(
     """Run this process's share of the items, and return the outcomes of all, in order."""
     if batch_size is not None and batch_size < 1:
         raise InputError(f"--batch-size is {batch_size}; it must be at least 1")
-    share = list(enumerate(_spare_inputs(items)))[team.rank :: team.size]
+    share = list(enumerate(_spare_inputs(items)))[ranks.rank :: ranks.size]
     outcomes: list[Outcome] = []
 
     def report(outcome: Outcome) -> None:
         outcomes.append(outcome)
         progress(len(outcomes) / len(share))
 
-    with _sole_writer(out, team):
-        Pipeline(shop, overwrite, batch_size, report).run(share)
-        merged = [outcome for part in team.gather(outcomes) for outcome in part]
+    with _sole_writer(out, ranks):
+        Pipeline(resources, overwrite, batch_size, report).run(share)
+        merged = [outcome for part in ranks.gather(outcomes) for outcome in part]
     return sorted(merged, key=lambda outcome: outcome.index)
 
 
@@ -50,16 +51,20 @@ def guard_summary(out: Path, source: Path, overwrite: bool) -> None:
     path = out / SUMMARY
     if path.is_file():
         with path.open("rb") as file:
-            ours = (
-                file.readline(200).replace(b'"', b"").startswith(",".join(SUMMARY_COLUMNS).encode())
-            )
+            ours = file.readline(200).replace(b'"', b"").startswith(b"name,mixture,status,detail")
         guard_outputs([path], [source], overwrite or ours)
 
 
 def write_summary(out: Path, items: Sequence[Item], outcomes: Sequence[Outcome]) -> Path:
     """Write a row for each item, and return the path."""
     rows = [
-        (item.name, " | ".join(map(str, item.job.mixture)), outcome.status, outcome.detail)
+        (
+            item.name,
+            " | ".join(map(str, item.job.mixture)),
+            outcome.status,
+            outcome.detail,
+            " | ".join(outcome.warnings),
+        )
         for item, outcome in zip(items, outcomes, strict=True)
     ]
     write_csv(out / SUMMARY, SUMMARY_COLUMNS, rows)
@@ -71,8 +76,8 @@ def _spare_inputs(items: Sequence[Item]) -> list[Item]:
     endangered = {
         path.resolve().parent: path
         for item in items
-        for path in item.job.mixture + item.job.filters
-        if "\0" not in str(path) and path.name.startswith(("source_", "image_"))
+        for path in item.job.inputs
+        if "\0" not in str(path) and may_be_replaced(path)
     }
     spared = []
     for item in items:
@@ -83,19 +88,19 @@ def _spare_inputs(items: Sequence[Item]) -> list[Item]:
 
 
 @contextmanager
-def _sole_writer(out: Path, team: Team) -> Iterator[None]:
+def _sole_writer(out: Path, ranks: Ranks) -> Iterator[None]:
     """Keep a second command out of the folder. The system lifts the lock if this one is killed."""
     make_folder(out)
     lock, busy = FileLock(out / LOCK, timeout=0), False
     try:
-        if team.rank == 0:
+        if ranks.rank == 0:
             lock.acquire()
     except Timeout:
         busy = True
     except NotImplementedError:  # some cluster file systems have no locks
         pass
     try:
-        if team.gather(busy)[0]:
+        if ranks.gather(busy)[0]:
             raise InputError(f"another batch is writing to {out}; wait for it, or stop it")
         yield
     finally:

@@ -1,64 +1,53 @@
 """Recordings of any length, in overlapping chunks, so that memory does not grow with them."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsep import errors
 from torchsep.errors import InputError
-from torchsep.jobs.anchor import gather_anchor, match
+from torchsep.jobs.anchor import Anchored, gather_anchor
+from torchsep.jobs.findings import typical
+from torchsep.jobs.joining import Chunking, Separate, joined, on_their_own_clocks
+from torchsep.jobs.reading import Tape
+from torchsep.jobs.survey import survey_clocks, survey_turns
 from torchsep.methods import inputs
+from torchsep.methods.auto import NOBODY, Auto
 from torchsep.methods.base import Progress, Separator
 from torchsep.methods.inputs import ArrayLike
+from torchsep.methods.options import Count
 from torchsep.methods.registry import create_for
 from torchsep.methods.result import Separation
-
-#: Opens a recording at its start, and gives a function that reads its next (mic, count) samples.
-Opener = Callable[[], AbstractContextManager[Callable[[int], Tensor]]]
+from torchsep.methods.turns import Turns, as_turns, step_count
 
 _WORKING_BYTES = 700 << 20
 _SECONDS = (10, 40)  # least and most that are separated at once
 _CONTEXT_SECONDS = 0.25  # at each end of a chunk, besides the filters' length
 _FADE_SECONDS = 0.1
 _ANCHOR_SHARE = 0.3
-
-
-@dataclass(frozen=True)
-class Chunking:
-    """How a recording is cut up, in samples.
-
-    Attributes:
-        size: Of a chunk.
-        lead: At its start, dropped for want of context.
-        fade: Then faded in, as the chunk before fades out.
-        trail: At its end, dropped: a source there has not yet rung out in the chunk.
-        anchor: Separated along with each chunk, if the filters are not known.
-    """
-
-    size: int
-    lead: int = 0
-    fade: int = 0
-    trail: int = 0
-    anchor: int = 0
-
-    @property
-    def overlap(self) -> int:
-        """Samples that two chunks share."""
-        return self.lead + self.fade + self.trail
+_TURNS_STRETCH = 2  # talkers who take turns need less memory, and longer to be heard well
+_SURVEY_SHARE = 0.4  # of the time that a meeting takes
 
 
 def plan_chunks(
-    method: Separator, n_mics: int, length: int, filters: Tensor | None, seconds: float | None
+    method: Separator,
+    n_mics: int,
+    length: int,
+    filters: Tensor | None,
+    seconds: float | None,
+    guided: bool = False,
 ) -> Chunking:
     """Chunks of equal size, `seconds` or less; by default what fits in a fixed working memory."""
     rate, taps = method.sample_rate, 0 if filters is None else filters.shape[-1]
     memory = method.memory(torch.empty(n_mics, length, device="meta"), filters)
     if seconds is None:
-        fits = _WORKING_BYTES / (memory * rate)
+        meeting = filters is None and (guided or _counts(method))
+        fits = _WORKING_BYTES / (memory * rate) * (_TURNS_STRETCH if meeting else 1)
         seconds = min(max(fits, _SECONDS[0]), _SECONDS[1])
     elif not 2 <= seconds < math.inf:
         raise InputError(f"chunk_seconds is {seconds}; it must be at least 2")
@@ -67,7 +56,7 @@ def plan_chunks(
     most = max(round(seconds * rate), 3 * plan.overlap)
     if length <= most:
         return Chunking(length)
-    anchor = round(_ANCHOR_SHARE * most) if filters is None else 0
+    anchor = round(_ANCHOR_SHARE * most) if filters is None and not guided else 0
     count = math.ceil((length - plan.overlap) / (most - anchor - plan.overlap))
     size = math.ceil((length - plan.overlap) / count) + plan.overlap
     return replace(plan, size=size, anchor=anchor)
@@ -75,63 +64,66 @@ def plan_chunks(
 
 def stream(
     method: Separator,
-    open_: Opener,
-    length: int,
+    tape: Tape,
     filters: Tensor | None,
+    turns: Turns | None,
     plan: Chunking,
     progress: Progress,
 ) -> Iterator[Separation]:
     """Consecutive blocks of the separation of one recording."""
-    hop = plan.size - plan.overlap
-    count = math.ceil((length - plan.overlap) / hop)
-    separate = method.forward if not plan.anchor else _Anchored(method, open_, length, plan.anchor)
-    tail = None
-    with open_() as read:
-        chunk = read(plan.overlap)
-        for index in range(count):
-            chunk = torch.cat([chunk[:, chunk.shape[-1] - plan.overlap :], read(hop)], -1)
-
-            def report(share: float, index: int = index) -> None:
-                progress((index + share) / count)
-
-            result = separate(chunk, filters, progress=report)
-            if count == 1:
-                yield result
-                return
-            both = torch.cat([result.sources.unsqueeze(1), result.images], 1)
-            if tail is not None:
-                both = both[..., plan.lead :]
-                ramp = torch.linspace(0, math.pi / 2, plan.fade).sin().square().to(both)
-                both[..., : plan.fade] = torch.lerp(tail, both[..., : plan.fade], ramp)
-            if index + 1 < count:
-                kept = both.shape[-1] - plan.fade - plan.trail
-                both, tail = both[..., :kept], both[..., kept : kept + plan.fade]
-            yield replace(result, sources=both[:, 0], images=both[:, 1:], layers=None)
+    if plan.size >= tape.length:
+        yield method.forward(next(tape.pieces(1)), filters, progress=progress, turns=turns)
+    elif filters is not None or not isinstance(method, Auto):
+        yield from joined(
+            _chunk_separator(method, tape, filters, turns, plan), tape, plan, progress
+        )
+    elif (clocks := survey_clocks(tape, method.ref_mic)) is None:
+        yield from _blind(method, tape, turns, plan, progress)
+    else:
+        blocks = _blind(method, tape.on(clocks), turns, plan, progress)
+        yield from on_their_own_clocks(blocks, tape, clocks)
 
 
-class _Anchored:
-    """Separates each chunk after the anchor, and puts the sources in the order of the first."""
+def _counts(method: Separator) -> bool:
+    return bool(method.options.get("n_sources") == "auto")
 
-    def __init__(self, method: Separator, open_: Opener, length: int, size: int) -> None:
-        self.method = method
-        self.reference: Tensor | None = None
-        with open_() as read:
-            self.anchor = gather_anchor(read, length, method.sample_rate, size)
 
-    def __call__(self, chunk: Tensor, filters: Tensor | None, *, progress: Progress) -> Separation:
-        width = self.anchor.shape[-1]
-        result = self.method.forward(torch.cat([self.anchor, chunk], -1), progress=progress)
-        heard = result.images[..., :width]
-        if self.reference is None:
-            self.reference = torch.zeros_like(heard)
-            order = torch.arange(len(heard), device=heard.device)
-            if self.method.options["n_sources"] is None:  # estimate it once
-                self.method = type(self.method)(**self.method.options | {"n_sources": len(heard)})
-        else:
-            order = match(self.reference, heard)
-        self.reference += heard[order]
-        sources, images = result.sources[order, width:], result.images[order, :, width:]
-        return replace(result, sources=sources, images=images)
+def _blind(
+    method: Auto, tape: Tape, turns: Turns | None, plan: Chunking, progress: Progress
+) -> Iterator[Separation]:
+    """Blind `auto`. To count, it first finds who speaks when, and then follows those turns."""
+    first = 0.0
+    if turns is None and _counts(method):
+        sample, first = gather_anchor(tape, plan.anchor), _SURVEY_SHARE
+        if len(sample) != 2 or not method.is_panned(sample.unsqueeze(0) / sample.std()):
+            turns = survey_turns(tape, sample, method.seed, lambda share: progress(first * share))
+            plan = replace(plan, size=plan.size + plan.anchor, anchor=0)
+    separate = _chunk_separator(method, tape, None, turns, plan)
+    if turns is not None and not turns.speakers:
+        errors.warn(NOBODY)
+        separate = partial(_nobody, tape.rate)
+    yield from joined(separate, tape, plan, lambda share: progress(first + (1 - first) * share))
+
+
+def _nobody(rate: int, chunk: Tensor, start: int, progress: Progress) -> Separation:
+    silence = torch.zeros_like(chunk).unsqueeze(0)
+    activity = chunk.new_zeros(1, step_count(chunk.shape[-1], rate))
+    nobody = chunk.new_zeros((), dtype=torch.long)
+    return Separation(silence[:, 0], silence, noise=chunk, counts=nobody, activity=activity)
+
+
+def _chunk_separator(
+    method: Separator, tape: Tape, filters: Tensor | None, turns: Turns | None, plan: Chunking
+) -> Separate:
+    if plan.anchor:
+        return Anchored(method, gather_anchor(tape, plan.anchor))
+
+    def separate(chunk: Tensor, start: int, progress: Progress) -> Separation:
+        span = start / tape.rate, (start + chunk.shape[-1]) / tape.rate
+        own = None if turns is None else turns.between(*span)
+        return method.forward(chunk, filters, progress=progress, turns=own)
+
+    return separate
 
 
 @torch.no_grad()
@@ -141,9 +133,10 @@ def separate_in_chunks(
     *,
     sample_rate: int,
     method: str = "auto",
-    n_sources: int | None = None,
+    n_sources: Count = None,
     chunk_seconds: float | None = None,
     progress: Progress | None = None,
+    turns: Iterable[Any] | None = None,
     **options: Any,
 ) -> Separation:
     """`separate` for one recording of any length, without gradients.
@@ -153,9 +146,10 @@ def separate_in_chunks(
         filters: (mic, source, tap), if known.
         sample_rate: Of both, in Hz.
         method: A name from `torchsep methods`.
-        n_sources: How many sources there are, when the filters are not known.
+        n_sources: How many sources there are, when the filters are not known; "auto" counts them.
         chunk_seconds: The most to separate at once; by default 10 to 40, by the memory needed.
         progress: Called with the share of the work done, from 0 to 1.
+        turns: Who speaks when, as from `load_turns`.
         **options: For the method's constructor.
     """
     x = inputs.as_mixture(mixture)
@@ -164,23 +158,21 @@ def separate_in_chunks(
         raise InputError(f"mixture has shape {tuple(x.shape)}; pass one recording, in one room")
     n_filtered = None if known is None else known.shape[1]
     layer = create_for(method, n_sources, n_filtered, {"sample_rate": sample_rate} | options)
-
-    def open_() -> AbstractContextManager[Callable[[int], Tensor]]:
-        rest = x
-
-        def read(count: int) -> Tensor:
-            nonlocal rest
-            block, rest = rest[:, :count], rest[:, count:]
-            return block
-
-        return nullcontext(read)
-
-    plan = plan_chunks(layer, len(x), x.shape[-1], known, chunk_seconds)
-    blocks = list(stream(layer.to(x.device), open_, x.shape[-1], known, plan, progress or _ignore))
-    sources, images = ([getattr(block, name) for block in blocks] for name in ("sources", "images"))
-    return Separation(
-        torch.cat(sources, -1), torch.cat(images, -1), pans=blocks[0].pans, delays=blocks[0].delays
-    )
+    guide = None if turns is None else as_turns(turns, 1)[0]
+    plan = plan_chunks(layer, len(x), x.shape[-1], known, chunk_seconds, guide is not None)
+    tape = Tape.of(x, layer.sample_rate)
+    with errors.collecting() as doubts:
+        blocks = list(stream(layer.to(x.device), tape, known, guide, plan, progress or _ignore))
+    for message in dict.fromkeys(doubt.message for doubt in doubts):
+        errors.warn(message)
+    signals: dict[str, Any] = {
+        name: torch.cat([getattr(block, name) for block in blocks], -1)
+        for name in ("sources", "images", "noise", "activity")
+        if getattr(blocks[0], name) is not None
+    }
+    found = {name: getattr(blocks[0], name) for name in ("pans", "delays", "counts")}
+    tdoas = [block.tdoas for block in blocks if block.tdoas is not None]
+    return Separation(**signals, **found, tdoas=typical(tdoas))
 
 
 def _ignore(share: float) -> None:

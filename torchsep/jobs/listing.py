@@ -6,10 +6,11 @@ from itertools import count
 from pathlib import Path, PureWindowsPath
 
 from torchsep.errors import InputError
-from torchsep.files.audio import AUDIO_SUFFIXES, find_audio
+from torchsep.files.audio import files_below
 from torchsep.files.manifest import Row, read_manifest
 from torchsep.files.paths import existing_files
-from torchsep.files.results import is_result_audio
+from torchsep.files.results import is_result_file
+from torchsep.files.suffixes import AUDIO_SUFFIXES
 from torchsep.jobs.settings import Job
 
 SUMMARY = "summary.csv"
@@ -25,16 +26,22 @@ class Item:
     fault: str = ""
 
 
-def list_items(
-    source: Path, out: Path, filters: tuple[Path, ...], n_sources: int | None
-) -> list[Item]:
-    """The items of a folder or manifest. `filters` and `n_sources` are the rows' defaults."""
-    shared = {path.resolve() for path in existing_files("filters", filters)} if filters else set()
+def list_items(source: Path, defaults: Job) -> tuple[list[Item], list[Path]]:
+    """The items of a folder or manifest, and the files of a folder that are not audio.
+
+    `defaults` holds what a row does not state, and the folder for all the results.
+    """
+    given = existing_files("filters or turns", defaults.inputs) if defaults.inputs else []
+    shared, out, skipped = {path.resolve() for path in given}, defaults.out, []
     if source.is_dir():
-        found = [p for p in find_audio(source) if not (is_result_audio(p) or p.resolve() in shared)]
-        if not found:
-            raise InputError(f"{source} holds only results and filters; check the path")
-        rows = [Row(0, (path,), (), None, "") for path in found]
+        shared.add((out / SUMMARY).resolve())
+        found = [p for p in files_below(source) if not (is_result_file(p) or p.resolve() in shared)]
+        rows = [Row(0, (p,), (), None, "") for p in found if p.suffix.lower() in AUDIO_SUFFIXES]
+        skipped = [path for path in found if path.suffix.lower() not in AUDIO_SUFFIXES]
+        if not rows:
+            raise InputError(
+                f"{source} holds no audio files but results and filters; check the path"
+            )
     elif source.suffix.lower() in AUDIO_SUFFIXES:
         raise InputError(f"{source} is one recording; use `torchsep separate`, or pass its folder")
     else:
@@ -42,12 +49,17 @@ def list_items(
 
     items = []
     for row, name in zip(rows, _unique_names(rows), strict=True):
-        own = bool(row.filters) or row.n_sources is not None
+        own = bool(row.filters or row.turns) or row.n_sources is not None
         job = Job(
-            row.mixture, row.filters or filters, row.n_sources if own else n_sources, out / name
+            row.mixture,
+            row.filters or (() if row.turns else defaults.filters),
+            row.n_sources if own else defaults.n_sources,
+            out / name,
+            row.turns or (None if row.filters else defaults.turns),
+            row.channels or defaults.channels,
         )
         items.append(Item(name, job, row.fault or _escape(name, out)))
-    return items
+    return items, skipped
 
 
 def _unique_names(rows: list[Row]) -> list[str]:

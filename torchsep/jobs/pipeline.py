@@ -1,26 +1,23 @@
 """Many recordings through one device: threads read and write while it separates groups of them."""
 
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
 
-from torchsep import hardware
-from torchsep.errors import InputError, SeparationWarning
+from torchsep import errors, hardware
+from torchsep.errors import InputError
 from torchsep.files import results
-from torchsep.files.audio import Recording
 from torchsep.jobs import single
 from torchsep.jobs.listing import Item
-from torchsep.jobs.settings import Workshop
+from torchsep.jobs.settings import Resources
 from torchsep.methods import inputs
-from torchsep.methods.levels import unit_power
 from torchsep.methods.result import Separation
 
 Status = Literal["done", "kept", "failed"]
@@ -38,6 +35,7 @@ class Outcome:
     index: int
     status: Status
     detail: str = ""
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,6 @@ class _Loaded:
     index: int
     task: single.Task
     audio: Tensor | None  # None for a recording that is streamed in chunks
-    note: str = ""
 
 
 class Pipeline:
@@ -53,33 +50,31 @@ class Pipeline:
 
     def __init__(
         self,
-        shop: Workshop,
+        resources: Resources,
         overwrite: bool,
         batch_size: int | None,
         report: Callable[[Outcome], None],
     ) -> None:
-        self.shop, self.overwrite, self.report = shop, overwrite, report
+        self.resources, self.overwrite, self.report = resources, overwrite, report
         self.batch_size = batch_size
         self._survived: dict[Hashable, int] = {}  # group sizes after running out of memory
         self._ahead = _LOOK_AHEAD
-        self._writes: deque[tuple[_Loaded, Future[object]]] = deque()
+        self._writes: deque[tuple[_Loaded, Future[single.Written]]] = deque()
 
     def run(self, items: Sequence[tuple[int, Item]]) -> None:
         """Run (index, item) pairs."""
         self._readers, self._writers = (ThreadPoolExecutor(_THREADS) for _ in "rw")
         groups: dict[Hashable, list[_Loaded]] = {}
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SeparationWarning)  # noted for each item instead
-                for loaded in self._read_ahead(items):
-                    key = _group_key(loaded.task)
-                    groups.setdefault(key, []).append(loaded)
-                    if len(groups[key]) >= self._group_size(loaded):
-                        self._separate(groups.pop(key))
-                    while sum(map(_samples, groups.values())) > _MAX_HELD_SAMPLES:
-                        self._separate(groups.pop(max(groups, key=lambda k: _samples(groups[k]))))
-                while groups:
-                    self._separate(groups.popitem()[1])
+            for loaded in self._read_ahead(items):
+                key = _group_key(loaded.task)
+                groups.setdefault(key, []).append(loaded)
+                if len(groups[key]) >= self._group_size(loaded):
+                    self._separate(groups.pop(key))
+                while sum(map(_samples, groups.values())) > _MAX_HELD_SAMPLES:
+                    self._separate(groups.pop(max(groups, key=lambda k: _samples(groups[k]))))
+            while groups:
+                self._separate(groups.popitem()[1])
         finally:
             self._readers.shutdown(cancel_futures=True)
             self._collect_writes(leave=0)
@@ -100,25 +95,23 @@ class Pipeline:
         try:
             if item.fault:
                 raise InputError(item.fault)
-            job, fingerprint = item.job, self.shop.fingerprint(item.job)
+            job, fingerprint = item.job, self.resources.fingerprint(item.job)
             record = results.read_record(job.out)
             current = record is not None and record.get("fingerprint") == fingerprint
             if record is not None and current and results.is_whole(job.out, record):
-                return Outcome(index, "kept")
+                return Outcome(index, "kept", warnings=tuple(record.get("warnings", ())))
             if record is not None and not (current or self.overwrite):
                 raise InputError(
                     f"{job.out} holds the result of another input or other options; "
                     "pass --overwrite to replace it"
                 )
-            results.guard_folder(job.out, job.mixture + job.filters, self.overwrite or current)
-            task = single.prepare(job, self.shop, fingerprint)
+            task = single.prepare(job, self.resources, fingerprint, self.overwrite or current)
             if task.plan.size < task.length:
                 return _Loaded(index, task, None)
-            with Recording(job.mixture, "mixture") as recording:
+            with errors.collecting(), job.recording() as recording:
                 audio = recording.read(task.length)
             inputs.check_finite("mixture", audio)
-            flat = inputs.one_channel_rows(unit_power(audio[None], (1, 2), audio.numel())[0])
-            return _Loaded(index, task, audio, inputs.ONE_CHANNEL if flat else "")
+            return _Loaded(index, task, audio)
         except Exception as error:
             return _failure(index, error)
 
@@ -126,7 +119,7 @@ class Pipeline:
         task = loaded.task
         if loaded.audio is None:
             return 1
-        like = torch.empty(task.n_mics, 0, device=self.shop.device)
+        like = torch.empty(task.n_mics, 0, device=self.resources.device)
         fits = task.method.items_at_once(like, task.filters, task.length)
         size = self._survived.get(_group_key(task), self.batch_size or min(fits, _MAX_GROUP))
         self._ahead = max(_LOOK_AHEAD, size)
@@ -135,11 +128,12 @@ class Pipeline:
     def _separate(self, group: list[_Loaded]) -> None:
         try:
             if group[0].audio is None:
-                single.run_task(group[0].task, self.shop, lambda share: None)
-                self.report(Outcome(group[0].index, "done"))
+                written = single.run_task(group[0].task, self.resources, lambda share: None)
+                self.report(_done(group[0].index, written))
                 return
             started = time.perf_counter()
-            result = self._forward(group)
+            with errors.collecting() as doubts:
+                result = self._forward(group)
             seconds = (time.perf_counter() - started) / len(group)
         except Exception as error:
             if len(group) == 1:
@@ -151,7 +145,10 @@ class Pipeline:
             self._collect_writes(leave=self._ahead)
             for place, loaded in enumerate(group):
                 blocks = [single.one_of(result, place, loaded.task)]
-                write = partial(single.write, loaded.task, self.shop, blocks, lambda: seconds)
+                own = [doubt for doubt in doubts if doubt.item in (None, place)]
+                write = partial(
+                    single.write, loaded.task, self.resources, blocks, lambda: seconds, own
+                )
                 self._writes.append((loaded, self._writers.submit(write)))
             return
         # Halving finds a size that fits, or the item at fault. It comes after the `except`
@@ -165,30 +162,36 @@ class Pipeline:
         rooms = [loaded.task.filters for loaded in group]
         shared = all(room is rooms[0] for room in rooms)
         result = group[0].task.method.forward(
-            mixtures.to(self.shop.device),
+            mixtures.to(self.resources.device),
             rooms[0] if shared else rooms,
             lengths=[loaded.task.length for loaded in group],
+            turns=None if group[0].task.turns is None else [x.task.turns for x in group],
         )
-        kept = Separation(result.sources, result.images, pans=result.pans, delays=result.delays)
-        return kept.map(Tensor.cpu)
+        unused = ("layers", "objective", "kernels", "directions", "atoms", "dictionary")
+        return replace(result, **dict.fromkeys(unused, cast("Any", None))).map(Tensor.cpu)
 
     def _collect_writes(self, leave: int) -> None:
         while self._writes and (len(self._writes) > leave or self._writes[0][1].done()):
             loaded, future = self._writes.popleft()
             error = future.exception()
-            done = Outcome(loaded.index, "done", loaded.note)
-            self.report(done if error is None else _failure(loaded.index, error))
+            index = loaded.index
+            self.report(_done(index, future.result()) if error is None else _failure(index, error))
 
 
 def _group_key(task: single.Task) -> Hashable:
     """Recordings that share it can be separated in one call."""
     method, shape = task.method, None if task.filters is None else task.filters.shape
     length = method.working_length(task.length, task.filters)
-    return method.sample_rate, task.job.n_sources, task.n_mics, shape, length, task.plan.overlap
+    given = task.job.n_sources, shape, task.turns is None
+    return method.sample_rate, task.n_mics, *given, length, task.plan.overlap
 
 
 def _samples(group: list[_Loaded]) -> int:
     return len(group) * group[0].task.length * group[0].task.n_mics
+
+
+def _done(index: int, written: single.Written) -> Outcome:
+    return Outcome(index, "done", warnings=tuple(written.record["warnings"]))
 
 
 def _failure(index: int, error: BaseException) -> Outcome:

@@ -11,11 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsep import errors
 from torchsep.errors import InputError
+from torchsep.files.audio import Recording
 from torchsep.files.filters import load_filters
 from torchsep.files.paths import existing_files
 from torchsep.methods import inputs
 from torchsep.methods.base import Separator
+from torchsep.methods.options import Count
 from torchsep.methods.registry import create_for
 
 _REMEMBERED = 32  # rooms, methods and digests
@@ -27,8 +30,19 @@ class Job:
 
     mixture: tuple[Path, ...]
     filters: tuple[Path, ...]
-    n_sources: int | None
+    n_sources: Count
     out: Path
+    turns: Path | None = None
+    channels: tuple[int, ...] | None = None
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        """Every file that it reads."""
+        return (*self.mixture, *self.filters, *filter(None, [self.turns]))
+
+    def recording(self) -> Recording:
+        """Its mixture, open at the start."""
+        return Recording(self.mixture, "mixture", self.channels)
 
 
 @dataclass(frozen=True)
@@ -41,6 +55,7 @@ class Settings:
         filter_options: For `load_filters`.
         images: Whether to write images as well as sources.
         chunk_seconds: The most to separate at once, if not the default.
+        format: Of the audio files, if not float.
     """
 
     method: str = "auto"
@@ -48,15 +63,16 @@ class Settings:
     filter_options: dict[str, Any] = field(default_factory=dict)
     images: bool = False
     chunk_seconds: float | None = None
+    format: str | None = None
 
 
-class Workshop:
+class Resources:
     """Settings and a device, with the methods and filters that jobs have in common loaded once."""
 
     def __init__(self, settings: Settings, device: torch.device) -> None:
         self.settings, self.device = settings, device
         self.method = lru_cache(_REMEMBERED)(self._method)
-        self.filters = lru_cache(_REMEMBERED)(self._filters)
+        self._loaded = lru_cache(_REMEMBERED)(self._filters)
         self._shared_digest = lru_cache(_REMEMBERED)(_digest)
         if "sample_rate" in settings.options:
             raise InputError("sample_rate comes from the mixture's file; leave it out of --set")
@@ -65,7 +81,7 @@ class Workshop:
     def fingerprint(self, job: Job) -> str:
         """A digest of the content of a job's files, and of every setting that shapes its result."""
         weights = self.settings.options.get("weights")
-        facts = [
+        facts: list[Any] = [
             # Defaults are left out, so that a setting added later leaves old results current.
             {name: value for name, value in asdict(self.settings).items() if value},
             job.n_sources,
@@ -73,15 +89,36 @@ class Workshop:
             job.filters and self._shared_digest("filters", job.filters),
             weights and self._shared_digest("weights", (Path(weights),)),
         ]
+        facts += [["turns", _digest("turns", [job.turns])]] if job.turns else []
+        facts += [["channels", job.channels]] if job.channels else []
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
-    def _method(self, rate: int, n_sources: int | None, n_filtered: int | None) -> Separator:
+    def _method(self, rate: int, n_sources: Count, n_filtered: int | None) -> Separator:
         options = {"sample_rate": rate} | self.settings.options
         return create_for(self.settings.method, n_sources, n_filtered, options).to(self.device)
 
-    def _filters(self, paths: tuple[Path, ...], rate: int, n_mics: int) -> Tensor:
-        filters = load_filters(paths, rate, **self.settings.filter_options)
-        return inputs.as_filters(filters, torch.empty(n_mics, 0))
+    def filters(self, paths: tuple[Path, ...], rate: int, n_mics: int) -> Tensor:
+        """(mic, source, tap) for a mixture with that rate and number of channels."""
+        filters, warnings = self._loaded(paths, rate)
+        n_filtered, n_sources, _ = filters.shape
+        if n_sources > inputs.MAX_CHANNELS:  # the warning says what there is to choose from
+            raise InputError(warnings[0] if warnings else f"--positions names {n_sources} sources")
+        if n_filtered != n_mics:
+            advice = "choose them with --channels" if n_mics > n_filtered else "check both files"
+            if n_filtered == 1 and len(paths) % n_mics == 0:
+                advice = f"if each file is one microphone's, pass --filter-mics {n_mics}"
+            raise InputError(
+                f"the mixture has {n_mics} channel{'s' * (n_mics > 1)}, but the filters in "
+                f"{paths[0]} are for {n_filtered}; {advice}"
+            )
+        for message in warnings:
+            errors.warn(message)
+        return filters
+
+    def _filters(self, paths: tuple[Path, ...], rate: int) -> tuple[Tensor, list[str]]:
+        with errors.collecting() as doubts:
+            filters = load_filters(paths, rate, **self.settings.filter_options)
+        return filters, [doubt.message for doubt in doubts]
 
 
 def _digest(name: str, paths: Iterable[Path]) -> list[str]:

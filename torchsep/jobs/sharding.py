@@ -19,7 +19,7 @@ _PATIENCE = timedelta(days=14)  # one process may finish long before another
 
 
 @dataclass(frozen=True)
-class Team:
+class Ranks:
     """This process's place among `size` of them."""
 
     device: torch.device
@@ -35,11 +35,11 @@ class Team:
 
 
 @contextmanager
-def join_team(device_name: str, shares_tensors: bool = False) -> Iterator[Team]:
+def join_ranks(device_name: str, shares_tensors: bool = False) -> Iterator[Ranks]:
     """Join the processes that torchrun started, or work alone."""
     device, size = hardware.pick_device(device_name), int(os.environ.get("WORLD_SIZE", "1"))
     if size == 1:
-        yield Team(device)
+        yield Ranks(device)
         return
     if missing := {"RANK", "MASTER_ADDR", "MASTER_PORT"} - os.environ.keys():
         raise InputError(
@@ -53,7 +53,7 @@ def join_team(device_name: str, shares_tensors: bool = False) -> Iterator[Team]:
     backend = "nccl" if shares_tensors and device.type == "cuda" else "gloo"
     dist.init_process_group(backend, timeout=_PATIENCE)
     try:
-        yield Team(device, dist.get_rank(), size)
+        yield Ranks(device, dist.get_rank(), size)
         if shares_tensors:  # a thread still freeing the last gradients can abort an exiting process
             dist.barrier()
     finally:

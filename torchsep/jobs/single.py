@@ -10,13 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsep import errors
+from torchsep.errors import Doubt, InputError
 from torchsep.files import results
-from torchsep.files.audio import Recording
-from torchsep.files.paths import make_folder
-from torchsep.jobs.chunks import Chunking, plan_chunks, stream
-from torchsep.jobs.settings import Job, Workshop
+from torchsep.files.paths import atomically, make_folder
+from torchsep.files.rttm import as_rttm, load_turns, warn_if_past_the_end
+from torchsep.jobs.chunks import plan_chunks, stream
+from torchsep.jobs.findings import Findings
+from torchsep.jobs.joining import Chunking
+from torchsep.jobs.reading import Read, Tape
+from torchsep.jobs.settings import Job, Resources
 from torchsep.methods.base import Progress, Separator
-from torchsep.methods.result import Separation
+from torchsep.methods.blind.base import MAX_MICS
+from torchsep.methods.result import Separation, map_signals
+from torchsep.methods.turns import Turns, step_count
 
 
 @dataclass(frozen=True)
@@ -27,83 +34,162 @@ class Task:
     fingerprint: str
     method: Separator
     filters: Tensor | None
+    turns: Turns | None
     n_mics: int
     length: int
     plan: Chunking
+    doubts: tuple[Doubt, ...]
+
+    @property
+    def counts(self) -> bool:
+        """Whether it finds out who speaks when."""
+        found = self.filters is None and self.turns is None
+        return found and self.method.options.get("n_sources") == "auto"
 
 
-def prepare(job: Job, shop: Workshop, fingerprint: str) -> Task:
+@dataclass(frozen=True)
+class Written:
+    """The content of a result.json, the first block of its result, and any turns in all of it."""
+
+    record: dict[str, Any]
+    first: Separation
+    turns: Turns | None
+
+
+def prepare(job: Job, resources: Resources, fingerprint: str, overwrite: bool) -> Task:
     """Check all that can be checked before separating."""
-    with Recording(job.mixture, "mixture") as recording:
-        rate, n_mics, length = recording.rate, recording.channels, recording.length
-    filters = shop.filters(job.filters, rate, n_mics) if job.filters else None
-    method = shop.method(rate, job.n_sources, None if filters is None else filters.shape[1])
-    plan = plan_chunks(method, n_mics, length, filters, shop.settings.chunk_seconds)
-    return Task(job, fingerprint, method, filters, n_mics, length, plan)
+    settings, filters, turns = resources.settings, None, None
+    with errors.collecting() as doubts:
+        with job.recording() as recording:
+            rate, n_mics, length = recording.rate, recording.channels, recording.length
+        if job.filters:
+            filters = resources.filters(job.filters, rate, n_mics)
+        if job.turns:
+            turns = load_turns(job.turns, job.mixture[0])
+            warn_if_past_the_end(turns, length / rate)
+    method = resources.method(rate, job.n_sources, None if filters is None else filters.shape[1])
+    if filters is None:
+        _check_blind(job, method, n_mics)
+    if turns is not None:
+        method.check_turns([turns], filters)
+    results.check_format(settings.format or "float", n_mics if settings.images else 1)
+    plan = plan_chunks(method, n_mics, length, filters, settings.chunk_seconds, turns is not None)
+    task = Task(job, fingerprint, method, filters, turns, n_mics, length, plan, tuple(doubts))
+    results.guard_folder(job.out, job.inputs, overwrite, _other_files(task, settings.format))
+    return task
 
 
-def run_job(
-    job: Job, shop: Workshop, overwrite: bool, progress: Progress
-) -> tuple[dict[str, Any], Separation]:
-    """Separate and write; returns the content of result.json, and the result's first block."""
-    results.guard_folder(job.out, job.mixture + job.filters, overwrite)
-    return run_task(prepare(job, shop, shop.fingerprint(job)), shop, progress)
+def separate_file(job: Job, resources: Resources, overwrite: bool, progress: Progress) -> Written:
+    """Separate and write."""
+    results.guard_folder(job.out, job.inputs, overwrite)
+    task = prepare(job, resources, resources.fingerprint(job), overwrite)
+    return run_task(task, resources, progress)
 
 
 @torch.inference_mode()
-def run_task(task: Task, shop: Workshop, progress: Progress) -> tuple[dict[str, Any], Separation]:
-    """`run_job`, for a job that is prepared and may write."""
+def run_task(task: Task, resources: Resources, progress: Progress) -> Written:
+    """`separate_file`, for a job that is prepared."""
 
     @contextmanager
-    def open_() -> Iterator[Callable[[int], Tensor]]:
-        with Recording(task.job.mixture, "mixture") as recording:
-            yield lambda count: recording.read(count).to(shop.device)
+    def open_() -> Iterator[Read]:
+        with errors.collecting():  # `prepare` has heard what the files have to say
+            recording = task.job.recording()
+        with recording:
+            yield lambda count: recording.read(count).to(resources.device)
 
     make_folder(task.job.out)
-    started = time.perf_counter()
-    blocks = stream(task.method, open_, task.length, task.filters, task.plan, progress)
-    first = next(blocks)
-    return write(task, shop, chain([first], blocks), lambda: time.perf_counter() - started), first
+    tape, started = Tape(open_, task.length, task.method.sample_rate), time.perf_counter()
+    with errors.collecting() as doubts:
+        blocks = stream(task.method, tape, task.filters, task.turns, task.plan, progress)
+        return write(task, resources, blocks, lambda: time.perf_counter() - started, doubts)
 
 
 def write(
-    task: Task, shop: Workshop, blocks: Iterable[Separation], seconds: Callable[[], float]
-) -> dict[str, Any]:
-    """Write a result's consecutive blocks, then its result.json, whose content it returns."""
-    blocks = iter(blocks)
-    first, method = next(blocks), task.method
-    names = results.write_audio(
-        task.job.out, chain([first], blocks), method.sample_rate, task.length, shop.settings.images
-    )
-    directions = {
-        name: x.tolist() for name in ("pans", "delays") if (x := getattr(first, name)) is not None
+    task: Task,
+    resources: Resources,
+    blocks: Iterable[Separation],
+    seconds: Callable[[], float],
+    doubts: list[Doubt],
+) -> Written:
+    """Write a result's consecutive blocks, then its result.json."""
+    blocks, method, settings, out = iter(blocks), task.method, resources.settings, task.job.out
+    first = next(blocks)
+    count = len(first.sources) if first.counts is None else int(first.counts)
+    findings, ref_mic = Findings(first, count, task.turns), method.options.get("ref_mic", 0)
+
+    def signals(block: Separation) -> dict[str, Tensor]:
+        findings.add(block)
+        named = {f"source_{n + 1}": block.sources[n : n + 1] for n in range(count)}
+        if settings.images:
+            named |= {f"image_{n + 1}": block.images[n] for n in range(count)}
+        if block.noise is not None:
+            mic = findings.reference(ref_mic)
+            named["noise"] = block.noise if settings.images else block.noise[mic : mic + 1]
+        return named
+
+    kind, audio = settings.format or "float", map(signals, chain([first], blocks))
+    names, gain = results.write_audio(out, audio, method.sample_rate, task.length, kind)
+    if task.counts and findings.turns is not None:
+        with atomically(out / results.TURNS) as scratch:
+            text = as_rttm(findings.turns, task.job.mixture[0].stem)
+            scratch.write_text(text, "utf-8", "replace")
+    written = names + [results.TURNS] * task.counts
+    record = {
+        "method": method.name,
+        "options": method.options,
+        "sample_rate": method.sample_rate,
+        "length": task.length,
+        **({"channels": task.job.channels} if task.job.channels else {}),
+        "n_sources": count,
+        **findings.fields(),
+        "files": names,
+        "bytes": {name: (out / name).stat().st_size for name in written},
+        "format": kind,
+        "gain": gain,
+        "chunked": task.plan.size < task.length,
+        "warnings": list(dict.fromkeys(doubt.message for doubt in (*task.doubts, *doubts))),
+        "fingerprint": task.fingerprint,
+        "timing": {"seconds": seconds(), "device": str(resources.device)},
     }
-    return results.write_record(
-        task.job.out,
-        {
-            "method": method.name,
-            "options": method.options,
-            "sample_rate": method.sample_rate,
-            "length": task.length,
-            "n_sources": len(first.sources),
-            **directions,
-            "files": names,
-            "chunked": task.plan.size < task.length,
-            "fingerprint": task.fingerprint,
-            "timing": {"seconds": seconds(), "device": str(shop.device)},
-        },
-    )
+    return Written(results.write_record(out, record), first, findings.turns)
 
 
 def one_of(result: Separation, index: int, task: Task) -> Separation:
     """One item of a padded batch, as it would be alone."""
-    item = result.map(lambda x: x[index])
-    item = replace(
-        item, sources=item.sources[:, : task.length], images=item.images[..., : task.length]
-    )
-    if item.pans is None:
-        return item
-    if found := int(item.pans.isfinite().sum()):
-        return item.map(lambda x: x[:found])
-    count = task.method.options["n_sources"] or task.n_mics
-    return Separation(item.sources[:count], item.images[:count])
+    item = map_signals(result.map(lambda x: x[index]), lambda x: x[..., : task.length])
+    count = len(item.sources)
+    if item.counts is not None:
+        count = max(1, int(item.counts))
+    elif item.tdoas is not None:
+        count = int(item.tdoas.isfinite().any(-1).sum())
+    elif item.pans is not None:
+        count = int(item.pans.isfinite().sum()) or count
+    if item.pans is not None and not item.pans.isfinite().any():
+        item = replace(item, pans=None, delays=None)
+    if item.activity is not None:
+        steps = step_count(task.length, task.method.sample_rate)
+        item = replace(item, activity=item.activity[:, :steps])
+    own = replace(item, noise=None, counts=None).map(lambda x: x[:count])
+    return replace(own, noise=item.noise, counts=item.counts)
+
+
+def _check_blind(job: Job, method: Separator, n_mics: int) -> None:
+    """The method would refuse these too, but in terms of tensors."""
+    has = f"{job.mixture[0]} has {n_mics} channel{'s' * (n_mics > 1)}"
+    if method.needs == "filters":
+        raise InputError(f"{method.name} needs filters; pass --filters, or use --method auto")
+    if n_mics == 1:
+        raise InputError(
+            f"{has}, and blind separation needs two or more; give a multichannel file, or one "
+            "file for each microphone"
+        )
+    if n_mics > (most := 2 if method.needs == "stereo" else MAX_MICS):
+        raise InputError(f"{has}, and {method.name} takes {most}; choose them with --channels")
+
+
+def _other_files(task: Task, kind: str | None) -> list[str]:
+    options, suffix = task.method.options, "flac" if kind == "flac" else "wav"
+    noise = options.get("denoise") or options.get("dereverb") or task.counts or task.turns
+    names = [f"noise.{suffix}"] * bool(noise) + [results.TURNS] * task.counts
+    flac = task.job.out.glob("*_[0-9]*.flac") if kind == "flac" else ()
+    return names + [path.name for path in flac if results.may_be_replaced(path)]

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from torchsep import hardware
-from torchsep.errors import InputError
+from torchsep.errors import InputError, check_known
 from torchsep.methods import inputs
 from torchsep.methods.batching import Batch, Request, flatten, groups, in_order
 from torchsep.methods.frames import gabor_frame
 from torchsep.methods.inputs import ArrayLike
-from torchsep.methods.options import SampleRate, check_known, options_of, with_options
+from torchsep.methods.options import SampleRate, options_of, with_options
 from torchsep.methods.result import Separation
 from torchsep.methods.turns import Turns, as_turns
 from torchsep.operators import GaborFrame, fast_length
@@ -114,8 +114,10 @@ class Separator(nn.Module, ABC):
         n_sources, length = self.count_sources(x, known), x.shape[-1]
         shape = inputs.batch_shape(x, known)
         count = math.prod(shape)
-        guides = None if turns is None else self._as_turns(turns, known, count)
-        n_sources = max(len(guide.speakers) for guide in guides) if guides else n_sources
+        guides = None if turns is None else as_turns(turns, count)
+        if guides is not None:
+            self.check_turns(guides, known)
+            n_sources = max(len(guide.speakers) for guide in guides)
         inputs.check_size(max(n_sources, x.shape[-2]), length, known)
         if known is not None:
             known = flatten(known, shape if known.shape[:-3].numel() > 1 else (), 3)
@@ -146,16 +148,16 @@ class Separator(nn.Module, ABC):
                     progress(done / count)
         return in_order(parts)
 
-    def _as_turns(self, turns: Any, filters: Tensor | None, count: int) -> list[Turns]:
+    def check_turns(self, each: Sequence[Turns], filters: Tensor | None) -> None:
+        """Refuse turns that the method cannot follow, or that contradict its options."""
         if filters is not None or not self.follows_turns:
             raise InputError("turns were given, but only auto without filters follows them")
-        each, stated = as_turns(turns, count), self.options["n_sources"]
+        stated = self.options["n_sources"]
         if wrong := [n for one in each if stated not in (None, "auto", n := len(one.speakers))]:
             raise InputError(
                 f"the number of sources is {stated} but the turns have {wrong[0]} speakers; "
                 "leave it out"
             )
-        return each
 
     def _as_init(self, init: ArrayLike, mixture: Tensor, shape: tuple[int, ...]) -> Tensor:
         if not self.warm_starts:

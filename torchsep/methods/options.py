@@ -1,8 +1,6 @@
 """Options: a method declares each once, as a field whose type carries its limits and meaning."""
 
 import dataclasses
-import difflib
-from collections.abc import Mapping
 from functools import cache
 from typing import Annotated, Any, Literal, TypeVar, cast, dataclass_transform
 
@@ -87,11 +85,3 @@ def option(name: str, annotation: Any, default: Any = None) -> Option:
 def _read_annotation(annotation: Any) -> tuple[str, TypeAdapter[Any]]:
     config = ConfigDict(arbitrary_types_allowed=True, allow_inf_nan=False, defer_build=True)
     return annotation.__metadata__[-1].description, TypeAdapter(annotation, config=config)
-
-
-def check_known(kind: str, name: str, known: Mapping[str, Any]) -> None:
-    """Refuse a name that is not in `known`, suggesting the nearest."""
-    if name not in known:
-        near = difflib.get_close_matches(str(name), known, n=1)
-        hint = f"did you mean {near[0]!r}? Choose" if near else "choose"
-        raise InputError(f"{name!r} is not {kind}; {hint} from {', '.join(known)}")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from torchsep.errors import InputError
+from torchsep.errors import InputError, check_known
 from torchsep.methods import inputs
 from torchsep.methods.auto import Auto
 from torchsep.methods.base import Progress, Separator
@@ -25,7 +25,7 @@ from torchsep.methods.informed.narrowband import (
 from torchsep.methods.informed.unrolled import Unrolled
 from torchsep.methods.informed.wideband import WidebandELasso, WidebandLasso, WidebandWGL
 from torchsep.methods.inputs import ArrayLike
-from torchsep.methods.options import Count, check_known, options_of
+from torchsep.methods.options import Count, options_of
 from torchsep.methods.result import Separation
 
 METHODS: dict[str, type[Separator]] = {

@@ -88,6 +88,11 @@ class Turns(Sequence[Turn]):
         return len(self.turns)
 
 
+def speaker_names(count: int) -> list[str]:
+    """Names for speakers who were found, and not given."""
+    return [f"speaker{number}" for number in range(1, count + 1)]
+
+
 def step_count(length: int, rate: int) -> int:
     """Steps of activity in `length` samples."""
     return -(-length * STEPS_A_SECOND // rate)

@@ -15,11 +15,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from torchsep import hardware
-from torchsep.errors import InputError
+from torchsep.errors import InputError, check_known
 from torchsep.experiments.configs import CONF, config_errors, key_of, quote_paths
 from torchsep.experiments.scenes import SceneSpec
 from torchsep.experiments.sweeps.job import JobSpec, forget_corpora
-from torchsep.methods.options import check_known, options_of
+from torchsep.methods.options import options_of
 from torchsep.methods.registry import METHODS
 
 MAX_JOBS = 5000

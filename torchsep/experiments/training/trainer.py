@@ -15,7 +15,7 @@ from torchsep.errors import InputError
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.training import checkpoints
 from torchsep.experiments.training.examples import Example, Examples, Variety
-from torchsep.jobs.sharding import join_team
+from torchsep.jobs.sharding import join_ranks
 from torchsep.methods.informed.unrolled import CROSSOVER_HZ, Unrolled
 from torchsep.methods.weights import Architecture, Band
 
@@ -107,8 +107,8 @@ def train(
     validation = Examples(held_out, s.variety, (s.seed, 1))
     start = s.init or Architecture(Band(**s.network["low"]), Band(**s.network["high"]), s.seed)
 
-    with join_team(s.device, shares_tensors=True) as team:
-        device, rank, size = team.device, team.rank, team.size
+    with join_ranks(s.device, shares_tensors=True) as ranks:
+        device, rank, size = ranks.device, ranks.rank, ranks.size
         model = Unrolled(sample_rate=16000, weights=start, learnable=True).to(device)
         optimisers = _optimisers(model, s.learning_rate)
         peaks = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]

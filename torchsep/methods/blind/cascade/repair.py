@@ -11,6 +11,7 @@ from torchsep import hardware
 from torchsep.methods.batching import Batch, by_group
 from torchsep.methods.blind.parts import channels
 from torchsep.methods.blind.parts.clocks import Clocks, find_clocks
+from torchsep.methods.blind.parts.delays import MAX_DELAY
 from torchsep.methods.result import Separation
 
 #: From a batch and its reference microphone to a result with `tdoas`.
@@ -52,8 +53,11 @@ def repaired(
 
 def clock_warning(mic: int, offset: float, drift: float, rate: int) -> str:
     """What to say of a channel that is `offset` samples late, and falls further behind."""
-    faults = [f"is {abs(offset) / rate * 1000:.1f} ms {'late' if offset > 0 else 'early'}"]
-    faults = faults * bool(offset) + [f"drifts by {drift * 1e6:.1f} ppm"] * bool(drift)
+    faults = [f"drifts by {drift * 1e6:.1f} ppm"] if drift else []
+    if abs(offset) > MAX_DELAY * rate or not drift:
+        faults.insert(
+            0, f"is {abs(offset) / rate * 1000:.1f} ms {'late' if offset > 0 else 'early'}"
+        )
     return f"channel {mic} {' and '.join(faults)}, as from another recorder; it was aligned first"
 
 
@@ -80,6 +84,6 @@ def _on_one_clock(
     assert result.tdoas is not None
     return replace(
         result,
-        images=torch.stack([clocks.restore(image) for image in images.unbind(1)], 1),
+        images=torch.stack([clocks.inverse.align(image) for image in images.unbind(1)], 1),
         tdoas=result.tdoas + clocks.offsets.mT / rate,
     )

@@ -45,21 +45,21 @@ class Clocks:
         """The clocks of an excerpt that begins there in every channel."""
         return Clocks(self.offsets + self.drifts * start, self.drifts)
 
+    @property
+    def inverse(self) -> "Clocks":
+        """The clocks whose `align` puts each channel back on its own."""
+        return Clocks(-self.offsets / (1 + self.drifts), -self.drifts / (1 + self.drifts))
+
     def align(self, signals: Tensor) -> Tensor:
-        """(batch, mic, time) on the reference's clock."""
-        return self._read(signals, self.offsets, self.drifts)
+        """(batch, mic, time) on the reference's clock, with zeros from beyond its ends.
 
-    def restore(self, signals: Tensor) -> Tensor:
-        """Each channel of (batch, mic, time) back on its own."""
-        return self._read(signals, *(-x / (1 + self.drifts) for x in (self.offsets, self.drifts)))
-
-    def _read(self, signals: Tensor, offsets: Tensor, drifts: Tensor) -> Tensor:
-        """Cubic interpolation between the samples of an oversampled copy; zeros lie outside."""
+        It interpolates by cubics between the samples of an oversampled copy.
+        """
         length, n = signals.shape[-1], fast_length(signals.shape[-1] + 64)
         fine = torch.fft.irfft(torch.fft.rfft(signals, n), _OVERSAMPLING * n) * _OVERSAMPLING
         fine = pad(fine.narrow(-1, 0, _OVERSAMPLING * length), (1, 1))
         times = torch.arange(length, device=signals.device)
-        shift = _OVERSAMPLING * (offsets + drifts * times)
+        shift = _OVERSAMPLING * (self.offsets + self.drifts * times)
         index, u = _OVERSAMPLING * times + shift.floor().long() + 1, (shift % 1).to(signals)
         a, b, c, d = (
             fine.gather(-1, (index + k).clamp(0, fine.shape[-1] - 1)) for k in (-1, 0, 1, 2)
@@ -84,7 +84,7 @@ def find_clocks(mixture: Tensor, reference: Tensor, rate: int) -> Clocks:
     frames = relative_phases(shifted, reference, rate)
     per_block = frames.shape[2] // BLOCKS
     blocks = frames.narrow(2, 0, BLOCKS * per_block).unflatten(2, (BLOCKS, -1)).sum(3)
-    drifts = find_drifts(blocks, size, per_block * size // 2, MAX_DRIFT)
+    drifts = find_drifts(blocks, rate, per_block * size // 2, MAX_DRIFT)
     return Clocks(offsets - drifts * length / 2 * (offsets != 0), drifts)
 
 
@@ -97,18 +97,18 @@ def relative_phases(mixture: Tensor, reference: Tensor, rate: int) -> Tensor:
     return cross / (magnitude(cross) + 1e-9)
 
 
-def find_drifts(blocks: Tensor, size: int, hop: int, most: float) -> Tensor:
+def find_drifts(blocks: Tensor, rate: int, hop: int, most: float) -> Tensor:
     """The (batch, mic, 1) drifts under which (batch, mic, block, bin) cross-spectra agree best.
 
     A room that stands still gives the same cross-spectrum in blocks `hop` samples apart, but for
-    the delay that a drift adds between them (Wang and Doclo 2016). `size` is their window's.
+    the delay that a drift adds between them (Wang and Doclo 2016).
     """
     count, n = blocks.shape[2], 8 << math.ceil(math.log2(2 * blocks.shape[-1]))
     pairs = torch.fft.ifft(magnitude(torch.fft.fft(blocks, 2 * count, 2)).square(), dim=2)
     agreement = torch.fft.irfft(pairs.narrow(2, 1, count - 1), n)
     drifts = torch.linspace(-most, most, 2 * _STEPS + 1).to(agreement)
     gaps = torch.arange(1, count).to(agreement).unsqueeze(1)
-    places = gaps * drifts * (hop * n / size)
+    places = gaps * drifts * (hop * n / window_size(_WINDOW_MS, rate))
     low, high = (
         agreement.gather(-1, ((places.floor().long() + k) % n).expand(*agreement.shape[:-1], -1))
         for k in (0, 1)

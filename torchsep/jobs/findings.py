@@ -1,0 +1,67 @@
+"""What the blocks of one result say about its sources, gathered as they pass."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsep.methods.result import Separation
+from torchsep.methods.turns import STEPS_A_SECOND, Turn, Turns, speaker_names
+
+
+def typical(tdoas: list[Tensor]) -> Tensor | None:
+    """The median of each chunk's (source, mic) delays, among those in which the source was heard."""
+    return torch.stack(tdoas).nanmedian(0).values if tdoas else None
+
+
+class Findings:
+    """The directions and turns of the first `count` sources; `given` turns name them."""
+
+    def __init__(self, first: Separation, count: int, given: Turns | None) -> None:
+        self._first, self._count = first, count
+        self._speakers = tuple(speaker_names(count)) if given is None else given.speakers
+        self._tdoas: list[Tensor] = []
+        self._spans: dict[str, list[list[int]]] = {speaker: [] for speaker in self._speakers}
+        self._steps = 0
+
+    def add(self, block: Separation) -> None:
+        """Take in the next block."""
+        if block.tdoas is not None:
+            self._tdoas.append(block.tdoas[: self._count].cpu())
+        if block.activity is None:
+            return
+        for speaker, *times in Turns.from_activity(block.activity[: self._count], self._speakers):
+            start, end = (self._steps + round(time * STEPS_A_SECOND) for time in times)
+            spans = self._spans[speaker]
+            spans.append([spans.pop()[0] if spans and spans[-1][1] == start else start, end])
+        self._steps += block.activity.shape[-1]
+
+    def reference(self, ref_mic: int) -> int:
+        """The microphone that the sources are at: `ref_mic`, unless that one was left out."""
+        live = [] if self._first.tdoas is None else self._first.tdoas.isfinite().any(0).tolist()
+        return ref_mic if not any(live) or live[ref_mic] else live.index(True)
+
+    @property
+    def turns(self) -> Turns | None:
+        """Who spoke when so far, if the method says."""
+        if self._first.activity is None:
+            return None
+        rows = (
+            Turn(speaker, start / STEPS_A_SECOND, end / STEPS_A_SECOND)
+            for speaker, spans in self._spans.items()
+            for start, end in spans
+        )
+        return Turns(Turns.of(rows).turns, self._speakers)
+
+    def fields(self) -> dict[str, Any]:
+        """For result.json, which cannot hold NaN."""
+        first = self._first
+        found = {"pans": first.pans, "delays": first.delays}
+        fields: dict[str, Any] = {key: x.tolist() for key, x in found.items() if x is not None}
+        if (tdoas := typical(self._tdoas)) is not None:
+            rows = tdoas.tolist()
+            fields["tdoas"] = [
+                [None if math.isnan(x) else round(x, 9) for x in row] for row in rows
+            ]
+        return fields | ({} if first.activity is None else {"speakers": self._speakers})

@@ -1,0 +1,110 @@
+"""Cutting a recording into overlapping chunks, and joining their results."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsep.jobs.reading import Tape, aligned, reader
+from torchsep.methods.base import Progress
+from torchsep.methods.blind.parts.clocks import Clocks
+from torchsep.methods.result import Separation
+from torchsep.methods.turns import STEPS_A_SECOND, step_count
+
+#: From a chunk and the sample at which it starts to its result.
+Separate = Callable[[Tensor, int, Progress], Separation]
+
+
+@dataclass(frozen=True)
+class Chunking:
+    """How a recording is cut up, in samples.
+
+    Attributes:
+        size: Of a chunk.
+        lead: At its start, dropped for want of context.
+        fade: Then faded in, as the chunk before fades out.
+        trail: At its end, dropped: a source there has not yet rung out in the chunk.
+        anchor: Separated along with each chunk, if the filters are not known.
+    """
+
+    size: int
+    lead: int = 0
+    fade: int = 0
+    trail: int = 0
+    anchor: int = 0
+
+    @property
+    def overlap(self) -> int:
+        """Samples that two chunks share."""
+        return self.lead + self.fade + self.trail
+
+
+def joined(
+    separate: Separate, tape: Tape, plan: Chunking, progress: Progress
+) -> Iterator[Separation]:
+    """Separate overlapping chunks, and fade each into the next."""
+    hop = plan.size - plan.overlap
+    count = math.ceil((tape.length - plan.overlap) / hop)
+    tails: dict[str, Tensor] = {}
+    with tape.open() as read:
+        chunk = read(plan.overlap)
+        for index in range(count):
+            chunk = torch.cat([chunk[:, chunk.shape[-1] - plan.overlap :], read(hop)], -1)
+            result = separate(chunk, index * hop, partial(_report, progress, index, count))
+            first = plan.lead if index else 0
+            stop = chunk.shape[-1] - (plan.fade + plan.trail) * (index + 1 < count)
+            kept: dict[str, Any] = {"layers": None}
+            for name in ("sources", "images", "noise"):
+                if (signal := getattr(result, name)) is None:
+                    continue
+                kept[name] = signal[..., first:stop]
+                if name in tails:
+                    ramp = torch.linspace(0, math.pi / 2, plan.fade).sin().square().to(signal)
+                    kept[name] = kept[name].clone()
+                    start = kept[name][..., : plan.fade]
+                    start.copy_(torch.lerp(tails[name], start, ramp))
+                tails[name] = signal[..., stop : stop + plan.fade].clone()
+            if result.activity is not None:
+                a, b = (step_count(index * hop + x, tape.rate) for x in (first, stop))
+                skipped = round(index * hop * STEPS_A_SECOND / tape.rate)
+                steps = torch.arange(a - skipped, b - skipped, device=chunk.device)
+                kept["activity"] = result.activity[:, steps.clamp_max(result.activity.shape[1] - 1)]
+            yield replace(result, **kept)
+            del result, kept, signal
+            progress((index + 1) / count)
+
+
+def on_their_own_clocks(
+    blocks: Iterator[Separation], tape: Tape, clocks: Clocks
+) -> Iterator[Separation]:
+    """The blocks, with each channel of their images as it was recorded."""
+    waiting = deque([next(blocks)])
+    count, n_mics = waiting[0].images.shape[:2]
+
+    def images() -> Iterator[Tensor]:
+        yield waiting[0].images.flatten(0, 1)
+        for block in blocks:
+            waiting.append(block)
+            yield block.images.flatten(0, 1)
+
+    back = Clocks(*(x.repeat(1, count, 1) for x in vars(clocks.inverse).values()))
+    read_images = aligned(reader(images()), back, tape.length)
+    with tape.open() as read:
+        while waiting:
+            block = waiting.popleft()
+            own = read_images(block.images.shape[-1]).unflatten(0, (count, n_mics))
+            noise = read(own.shape[-1]) - own.sum(0)
+            tdoas = None if block.tdoas is None else block.tdoas + clocks.offsets[0].T / tape.rate
+            if block.noise is None:
+                yield replace(block, images=own + noise / count, tdoas=tdoas)
+            else:
+                yield replace(block, images=own, noise=noise, tdoas=tdoas)
+
+
+def _report(progress: Progress, done: int, count: int, share: float) -> None:
+    progress((done + share) / count)
