@@ -12,6 +12,7 @@ from benchmarks.harness import RECIPES, Bench, sdr, table
 from torchsep.experiments.scenes import Scenes, SceneSpec
 from torchsep.jobs.calibration import calibrate, make_sweep
 from torchsep.methods.inputs import as_real
+from torchsep.metrics.baselines import linear_snr, snr
 
 
 def _score(bench: Bench, scenes: Scenes, method: str, informed: bool, **options: object) -> float:
@@ -67,8 +68,7 @@ def blind(bench: Bench) -> None:
 
 def _pan_findings(scenes: Scenes, out: torchsep.Separation) -> str:
     truth, mixture = torch.from_numpy(scenes.images[:, :, 0]), torch.from_numpy(scenes.mixture)
-    linear = truth @ torch.linalg.pinv(mixture) @ mixture
-    gains = 20 * ((linear - truth).norm(dim=-1) / (out.sources - truth).norm(dim=-1)).log10()
+    gains = snr(truth, out.sources) - linear_snr(truth, mixture)
     off = (out.pans - torch.tensor(RECIPES["pan3"].pans)).abs().max()
     return (
         f"{len(out.pans[0])} pans within {off:.3f} rad; SNR over linear: {gains.mean(0).min():.1f} "

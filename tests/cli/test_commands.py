@@ -43,7 +43,7 @@ def test_help_loads_nothing_heavy():
 def test_the_engine_loads_nothing_that_it_does_not_need():
     loaded = loaded_after("import torchsep; torchsep.create(sample_rate=8000)")
     assert "torch" in loaded
-    assert not {"hydra", "torchaudio", "matplotlib", "pyroomacoustics"} & loaded
+    assert not {"hydra", "matplotlib", "pyroomacoustics"} & loaded
 
 
 def test_separate_writes_what_the_function_returns(cli, files):

@@ -48,7 +48,7 @@ def survey(packages=PACKAGES):
             members = describe(thing)
             if (
                 thing in METHODS.values()
-            ):  # the rest of a method is `Separator`'s, or its own affair
+            ):
                 members = {key: members[key] for key in describe(Separator) if key in ("", "save")}
                 members |= {"save": parameters(thing.save)} if hasattr(thing, "save") else {}
             names[f"torchsep{package}.{name}"] = members

@@ -64,7 +64,7 @@ def add_separation(parser: ArgumentParser) -> None:
 
 
 def inputs_from(args: Namespace, given: list[Path], what: str) -> list[Path]:
-    """The positional paths. All that can be is checked here, before the engine takes time to load."""
+    """The positional paths. Mistakes are told here, before the engine takes time to load."""
     if not given:  # --filters takes every path after it
         last = max(
             (n for n, x in enumerate(args.filters) if x.suffix.lower() in FILTER_SUFFIXES),

@@ -1,6 +1,6 @@
 """The methods and their options, from a file, so that listing them need not wait for torch.
 
-After changing a method, write that file anew with `python -m torchsep.cli.catalogue`.
+After changing a method, call `write`; a test says so if that is forgotten.
 """
 
 import json
@@ -36,7 +36,7 @@ def describe() -> dict[str, Any]:
 
 
 def methods() -> dict[str, Any]:
-    """`describe`, from the file unless a program has loaded the registry and may have added to it."""
+    """`describe`, from the file, unless the registry is loaded and may have been added to."""
     if "torchsep.methods.registry" in sys.modules:
         return describe()
     stored: dict[str, Any] = json.loads(FILE.read_bytes())
@@ -51,6 +51,7 @@ def check(method: str, options: Iterable[str] = ()) -> None:
         check_known(f"an option of {method}", option, known[method]["options"] | {"sample_rate": 0})
 
 
-if __name__ == "__main__":
+def write() -> None:
+    """Bring the file up to date."""
     lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in describe().items())
     FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -82,7 +82,7 @@ def _read(paths: list[Path], images: bool) -> tuple[list[str], list["Tensor"], i
 def _unshifted(
     truth: list["Tensor"], guess: list["Tensor"], names: list[str], align: bool
 ) -> list["Tensor"]:
-    """The estimates, moved into line if asked to; else it warns of any shift that spoils a score."""
+    """The estimates, moved into line if asked to; else it warns of a shift that spoils a score."""
     from torchsep.metrics.shifts import FORGIVEN, find_shift, undo_shift
 
     moved = []

@@ -21,7 +21,7 @@ MAX_BYTES = 64 << 20
 
 _ALIASES = {"mixtures": "mixture", "filter": "filters", "n_sources": "sources", "names": "name"}
 _NEAR_MISSES = {
-    "sources": r"(n|num|number|no|nb)?_?(of)?_?(sources?|speakers?|talkers?|voices?|spk|src)(_count)?",
+    "sources": r"(n|num|number|no)?_?(of)?_?(source|speaker|talker|voice|spk|src)s?(_count)?",
     "turns": r"turn|rttm(_file|_path)?|diari[sz]ation",
     "channels": r"channel|mics?|microphones?",
     "filters": r"rirs?|irs?|room|impulse_responses?|filters?_(file|path)",

@@ -139,7 +139,7 @@ def write_record(folder: Path, fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _earlier_files(folder: Path) -> list[Path]:
-    """What a new result replaces. Any noise.wav or source_1.flac that no record lists is a user's."""
+    """What a new result replaces. A noise.wav or source_1.flac that no record lists is a user's."""
     listed = (read_record(folder) or {}).get("bytes") or ()
     present = folder.iterdir() if folder.is_dir() else ()
     return sorted(

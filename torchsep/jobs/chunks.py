@@ -30,7 +30,9 @@ _SECONDS = (10, 40)  # least and most that are separated at once
 _CONTEXT_SECONDS = 0.25  # at each end of a chunk, besides the filters' length
 _FADE_SECONDS = 0.1
 _ANCHOR_SHARE = 0.3
-_TURNS_STRETCH = 2  # talkers who take turns need less memory, and longer to be heard well
+# Each speaker of a meeting has only a part of a chunk to be heard in, so its chunks are longer.
+_MEETING_SAMPLES = 5_600_000  # over all microphones
+_MEETING_SECONDS = 60
 _SURVEY_SHARE = 0.4  # of the time that a meeting takes
 
 
@@ -46,9 +48,10 @@ def plan_chunks(
     rate, taps = method.sample_rate, 0 if filters is None else filters.shape[-1]
     memory = method.memory(torch.empty(n_mics, length, device="meta"), filters)
     if seconds is None:
-        meeting = filters is None and (guided or _counts(method))
-        fits = _WORKING_BYTES / (memory * rate) * (_TURNS_STRETCH if meeting else 1)
-        seconds = min(max(fits, _SECONDS[0]), _SECONDS[1])
+        fits = min(max(_WORKING_BYTES / (memory * rate), _SECONDS[0]), _SECONDS[1])
+        if filters is None and (guided or _counts(method)):
+            fits = min(max(_MEETING_SAMPLES / (max(n_mics, 4) * rate), _SECONDS[0]), _MEETING_SECONDS)
+        seconds = fits
     elif not 2 <= seconds < math.inf:
         raise InputError(f"chunk_seconds is {seconds}; it must be at least 2")
     context = round(_CONTEXT_SECONDS * rate)

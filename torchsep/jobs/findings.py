@@ -11,7 +11,7 @@ from torchsep.methods.turns import STEPS_A_SECOND, Turn, Turns, speaker_names
 
 
 def typical(tdoas: list[Tensor]) -> Tensor | None:
-    """The median of each chunk's (source, mic) delays, among those in which the source was heard."""
+    """The median of each chunk's (source, mic) delays, among those in which a source was heard."""
     return torch.stack(tdoas).nanmedian(0).values if tdoas else None
 
 

@@ -34,7 +34,7 @@ def dereverberate(mixture: inputs.ArrayLike, *, sample_rate: int) -> Tensor:
 
 
 def _in_blocks(x: Tensor, hop: int, rate: int) -> Tensor:
-    """Each block starts a second early, for the prediction to have a past, and ends a little late."""
+    """Each block starts a second early, so that the prediction has a past, and ends late."""
     blocks, length = [], x.shape[-1]
     for start in range(0, length, hop):
         first, stop = max(0, start - rate), min(length, start + hop + rate // 10)

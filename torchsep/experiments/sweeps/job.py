@@ -27,11 +27,17 @@ from torchsep.methods.base import Separator
 from torchsep.methods.registry import create_for, method_class
 from torchsep.methods.result import Separation
 from torchsep.metrics import evaluate, evaluate_images
+from torchsep.metrics.baselines import linear_snr, snr
 
 FORMAT_VERSION = 1
 SCORES = ("sdr", "sir", "sar", "isr", "si_sdr", "snr")
 
 _EXCERPT_SECONDS = 6
+# Settings that the first format lacked. At these values they leave a job's identity as it was.
+_ADDED = {
+    "scene": [("layout", "line"), ("noise", "white"), ("turns", False)],
+    "method": [("denoise", False), ("dereverb", False)],
+}
 _PEERS = ("torch", "numpy", "scipy", "pyroomacoustics", "fast_bss_eval")
 
 
@@ -78,7 +84,10 @@ class JobSpec:
         corpora = _corpora(self.corpus, self.scene) or {}
         files = [path for c in corpora.values() for paths in c.speakers.values() for path in paths]
         named = [self.scene.measured, self.method.get("weights")]
-        digest = hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode())
+        settings = asdict(self)
+        for group, defaults in _ADDED.items():
+            settings[group] = {k: v for k, v in settings[group].items() if (k, v) not in defaults}
+        digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
         digest.update(repr([(path.name, path.stat().st_size) for path in files]).encode())
         for path in filter(None, named):
             digest.update(existing_files("sweep", path)[0].read_bytes())
@@ -103,7 +112,7 @@ def record_path(out: Path, spec: JobSpec) -> Path:
     return out / "jobs" / f"{spec.identity}.json"
 
 
-def run_job(config: DictConfig) -> None:
+def run_configured(config: DictConfig) -> None:
     """What a launcher calls. A failure is written down, not raised, so the sweep goes on."""
     spec = JobSpec.of(config)
     path = record_path(Path(config.out), spec)
@@ -130,8 +139,9 @@ def _measure(spec: JobSpec, device: torch.device) -> tuple[dict[str, Any], dict[
     result = method.forward(mixture, scenes.filters if spec.informed else None).map(Tensor.cpu)
     seconds = (time.perf_counter() - started) / spec.n_mixtures
 
+    dry = spec.informed or method.options.get("dereverb")
     truth = torch.from_numpy(
-        scenes.sources if spec.informed else scenes.images[:, :, method.options["ref_mic"]]
+        scenes.sources if dry else scenes.images[:, :, method.options.get("ref_mic", 0)]
     )
     if spec.image_scores:
         scores = evaluate_images(scenes.images, result.images, permute=not spec.informed)
@@ -140,13 +150,11 @@ def _measure(spec: JobSpec, device: torch.device) -> tuple[dict[str, Any], dict[
     order = scores.permutation
     estimate = result.sources.take_along_dim(order.unsqueeze(-1), 1)
     columns = {name: getattr(scores, name, None) for name in SCORES} | {
-        "snr": _snr(truth, estimate)
+        "snr": snr(truth, estimate)
     }
     columns |= {name: x.gather(1, order) for name, x in _findings(result).items()}
     if spec.scene.mixing == "pan":
-        columns["linear_snr"] = _snr(
-            truth, truth @ torch.linalg.pinv(mixture.cpu()) @ mixture.cpu()
-        )
+        columns["linear_snr"] = linear_snr(truth, mixture.cpu())
     rows = [
         {"mixture": item, "source": source, "seconds": round(seconds, 4)}
         | {name: round(x[item, source].item(), 4) for name, x in columns.items() if x is not None}
@@ -177,12 +185,6 @@ def _findings(result: Separation) -> dict[str, Tensor]:
         counts = atoms.source.new_zeros(result.sources.shape[:2])
         found["atoms"] = counts.scatter_add(1, atoms.source, (atoms.weight != 0).long())
     return {name: value for name, value in found.items() if value is not None}
-
-
-def _snr(truth: Tensor, estimate: Tensor) -> Tensor:
-    return (
-        10 * (truth.square().sum(-1) / (truth - estimate).square().sum(-1).clamp_min(1e-20)).log10()
-    )
 
 
 @lru_cache(8)

@@ -9,7 +9,7 @@ from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
 
 from torchsep.experiments.configs import config_errors, key_of, quoted
-from torchsep.experiments.sweeps.job import record_path, run_job
+from torchsep.experiments.sweeps.job import record_path, run_configured
 from torchsep.experiments.sweeps.planning import Plan
 from torchsep.files.paths import make_folder
 
@@ -33,7 +33,7 @@ def launch(plan: Plan, progress: Callable[[float], None]) -> int:
         config = plan.loader.load_configuration("sweep", shared, RunMode.MULTIRUN)
         HydraConfig.instance().set_config(config)
         context = HydraContext(plan.loader, Callbacks(config))
-        launcher = Plugins.instance().instantiate_launcher(context, run_job, config)
+        launcher = Plugins.instance().instantiate_launcher(context, run_configured, config)
 
     # Jobs may run on other machines, so their files are the only sign of progress.
     finished = threading.Event()

@@ -10,6 +10,7 @@ from torchsep.methods.blind.cascade import stages
 from torchsep.methods.blind.cascade.mixture import Mixture, dereverberated
 
 _WINDOW_MS = 64
+_SPARE_FOR_TURNS = 2  # microphones; with fewer, the stages do worse on turns than the beamformer
 _POST_FILTER = 0.4  # exponent of the mask that follows the beamformer
 
 
@@ -19,13 +20,13 @@ def dry_sources(mixture: Mixture, images: Tensor, ref_mic: int, in_turns: bool) 
     WPE dries the mixture, guided by the images. A beamformer then picks out each talker, and
     the stages separate it once more. Their errors differ, so their mean beats both.
     """
-    wet = images.select(2, ref_mic)
-    dry = replace(mixture, signal=dereverberated(mixture.signal, mixture.rate, 2, wet))
-    beams = _beamformed(dry, wet, ref_mic)
-    if in_turns:  # there the beamformer alone is as good, and far quicker
-        return _beamformed(dry, beams * (wet != 0), ref_mic)
-    if images.shape[1] > images.shape[2]:  # a beamformer has too few nulls
+    (n_sources, n_mics), wet = images.shape[1:3], images.select(2, ref_mic)
+    dry = replace(mixture, signal=dereverberated(mixture.signal, mixture.rate, 3, wet))
+    if n_sources > n_mics and not in_turns:  # a beamformer has too few nulls
         return stages.run(stages.DRY_TOO_FEW_MICS, dry, images).select(2, ref_mic)
+    beams = _beamformed(dry, wet, ref_mic)
+    if in_turns and n_sources > n_mics - _SPARE_FOR_TURNS:
+        return beams
     return (beams + stages.run(stages.DRY, dry, images).select(2, ref_mic)) / 2
 
 
@@ -34,7 +35,6 @@ def _beamformed(mixture: Mixture, guess: Tensor, ref_mic: int) -> Tensor:
     z, own = frame(mixture.signal), frame(guess)
     rest = power(z.narrow(1, ref_mic, 1) - own.sum(1, keepdim=True))
     masks = power(own) / (power(own).sum(1, keepdim=True) + rest + 1e-10)
-    # Only what disturbs a talker while they speak is worth a null.
-    on = (power(own).sum(-1, keepdim=True) > 0) + 0.1
-    beams = MVDR(ref_mic)(z, masks, (1 - masks) * on)
+    # Whatever of a talker gets into the covariance of the rest, the beamformer cancels.
+    beams = MVDR(ref_mic)(z, masks, (1 - masks) ** 3)
     return frame.adjoint(beams * ((masks + 0.1) / 1.1) ** _POST_FILTER)

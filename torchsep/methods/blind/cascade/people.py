@@ -21,7 +21,7 @@ from torchsep.methods.turns import Turns, speaker_names
 
 _WINDOW_MS = 64
 _BAND_HZ = (300, 5000)
-_SAME_PERSON = 0.6  # the cosine between two signatures
+_SAME_PERSON = 0.5  # the cosine between two signatures
 _CLEAR = 0.45  # a share of the points that an echo or a blend of two people does not reach
 _REGULAR = 0.3  # of the pieces; someone who is found that often need never be clear
 _MOST_REMEMBERED = 4 * MOST_COUNTED
