@@ -1,9 +1,7 @@
-# @package _global_
 # Two sources at two close microphones.
-defaults: [default@scene, _self_]
+defaults: [default]
+n_sources: 2
+rate: 16000
+seconds: 8
+spacing: 0.04
 blind: true
-scene:
-  n_sources: 2
-  rate: 16000
-  seconds: 8
-  spacing: 0.04

@@ -1,7 +1,5 @@
-# @package _global_
 # The two microphones of a phone, in such rooms.
-defaults: [array, _self_]
-scene:
-  layout: line
-  n_mics: 2
-  spacing: 0.14
+defaults: [array]
+layout: line
+n_mics: 2
+spacing: 0.14

@@ -59,6 +59,7 @@ class SceneSpec:
         layout: Of an array: "line" or "circle".
         noise: "white" at each microphone; or for an array, "diffuse" or a "fan" in a corner.
         turns: The sources take turns of a few seconds, and often cut into one another.
+        blind: Its filters are not for `auto` to know.
     """
 
     n_sources: int = 4
@@ -80,6 +81,7 @@ class SceneSpec:
     layout: str = "line"
     noise: str = "white"
     turns: bool = False
+    blind: bool = False
 
     def check(self) -> None:
         """Refuse values that make no scene."""

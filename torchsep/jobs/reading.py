@@ -1,7 +1,7 @@
 """A recording as a function that reads on, and how to read it on another clock."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 import torch
@@ -27,7 +27,7 @@ class Tape:
     @classmethod
     def of(cls, signal: Tensor, rate: int) -> "Tape":
         """(mic, time) in memory."""
-        return cls(contextmanager(lambda: iter([reader([signal])])), signal.shape[-1], rate)
+        return cls(lambda: nullcontext(reader([signal])), signal.shape[-1], rate)
 
     def pieces(self, count: int) -> Iterator[Tensor]:
         """The recording in that many pieces of equal length, but for a shorter last one."""

@@ -35,7 +35,7 @@ SCORES = ("sdr", "sir", "sar", "isr", "si_sdr", "snr")
 _EXCERPT_SECONDS = 6
 # Settings that the first format lacked. At these values they leave a job's identity as it was.
 _ADDED = {
-    "scene": [("layout", "line"), ("noise", "white"), ("turns", False)],
+    "scene": [("layout", "line"), ("noise", "white"), ("turns", False), ("blind", False)],
     "method": [("denoise", False), ("dereverb", False)],
 }
 _PEERS = ("torch", "numpy", "scipy", "pyroomacoustics", "fast_bss_eval")
@@ -70,7 +70,13 @@ class JobSpec:
     def informed(self) -> bool:
         """Whether the method is given the filters."""
         needs = method_class(self.method["name"]).needs
-        return needs == "filters" or (self.method["name"] == "auto" and not self.blind)
+        withheld = self.blind or self.scene.blind
+        return needs == "filters" or (self.method["name"] == "auto" and not withheld)
+
+    @property
+    def given(self) -> str:
+        """What the method is given besides the mixture, for a table."""
+        return "filters" if self.informed else "source count"
 
     @cached_property
     def scenes_key(self) -> str:
@@ -85,6 +91,7 @@ class JobSpec:
         files = [path for c in corpora.values() for paths in c.speakers.values() for path in paths]
         named = [self.scene.measured, self.method.get("weights")]
         settings = asdict(self)
+        settings["scene"]["blind"] &= self.method["name"] == "auto" and not self.blind
         for group, defaults in _ADDED.items():
             settings[group] = {k: v for k, v in settings[group].items() if (k, v) not in defaults}
         digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())

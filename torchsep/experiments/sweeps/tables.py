@@ -98,6 +98,7 @@ def summary_of(results: Sequence[Result]) -> list[dict[str, Any]]:
     rows = [
         {"method": result.job.spec.method["name"]}
         | result.job.values
+        | {"given": result.job.spec.given}
         | {"sdr": result.mean("sdr"), "sdr_ci": half_width(result.by_mixture("sdr"))}
         | {"p_vs_best": np.nan if result.p_value is None else result.p_value}
         | {name: result.mean(name) for name in (*SCORES[1:], "linear_snr", "seconds")}
@@ -120,6 +121,7 @@ def write_tables(out: Path, results: Sequence[Result]) -> None:
             spec, record = result.job.spec, result.record
             head = {"study": study, "method": spec.method["name"]} | result.job.values
             tail = {
+                "given": spec.given,
                 "filters": "known" if spec.informed else "unknown",
                 "seed": spec.seed,
                 "device": record["device"],
