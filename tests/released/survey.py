@@ -46,9 +46,7 @@ def survey(packages=PACKAGES):
         for name in module.__all__:
             thing = getattr(module, name)
             members = describe(thing)
-            if (
-                thing in METHODS.values()
-            ):
+            if thing in METHODS.values():
                 members = {key: members[key] for key in describe(Separator) if key in ("", "save")}
                 members |= {"save": parameters(thing.save)} if hasattr(thing, "save") else {}
             names[f"torchsep{package}.{name}"] = members

@@ -50,7 +50,9 @@ def plan_chunks(
     if seconds is None:
         fits = min(max(_WORKING_BYTES / (memory * rate), _SECONDS[0]), _SECONDS[1])
         if filters is None and (guided or _counts(method)):
-            fits = min(max(_MEETING_SAMPLES / (max(n_mics, 4) * rate), _SECONDS[0]), _MEETING_SECONDS)
+            fits = min(
+                max(_MEETING_SAMPLES / (max(n_mics, 4) * rate), _SECONDS[0]), _MEETING_SECONDS
+            )
         seconds = fits
     elif not 2 <= seconds < math.inf:
         raise InputError(f"chunk_seconds is {seconds}; it must be at least 2")

@@ -6,13 +6,17 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.algebra import floor_of, scale, untracked
+from torchsep.shrinkage.protocol import no_penalty
 
 
 class Shrinkage(nn.Module, ABC):
-    """A shrinkage that is defined by its gain, which lets a solver apply it in place."""
+    """A shrinkage that is defined by its gain, which lets a solver apply it in place.
 
-    #: Shrinking `g z` takes `g ** (2 - degree)` times the threshold that `z` does.
+    It has all that `protocol.Shrink` asks for.
+    """
+
     degree = 1
+    group_dims: tuple[int, ...] = ()
 
     @abstractmethod
     def gain(self, z: Tensor, threshold: Tensor | float) -> Tensor:
@@ -21,6 +25,16 @@ class Shrinkage(nn.Module, ABC):
     def forward(self, z: Tensor, threshold: Tensor | float, *, spare: bool = False) -> Tensor:
         """Shrink real or complex (..., source, frame, bin). A `spare` `z` may be overwritten."""
         return scale(z, self.gain(z, threshold), spare=spare)
+
+    def overwriting(self, z: Tensor, threshold: Tensor | float) -> Tensor:
+        """`forward` of a temporary. A subclass's own `forward` need not know of `spare`."""
+        if type(self).forward is Shrinkage.forward:
+            return self.__call__(z, threshold, spare=True)
+        return self.__call__(z, threshold)
+
+    def penalty(self, z: Tensor) -> Tensor:
+        """The terms whose sum is its penalty: zero, unless it is `Proximal`."""
+        return no_penalty(z)
 
 
 class SoftShrinkage(Shrinkage):

@@ -37,6 +37,7 @@ class Group(SoftShrinkage, Proximal):
     def __init__(self, dims: int | tuple[int, ...] = -1) -> None:
         super().__init__()
         self.dims = dims
+        self.group_dims = (dims,) if isinstance(dims, int) else tuple(dims)
 
     def energy(self, z: Tensor) -> Tensor:
         return power(z).sum(self.dims, keepdim=True)

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torchsep.algebra import floor_of, scale
 from torchsep.errors import InputError
 from torchsep.shrinkage.base import SoftShrinkage, soft_gain
+from torchsep.shrinkage.protocol import no_penalty
 
 
 class Sparsest(nn.Module):
@@ -15,11 +16,18 @@ class Sparsest(nn.Module):
         share: From 0 to 1.
     """
 
+    degree = 1
+
     def __init__(self, shrinkage: SoftShrinkage, share: float) -> None:
         super().__init__()
         if not 0 < share < 1:
             raise InputError(f"share is {share}; it must lie between 0 and 1")
         self.shrinkage, self.share = shrinkage, share
+        self.group_dims, self.overwriting, self.penalty = (
+            shrinkage.group_dims,
+            self.forward,
+            no_penalty,
+        )
 
     def forward(self, z: Tensor, threshold: Tensor) -> Tensor:
         """Shrink (batch, source, frame, bin). Only the ratios within `threshold` matter."""

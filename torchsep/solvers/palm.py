@@ -6,13 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from torchsep import hardware
 from torchsep.algebra import add_scaled, floor_of, item_sum, lerp, magnitude, power, scale
 from torchsep.operators.subband import convolve_frames, correlate_frames, reverse_kernels
-from torchsep.shrinkage import Group
-from torchsep.shrinkage.layered import shrink_spare
+from torchsep.shrinkage.protocol import Shrink, as_shrink
 from torchsep.solvers.loop import Callback, Solution, State, unroll
-
-Shrink = Callable[[Tensor, Tensor], Tensor]
 
 
 class PALM(nn.Module):
@@ -23,7 +21,7 @@ class PALM(nn.Module):
 
     Args:
         inertia: Extrapolate both blocks by this share of their last move (Pock and Sabach 2016).
-        tol: Stop an item once its sources move by less than this share of their norm.
+        tol: Once λ holds still, stop an item whose sources move by under this share of their norm.
         history: Record the objective; the data term alone if the shrinkage has no `penalty`.
         checkpoint: Recompute iterations in the backward pass, to save memory.
         compile: Fuse each iteration with `torch.compile`.
@@ -45,7 +43,7 @@ class PALM(nn.Module):
     def forward(
         self,
         target: Tensor,
-        shrinkage: Shrink,
+        shrinkage: Callable[[Tensor, Tensor], Tensor],
         sources: Tensor,
         kernels: Tensor,
         lams: Tensor,
@@ -62,14 +60,20 @@ class PALM(nn.Module):
             lams: (n_iter, ...) λ of each iteration; a row broadcasts against `sources`.
             callback: `callback(done, n_iter)` is called as iterations finish.
         """
-        kernels = unit_kernels(kernels)
+        kernels, shrink = unit_kernels(kernels), as_shrink(shrinkage)
+        tol_from = 0
+        if self.tol is not None:  # an item that rests while λ is still falling has not settled
+            moving = (lams != lams[-1]).reshape(len(lams), -1).any(1)
+            places = torch.arange(1, len(lams) + 1, device=lams.device)
+            tol_from = hardware.largest(moving * places, otherwise=0)
         return unroll(
-            partial(self.step, target, shrinkage),
+            partial(self.step, target, shrink),
             (sources, kernels, sources, kernels),
             len(lams),
             (lams.to(torch.real(target)),),
             tol=self.tol,
-            objective=partial(_objective, target, shrinkage) if self.history else None,
+            tol_from=tol_from,
+            objective=partial(_objective, target, shrink) if self.history else None,
             callback=callback,
             checkpoint=self.checkpoint,
             compile=self.fused,
@@ -77,16 +81,17 @@ class PALM(nn.Module):
 
     def step(self, target: Tensor, shrink: Shrink, state: State, lam: Tensor) -> State:
         """One iteration: the sources, then the kernels."""
+        shrink = as_shrink(shrink)
         old_sources, old_kernels, older_sources, older_kernels = state
         n_lags, back = old_kernels.shape[-2], lam.new_full((), -self.inertia)
 
         sources = lerp(old_sources, older_sources, back) if self.inertia else old_sources
         size = 1 / _toeplitz_bound(old_kernels, n_lags).sum((1, 2), keepdim=True).squeeze(1)
-        if isinstance(shrink, Group):  # a group's proximal operator needs one step for all of it
-            size = size.amin(shrink.dims, keepdim=True)
+        if shrink.group_dims:  # a group's proximal operator needs one step for all of it
+            size = size.amin(shrink.group_dims, keepdim=True)
         residual = target - convolve_frames(old_kernels, sources, 0)
         descent = convolve_frames(reverse_kernels(old_kernels), residual, n_lags - 1)
-        sources = shrink_spare(shrink, add_scaled(sources, descent, size, spare=True), lam * size)
+        sources = shrink.overwriting(add_scaled(sources, descent, size, spare=True), lam * size)
 
         kernels = lerp(old_kernels, older_kernels, back) if self.inertia else old_kernels
         bound = _toeplitz_bound(sources, n_lags).sum(1, keepdim=True).unsqueeze(1)
@@ -115,7 +120,6 @@ def _toeplitz_bound(x: Tensor, n_lags: int) -> Tensor:
     return bound
 
 
-def _objective(target: Tensor, shrinkage: Shrink, state: State, lam: Tensor) -> Tensor:
-    value = item_sum(power(target - convolve_frames(state[1], state[0], 0))) / 2
-    penalty = getattr(shrinkage, "penalty", None)
-    return value if penalty is None else value + item_sum(lam * penalty(state[0]))
+def _objective(target: Tensor, shrink: Shrink, state: State, lam: Tensor) -> Tensor:
+    misfit = item_sum(power(target - convolve_frames(state[1], state[0], 0))) / 2
+    return misfit + item_sum(lam * shrink.penalty(state[0]))

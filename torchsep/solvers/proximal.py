@@ -9,12 +9,10 @@ from torch import Tensor, nn
 
 from torchsep.algebra import add_scaled, item_sum, lerp
 from torchsep.errors import InputError
-from torchsep.shrinkage.layered import shrink_spare
+from torchsep.shrinkage.protocol import Shrink, as_shrink
 from torchsep.solvers.loop import Callback, Solution, State, unroll
 from torchsep.solvers.problem import LeastSquares
 from torchsep.solvers.schedules import fista_momentum, nesterov_weights
-
-Shrink = Callable[[Tensor, Tensor], Tensor]
 
 
 class ProximalSolver(nn.Module, ABC):
@@ -57,7 +55,7 @@ class ProximalSolver(nn.Module, ABC):
     def forward(
         self,
         fit: LeastSquares,
-        shrinkage: Shrink,
+        shrinkage: Callable[[Tensor, Tensor], Tensor],
         start: Tensor,
         lams: Tensor,
         step: Tensor | float,
@@ -79,36 +77,34 @@ class ProximalSolver(nn.Module, ABC):
         """
         if lams.ndim == 0:
             raise InputError("lams is a scalar; give one value for each iteration")
-        n_iter, lams = len(lams), lams.to(start.real)
+        n_iter, lams, shrink = len(lams), lams.to(start.real), as_shrink(shrinkage)
         sizes = torch.as_tensor(step, dtype=lams.dtype, device=lams.device)
         sizes = sizes if sizes.ndim > start.ndim else sizes.expand(n_iter, *sizes.shape)
         weights = torch.tensor(self.weights(n_iter), dtype=lams.dtype).to(lams.device)
         return unroll(
-            partial(self.step, fit, shrinkage),
+            partial(self.step, fit, shrink),
             self.init(start),
             n_iter,
             (lams, sizes, weights),
             tol=self.tol,
             tol_from=tol_from,
-            objective=partial(_objective, fit, shrinkage) if self.history else None,
+            objective=partial(_objective, fit, shrink) if self.history else None,
             callback=callback,
             checkpoint=self.checkpoint,
             compile=self.fused,
         )
 
 
-def _objective(
-    fit: LeastSquares, shrinkage: Shrink, state: State, lam: Tensor, *_: Tensor
-) -> Tensor:
-    penalty = getattr(shrinkage, "penalty", None)
-    value = fit.forward(state[0])
-    return value if penalty is None else value + item_sum(lam * penalty(state[0]))
+def _objective(fit: LeastSquares, shrink: Shrink, state: State, lam: Tensor, *_: Tensor) -> Tensor:
+    return fit.forward(state[0]) + item_sum(lam * shrink.penalty(state[0]))
 
 
 def _forward_backward(
     fit: LeastSquares, shrink: Shrink, x: Tensor, lam: Tensor, size: Tensor
 ) -> Tensor:
-    return shrink_spare(shrink, add_scaled(x, fit.descent(x), size, spare=True), lam * size)
+    return as_shrink(shrink).overwriting(
+        add_scaled(x, fit.descent(x), size, spare=True), lam * size
+    )
 
 
 class ISTA(ProximalSolver):

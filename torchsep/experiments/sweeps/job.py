@@ -156,9 +156,7 @@ def _measure(spec: JobSpec, device: torch.device) -> tuple[dict[str, Any], dict[
         scores = evaluate(truth, result.sources, permute=not spec.informed)
     order = scores.permutation
     estimate = result.sources.take_along_dim(order.unsqueeze(-1), 1)
-    columns = {name: getattr(scores, name, None) for name in SCORES} | {
-        "snr": snr(truth, estimate)
-    }
+    columns = {name: getattr(scores, name, None) for name in SCORES} | {"snr": snr(truth, estimate)}
     columns |= {name: x.gather(1, order) for name, x in _findings(result).items()}
     if spec.scene.mixing == "pan":
         columns["linear_snr"] = linear_snr(truth, mixture.cpu())

@@ -49,44 +49,55 @@ def check_blind(name: str, mixture: Tensor, filters: Tensor | None, ref_mic: int
     return n_mics
 
 
+def count_unknown(method: Any, mixture: Tensor, filters: Tensor | None) -> int:
+    """`Separator.count_sources` for a method with `n_sources` and `ref_mic`."""
+    n_mics = check_blind(method.name, mixture, filters, method.ref_mic)
+    n_sources = method.n_sources or n_mics
+    if n_sources > n_mics and not method.underdetermined:
+        raise InputError(
+            f"{method.name} cannot separate {n_sources} sources with {n_mics} microphones; "
+            "use auto, mnmf or full-rank"
+        )
+    return n_sources
+
+
+def at_a_live_reference(method: Any, batch: Batch) -> Separation:
+    """`Separator.screened`: it warns of faulty channels, and keeps the sources off them."""
+    reference, _ = channels.screen(batch, method.sample_rate, method.ref_mic)
+    result = method.separate(batch)
+    if all(mic == method.ref_mic for mic in reference):
+        return result
+    return replace(result, sources=channels.at_mics(result.images, reference))
+
+
+def result_of_images(method: Any, images: Tensor, **extras: Any) -> Separation:
+    """The result for (batch, source, mic, time) images."""
+    return Separation(images.select(2, method.ref_mic), images, **extras)
+
+
 @with_options
 class Blind(Separator):
-    """A method that is not given the filters."""
+    """Any method that is not given the filters."""
 
     needs = "2+ mics"
+    count_sources, screened, result = count_unknown, at_a_live_reference, result_of_images
 
     n_sources: SourceCount = None
     ref_mic: RefMic = 0
     seed: Seed = 1
 
-    def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
-        n_mics = check_blind(self.name, mixture, filters, self.ref_mic)
-        n_sources = self.n_sources or n_mics
-        if n_sources > n_mics and not self.underdetermined:
-            raise InputError(
-                f"{self.name} cannot separate {n_sources} sources with {n_mics} microphones; "
-                "use auto, mnmf or full-rank"
-            )
-        return n_sources
-
-    def screened(self, batch: Batch) -> Separation:
-        reference, _ = channels.screen(batch, self.sample_rate, self.ref_mic)
-        result = self.separate(batch)
-        if all(mic == self.ref_mic for mic in reference):
-            return result
-        return replace(result, sources=channels.at_mics(result.images, reference))
-
-    def result(self, images: Tensor, **extras: Any) -> Separation:
-        """The result for (batch, source, mic, time) images."""
-        return Separation(images.select(2, self.ref_mic), images, **extras)
-
 
 @with_options
-class Statistical(Blind):
+class Statistical(Separator):
     """A blind method that fits a model to the whitened spectrogram."""
 
+    needs = "2+ mics"
+    count_sources, screened, result = count_unknown, at_a_live_reference, result_of_images
     bytes_per_sample = 500
 
+    n_sources: SourceCount = None
+    ref_mic: RefMic = 0
+    seed: Seed = 1
     n_iter: Iterations = 50
     window_ms: WindowMs = 256.0
     overlap: Overlap = 0.75

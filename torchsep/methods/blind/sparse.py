@@ -6,8 +6,15 @@ from typing import Annotated, Any, Literal
 
 from torch import Tensor
 
-from torchsep.methods.base import Batch
-from torchsep.methods.blind.base import Blind
+from torchsep.methods.base import Batch, Separator
+from torchsep.methods.blind.base import (
+    RefMic,
+    SourceCount,
+    Statistical,
+    at_a_live_reference,
+    count_unknown,
+    result_of_images,
+)
 from torchsep.methods.blind.binwise import Binwise
 from torchsep.methods.blind.determined import ILRMA, AuxIVA
 from torchsep.methods.blind.fastmnmf import FastMNMF
@@ -19,6 +26,7 @@ from torchsep.methods.options import (
     History,
     Iterations,
     Overlap,
+    Seed,
     Tolerance,
     Window,
     WindowMs,
@@ -39,11 +47,16 @@ LamStop = Annotated[float, about("Last λ.", gt=0)]
 
 
 @with_options
-class BlindSparse(Blind):
+class BlindSparse(Separator):
     """Minimises `|X - H ⋆ S|² / 2 + λ P(S)` over sources and unit-norm kernels, by PALM."""
 
+    needs = "2+ mics"
+    screened, result = at_a_live_reference, result_of_images
     bytes_per_sample = 500
 
+    n_sources: SourceCount = None
+    ref_mic: RefMic = 0
+    seed: Seed = 1
     n_iter: Iterations = 40
     n_lags: Annotated[int, about("Frames in a kernel.", ge=1, le=64)] = 3
     lam_start: LamStart = 0.3
@@ -76,7 +89,7 @@ class BlindSparse(Blind):
         """The shrinkage that the method is named for, and the factor that its λ needs."""
 
     def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
-        n_sources = super().count_sources(mixture, filters)
+        n_sources = count_unknown(self, mixture, filters)
         if self.start in STARTS:
             self._starter(n_sources, mixture.shape[-2]).count_sources(mixture, None)
         return n_sources
@@ -98,7 +111,7 @@ class BlindSparse(Blind):
             data.x.mT.contiguous(),
             shrinkage if self.sparsity is None else Sparsest(shrinkage, self.sparsity),
             *ctf.first_guess(data, images, n_sources, self.n_lags, self.seed),
-            geometric(next(ends), next(ends), self.n_iter),
+            geometric(next(ends), next(ends), self.n_iter, self.n_iter // 2 if self.tol else 0),
             callback=batch.callback,
         )
         sources, kernels = solution.state[:2]
@@ -111,7 +124,7 @@ class BlindSparse(Blind):
             objective=solution.history,
         )
 
-    def _starter(self, n_sources: int, n_mics: int) -> Blind:
+    def _starter(self, n_sources: int, n_mics: int) -> Statistical:
         automatic = "ilrma" if n_sources <= n_mics else "full-rank"
         method = STARTS[automatic if self.start == "auto" else self.start]
         length: dict[str, Any] = {"n_iter": self.start_iter} if self.start_iter else {}

@@ -7,20 +7,30 @@ from torch import Tensor
 
 from torchsep.errors import InputError
 from torchsep.methods import inputs
-from torchsep.methods.base import Batch
-from torchsep.methods.blind.base import Blind
+from torchsep.methods.base import Batch, Separator
+from torchsep.methods.blind.base import (
+    RefMic,
+    SourceCount,
+    at_a_live_reference,
+    count_unknown,
+    result_of_images,
+)
 from torchsep.methods.blind.parts import channels
-from torchsep.methods.options import about, with_options
+from torchsep.methods.options import Seed, about, with_options
 from torchsep.methods.result import Separation
 
 
 @with_options
-class Stereo(Blind):
+class Stereo(Separator):
     """A blind method for exactly two channels. Its selection steps have no gradient."""
 
     needs = "stereo"
     differentiable = False
+    result = result_of_images
 
+    n_sources: SourceCount = None
+    ref_mic: RefMic = 0
+    seed: Seed = 1
     max_delay: Annotated[
         int | None,
         about("Largest delay between the channels, in samples; by default 1 ms.", ge=0, le=256),
@@ -28,13 +38,13 @@ class Stereo(Blind):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.reach = (
+        self.most_delay = (
             min(self.sample_rate // 1000, 256) if self.max_delay is None else self.max_delay
         )
 
     def screened(self, batch: Batch) -> Separation:
         signs = channels.polarities(batch.mixture, self.sample_rate)
-        result = super().screened(replace(batch, mixture=batch.mixture * signs))
+        result = at_a_live_reference(self, replace(batch, mixture=batch.mixture * signs))
         right, atoms = signs.select(1, 1), result.atoms
         return replace(
             result,
@@ -56,4 +66,4 @@ class Stereo(Blind):
                 f"{self.name} needs stereo, but the mixture has {n_mics} "
                 f"channel{'s' * (n_mics > 1)}; {advice}"
             )
-        return super().count_sources(mixture, filters)
+        return count_unknown(self, mixture, filters)

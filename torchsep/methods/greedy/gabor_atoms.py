@@ -37,10 +37,12 @@ class Scale:
             pad(self.window, (2 * max_delay,) * 2).unfold(0, size + 2 * max_delay, 1).flip(0)
         )
 
-    def frames(self, signal: Tensor, reach: int = 0) -> Tensor:
-        """(..., time) to a view of (..., frame, reach + size + reach)."""
-        inside = signal.narrow(-1, self.first - reach, (self.n_frames + 3) * self.hop + 2 * reach)
-        return inside.unfold(-1, self.size + 2 * reach, self.hop)
+    def frames(self, signal: Tensor, most_delay: int = 0) -> Tensor:
+        """(..., time) to a view of (..., frame, most_delay + size + most_delay)."""
+        inside = signal.narrow(
+            -1, self.first - most_delay, (self.n_frames + 3) * self.hop + 2 * most_delay
+        )
+        return inside.unfold(-1, self.size + 2 * most_delay, self.hop)
 
     def rough_energies(self, residual: Tensor) -> Tensor:
         """(batch, frame, bin): about what an atom takes if some delay aligns the channels."""

@@ -100,8 +100,8 @@ def _energy(state: State) -> Tensor:
 def _nearby_max(x: Tensor) -> Tensor:
     """The maximum around each point of (..., frame, bin); far quicker than `max_pool2d`."""
     x = pad(x, (_APART[1], _APART[1], _APART[0], _APART[0]))
-    for dim, reach in zip((-2, -1), _APART, strict=True):
-        for _ in range(2 * reach):
+    for dim, most_delay in zip((-2, -1), _APART, strict=True):
+        for _ in range(2 * most_delay):
             x = torch.maximum(
                 x.narrow(dim, 0, x.shape[dim] - 1), x.narrow(dim, 1, x.shape[dim] - 1)
             )

@@ -58,23 +58,23 @@ class StereoMP(Stereo):
 
     def locate(self, batch: Batch) -> tuple[Directions, Atoms]:
         """The sources' directions, from the atoms of a short pursuit over all delays."""
-        pursuit = Pursuit(batch.mixture, self.sizes, self.reach)
+        pursuit = Pursuit(batch.mixture, self.sizes, self.most_delay)
         atoms, _ = pursuit.run(self.survey, _SURVEY_SHARE)
         return self._cluster(atoms), atoms
 
     def _cluster(self, atoms: Atoms) -> Directions:
         most = self.n_sources or MOST_FOUND
-        found = find_directions(atoms, self.reach, most, exactly=self.n_sources is not None)
+        found = find_directions(atoms, self.most_delay, most, exactly=self.n_sources is not None)
         count = hardware.largest(found.present.sum(1), otherwise=most)
         return Directions(*(x.narrow(1, 0, count) for x in found))
 
     @torch.no_grad()
     def separate(self, batch: Batch) -> Separation:
         sizes, fast = self.sizes, self.mode == "fast"
-        pursuit = Pursuit(batch.mixture, sizes, self.reach)
+        pursuit = Pursuit(batch.mixture, sizes, self.most_delay)
         n_rounds, share = (self.n_iter or 32, self.share) if fast else (self.n_iter or 2000, None)
         # An atom that is free to take any delay takes in parts of two sources.
-        found = self.locate(batch)[0] if fast and self.reach and self.survey else None
+        found = self.locate(batch)[0] if fast and self.most_delay and self.survey else None
         allowed = found and found.delays.masked_fill(~found.present, torch.nan)
         atoms, energies = pursuit.run(n_rounds, share, allowed, batch.callback)
         pans, delays, present = found or self._cluster(atoms)

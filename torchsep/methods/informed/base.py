@@ -1,34 +1,136 @@
-"""What the methods with known filters share."""
+"""The two kinds of method that are given the filters, and return the dry sources."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Annotated, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchsep.algebra import per_item
 from torchsep.errors import InputError
-from torchsep.methods.base import Batch, Separator
-from torchsep.methods.levels import unit_power
-from torchsep.methods.options import with_options
+from torchsep.methods.base import Separator
+from torchsep.methods.informed.parts.problem import Problem
+from torchsep.methods.options import (
+    Checkpoint,
+    Compile,
+    History,
+    Iterations,
+    Learnable,
+    Overlap,
+    Tolerance,
+    Window,
+    about,
+    with_options,
+)
+from torchsep.methods.result import Separation
+from torchsep.shrinkage.protocol import as_shrink, taking_threshold
+from torchsep.solvers import FISTA, ISTA, Nesterov, geometric
+
+SOLVERS: dict[str, type[ISTA | FISTA | Nesterov]] = {
+    "ista": ISTA,
+    "fista": FISTA,
+    "nesterov": Nesterov,
+}
+
+LamStart = Annotated[float, about("First λ, as a share of the largest coefficient.", gt=0)]
+LamStop = Annotated[float, about("Last λ, as a share of the largest coefficient.", gt=0)]
+
+
+def count_filtered(method: Separator, mixture: Tensor, filters: Tensor | None) -> int:
+    """`Separator.count_sources` for a method that needs the filters."""
+    if filters is None:
+        raise InputError(f"{method.name} needs filters; pass them, as (mic, source, tap)")
+    return filters.shape[-2]
 
 
 @with_options
 class Informed(Separator):
-    """A method that is given the filters, and returns the dry sources."""
+    """Any method with known filters."""
 
     needs = "filters"
-
-    def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
-        if filters is None:
-            raise InputError(f"{self.name} needs filters; pass them, as (mic, source, tap)")
-        return filters.shape[-2]
+    count_sources = count_filtered
 
 
-def filters_of(batch: Batch, equalise: bool = True) -> tuple[Tensor, Tensor]:
-    """(batch, mic, source, tap) filters, and the (batch, source, 1) gains taken out of them.
+@with_options
+class Sparse(Separator):
+    """Minimises a data term plus λ times a penalty, lowering λ as it goes."""
 
-    Equalising gives every source unit energy at the average microphone, so that the scale of its
-    filters has no say in how much of the mixture it gets.
-    """
-    assert batch.filters is not None
-    if not equalise:
-        return batch.filters, torch.ones_like(batch.filters[:, 0, :, :1])
-    filters, gains = unit_power(batch.filters, (1, 3), batch.filters.shape[1])
-    return filters, gains.squeeze(1)
+    needs = "filters"
+    warm_starts = True
+    count_sources = count_filtered
+
+    n_iter: Iterations = 40
+    lam_start: LamStart = 0.15
+    lam_stop: LamStop = 0.004
+    lam: Annotated[
+        float | None,
+        about("The paper's λ, in the units of the mixture and filters; replaces lam_stop.", gt=0),
+    ] = None
+    continuation: Annotated[
+        int | None,
+        about("Iterations over which λ falls: all, half with lam or tol, none with init.", ge=0),
+    ] = None
+    solver: Annotated[Literal["ista", "fista", "nesterov"], about("ista, fista or nesterov.")] = (
+        "fista"
+    )
+    tol: Tolerance = None
+    overlap: Overlap = 0.5
+    window: Window = "sine"
+    shrinkage: Annotated[
+        nn.Module | None, about("A module to use in place of the method's own shrinkage.")
+    ] = None
+    history: History = False
+    learnable: Learnable = False
+    checkpoint: Checkpoint = False
+    compile: Compile = False  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.options.get("precondition") and self.lam is not None:
+            raise InputError(
+                f"lam is {self.lam}, but a stated λ belongs to the papers' plain iteration; "
+                "set precondition to false as well, or use lam_stop"
+            )
+        given = self.shrinkage
+        self.shrinkage = self.own_shrinkage() if given is None else taking_threshold(given)
+        self.scheme = SOLVERS[self.solver](
+            tol=self.tol,
+            history=self.history,
+            checkpoint=self.checkpoint,
+            compile=self.options["compile"],
+        )
+        if self.learnable:
+            self.log_lam = nn.Parameter(torch.zeros(self.n_iter))
+            self.log_step = nn.Parameter(torch.zeros(self.n_iter))
+
+    @abstractmethod
+    def own_shrinkage(self) -> nn.Module:
+        """The shrinkage that the method is named for."""
+
+    def solve(self, problem: Problem, shrinkage: nn.Module | None) -> Separation:
+        """Run the solver on a data term and a shrinkage, as λ falls."""
+        assert shrinkage is not None
+        falling, step = self._continuation_length(problem.start is not None), problem.step
+        ends = problem.lam_range(
+            as_shrink(shrinkage).degree, self.lam_start, self.lam_stop, self.lam
+        )
+        lams = geometric(*ends, self.n_iter, self.n_iter - falling)
+        if self.learnable:
+            lams = lams * per_item(self.log_lam.to(lams).exp(), lams)
+            step = step * per_item(self.log_step.to(lams).exp(), lams)
+        start = torch.zeros_like(problem.first) if problem.start is None else problem.start
+        batch = problem.batch
+        solution = self.scheme(
+            problem.fit, shrinkage, start, lams, step, tol_from=falling, callback=batch.callback
+        )
+        objective = solution.history
+        objective = None if objective is None else objective * batch.level.view(-1, 1).square()
+        return replace(problem.finish(solution.estimate), objective=objective)
+
+    def _continuation_length(self, warm: bool) -> int:
+        if self.continuation is not None:
+            return min(self.continuation, self.n_iter)
+        if warm:
+            return 0
+        return self.n_iter if self.lam is None and self.tol is None else self.n_iter // 2

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchsep.algebra import power
 from torchsep.errors import InputError
 from torchsep.methods.base import Batch
-from torchsep.methods.informed.base import Informed
-from torchsep.methods.informed.subbands import Subbands
+from torchsep.methods.informed.base import Informed, count_filtered
+from torchsep.methods.informed.parts.gabor_domain import GaborDomain
 from torchsep.methods.options import Overlap, Window, WindowMs, about, with_options
 from torchsep.methods.result import Separation
 from torchsep.operators import NarrowbandMixing
@@ -35,7 +35,7 @@ class Duet(Informed):
     window: Window = "sine"
 
     def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
-        n_sources = super().count_sources(mixture, filters)
+        n_sources = count_filtered(self, mixture, filters)
         most = min(n_sources, max(1, mixture.shape[-2] - 1))
         if self.n_active > most:
             raise InputError(
@@ -50,22 +50,22 @@ class Duet(Informed):
         return n_sources
 
     def separate(self, batch: Batch) -> Separation:
-        bands = Subbands(
+        domain = GaborDomain(
             batch, self.frame(batch.mixture, self.window_ms, self.overlap, self.window)
         )
-        assert isinstance(bands.mixing, NarrowbandMixing)
-        columns = bands.mixing.matrices.unbind(2)
-        ridge = 1e-6 * power(bands.mixing.matrices).sum((1, 2), keepdim=True) + 1e-8
-        zero = torch.zeros_like(bands.target.narrow(1, 0, 1))
-        mixture_power = power(bands.target).sum(1, keepdim=True)
+        assert isinstance(domain.mixing, NarrowbandMixing)
+        columns = domain.mixing.matrices.unbind(2)
+        ridge = 1e-6 * power(domain.mixing.matrices).sum((1, 2), keepdim=True) + 1e-8
+        zero = torch.zeros_like(domain.target.narrow(1, 0, 1))
+        mixture_power = power(domain.target).sum(1, keepdim=True)
         best, least = zero, torch.full_like(mixture_power, torch.inf)
         for subset in combinations(range(len(columns)), self.n_active):
             matrices = torch.stack([columns[n] for n in subset], 2)
-            active = NarrowbandMixing(ridge_inverse(matrices, ridge))(bands.target)
-            error = power(bands.target - NarrowbandMixing(matrices)(active)).sum(1, keepdim=True)
+            active = NarrowbandMixing(ridge_inverse(matrices, ridge))(domain.target)
+            error = power(domain.target - NarrowbandMixing(matrices)(active)).sum(1, keepdim=True)
             # Where subsets tie, as at DC with two microphones, rounding must not pick the winner.
             error = error + 1e-5 * power(active).sum(1, keepdim=True)
             found = dict(zip(subset, active.split(1, 1), strict=True))
             candidate = torch.cat([found.get(n, zero) for n in range(len(columns))], 1)
             best, least = torch.where(error < least, candidate, best), torch.minimum(error, least)
-        return bands.result(best)
+        return domain.result(best)

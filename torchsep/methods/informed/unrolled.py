@@ -11,8 +11,9 @@ from torch.nn.functional import avg_pool1d, interpolate, max_pool1d
 
 from torchsep.methods import weights as weight_files
 from torchsep.methods.base import Batch
-from torchsep.methods.informed.room import Room, RoomMethod
-from torchsep.methods.informed.stage import Stage
+from torchsep.methods.informed.base import Informed
+from torchsep.methods.informed.parts.band_solver import BandSolver
+from torchsep.methods.informed.parts.room import Cut, Ridge, Room, SnrDb, circle_length
 from torchsep.methods.options import Checkpoint, Compile, Learnable, about, with_options
 from torchsep.methods.result import Separation, fit_length
 from torchsep.methods.weights import Architecture
@@ -29,7 +30,7 @@ _EDGE = 3  # samples by which cutting the band smears the ends of the recording
 
 
 @with_options
-class Unrolled(RoomMethod):
+class Unrolled(Informed):
     """A few preconditioned iterations with a learned shrinkage.
 
     Nine tenths of the error on speech lies below 1 kHz. That band is therefore solved on its own,
@@ -38,7 +39,11 @@ class Unrolled(RoomMethod):
 
     name = "unrolled"
     bytes_per_sample = 400
+    working_length = circle_length
 
+    cut: Cut = True
+    ridge: Ridge = 3e-4
+    snr_db: SnrDb = None
     weights: Annotated[
         str | Path | Architecture | None,
         about("A file from `torchsep train`; by default the weights that ship with torchsep."),
@@ -54,7 +59,10 @@ class Unrolled(RoomMethod):
             (source, None) if isinstance(source, Architecture) else weight_files.read(source)
         )
         self.architecture = shape
-        self.low, self.high = Stage(shape.low, shape.seed), Stage(shape.high, shape.seed + 1)
+        self.low, self.high = (
+            BandSolver(shape.low, shape.seed),
+            BandSolver(shape.high, shape.seed + 1),
+        )
         if state is not None:
             weight_files.restore(self, state, source)
         self.requires_grad_(self.learnable)
@@ -66,15 +74,15 @@ class Unrolled(RoomMethod):
         weight_files.write(path, self.architecture, self.state_dict())
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self.cut)
-        inverse, noise = self.inverse(batch, room)
+        room = Room(batch, self)
+        inverse, noise = room.inverse()
         length = room.mixing.length
         energy = room.filters.square().mean(1)
         span = min(_DIRECT_MS * self.sample_rate // 1000, energy.shape[-1])
         dryness = avg_pool1d(energy, span, max(1, span // 8)).amax(-1, keepdim=True) * span
 
-        def run(stage: Stage, fit: LeastSquares, half: int) -> Tensor:
-            sources = stage(
+        def run(solver: BandSolver, fit: LeastSquares, half: int) -> Tensor:
+            sources = solver(
                 fit, self.sample_rate * fit.target.shape[-1] / length, dryness, noise,
                 callback=batch.callback and partial(_report_half, batch.callback, half),
                 checkpoint=self.checkpoint, compile=self.options["compile"],

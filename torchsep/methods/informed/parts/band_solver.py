@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, interpolate
 
-from torchsep.algebra import add_scaled, power, scale
+from torchsep.algebra import add_scaled, lerp, power, scale
 from torchsep.methods.frames import window_size
 from torchsep.methods.weights import Band
 from torchsep.operators import GaborFrame, SpectralConvolution
@@ -18,6 +18,10 @@ from torchsep.solvers.loop import State
 
 _LOCAL_MS = 1500  # the network sees levels relative to their mean over this, and about 330 Hz
 _N_CUES = 7
+_FIRST_STEP = (1.6, 0.3, 0.5)  # its length, how that grows with the excess of sources, its momentum
+_USUAL_EXCESS, _MOST_EXCESS = 2, 3  # sources for each microphone
+_SOURCE_RANGE = (2, 6)  # the counts that the network tells apart
+_LOW_BANDS_KHZ = ((0.15, 0), (0.6, 0.5), (2.5, 1))  # a cue that decays over each, and its offset
 
 
 class View(NamedTuple):
@@ -28,7 +32,7 @@ class View(NamedTuple):
     context: Tensor
 
 
-class Stage(nn.Module):
+class BandSolver(nn.Module):
     """The network and the step sizes for one band."""
 
     def __init__(self, band: Band, seed: int) -> None:
@@ -36,8 +40,7 @@ class Stage(nn.Module):
         self.band = band
         runs = band.n_iter * len(band.windows_ms)
         self.network = MaskNetwork(runs, _N_CUES, band.width, band.depth, band.patch, seed)
-        # For each linear step: its length, how that grows with the excess of sources, momentum.
-        self.steps = nn.Parameter(torch.tensor([1.6, 0.3, 0.5]).repeat(runs, band.n_inner, 1))
+        self.steps = nn.Parameter(torch.tensor(_FIRST_STEP).repeat(runs, band.n_inner, 1))
 
     def forward(
         self, fit: LeastSquares, rate: float, dryness: Tensor, noise: Tensor, **loop: Any
@@ -63,7 +66,7 @@ class Stage(nn.Module):
             hidden.append(first.new_zeros(*first.shape[:2], frame.n_frames, *context.shape[3:]))
 
         sizes, growths, momenta = self.steps.to(first).unbind(-1)
-        excess = min(max(first.shape[1] / fit.target.shape[1], 1), 3) - 2
+        excess = min(max(first.shape[1] / fit.target.shape[1], 1), _MOST_EXCESS) - _USUAL_EXCESS
         rows = sizes + excess * growths, momenta, self.network.run_bias, self.network.run_direct
         estimate, _, correction, *_ = unroll(
             partial(_iterate, self.network, fit, views),
@@ -82,23 +85,21 @@ def _cues(
     assert isinstance(fit.operator, SpectralConvolution)
     assert isinstance(fit.back, SpectralConvolution)
     assert fit.mask is not None
-    # The share of each source that one step recovers.
-    reach = torch.real(fit.back.response * fit.operator.response.transpose(1, 2)).sum(2)
-    reach = avg_pool1d(reach, max(1, reach.shape[-1] // frame.n_bins))
-    reach = interpolate(reach, frame.n_bins, mode="linear")
-    n_sources = reach.shape[1]
+    # The share of each source that one step gets back.
+    recovered = torch.real(fit.back.response * fit.operator.response.transpose(1, 2)).sum(2)
+    recovered = avg_pool1d(recovered, max(1, recovered.shape[-1] // frame.n_bins))
+    recovered = interpolate(recovered, frame.n_bins, mode="linear")
+    n_sources = recovered.shape[1]
     spectrum = local.sum(2) * frame.hop / fit.mask.sum(-1, keepdim=True).clamp_min(1)
-    khz = torch.arange(frame.n_bins).to(reach) * (rate / frame.size / 1000)
+    khz = torch.arange(frame.n_bins).to(recovered) * (rate / frame.size / 1000)
     cues = (
-        4 * reach - 2,
+        4 * recovered - 2,
         4 * dryness - 2.5,
         (noise / (spectrum * n_sources**2) + 1e-3).clamp_max(3).log() / 3 + 1,
-        torch.full_like(noise, min(max(n_sources, 2), 6) / 2 - 2),
-        2 * (-khz / 0.15).exp(),
-        2 * (-khz / 0.6).exp() - 0.5,
-        2 * (-khz / 2.5).exp() - 1,
+        torch.full_like(noise, min(max(n_sources, _SOURCE_RANGE[0]), _SOURCE_RANGE[1]) / 2 - 2),
+        *(2 * (-khz / width).exp() - offset for width, offset in _LOW_BANDS_KHZ),
     )
-    return torch.stack([cue.expand_as(reach) for cue in cues], 2)
+    return torch.stack([cue.expand_as(recovered) for cue in cues], 2)
 
 
 def _iterate(
@@ -110,9 +111,7 @@ def _iterate(
         sizes, momenta, bias, direct = (row.select(0, index) for row in rows)
         mask = None
         for size, momentum in zip(sizes.unbind(), momenta.unbind(), strict=True):
-            z = frame.forward(
-                add_scaled(torch.lerp(estimate, previous, -momentum), correction, size)
-            )
+            z = frame.forward(add_scaled(lerp(estimate, previous, -momentum), correction, size))
             if mask is None:
                 step = frame.forward(correction * size)
                 mask, extra, hidden[index] = network.forward(

@@ -4,14 +4,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.algebra import power
 from torchsep.methods.base import Batch
-from torchsep.methods.informed.base import filters_of
+from torchsep.methods.informed.parts.filters import filters_of
+from torchsep.methods.informed.parts.problem import NORM_MARGIN, Problem
 from torchsep.methods.result import Separation
-from torchsep.operators import Convolution, ConvolutiveTransfer, GaborFrame, NarrowbandMixing
+from torchsep.operators import (
+    Convolution,
+    ConvolutiveTransfer,
+    GaborFrame,
+    NarrowbandMixing,
+    squared_norm,
+)
+from torchsep.operators.convolution import ridge_inverse
 from torchsep.operators.subband import window_correlation
+from torchsep.solvers import LeastSquares
 
 
-class Subbands:
+class GaborDomain:
     """A batch laid out for the narrowband and CTF methods.
 
     A model within each frequency bin holds only for filters centred on lag 0. So these methods
@@ -27,7 +37,7 @@ class Subbands:
     def __init__(
         self, batch: Batch, frame: GaborFrame, *, convolutive: bool = False, equalise: bool = True
     ) -> None:
-        self.frame = frame
+        self.batch, self.frame = batch, frame
         self.filters, self.gains = filters_of(batch, equalise)
         energy = self.filters.detach().square().sum(1)
         self.delays = _onset(energy) if convolutive else _focus(energy, frame)
@@ -36,15 +46,36 @@ class Subbands:
         self.mixing = model.from_filters(aligned, frame, origin=frame.size)
         self.target: Tensor = frame(batch.mixture)
 
-    def place(self, sources: Tensor) -> Tensor:
-        """The coefficients of dry (batch, source, time) signals."""
-        return self.frame.forward(shift(sources * self.gains, -self.delays))
+    def least_squares(self) -> Problem:
+        """The data term `|x̃ - Ã α|² / 2`, with a step for each frequency."""
+        fit = LeastSquares(self.mixing, self.target)
+        first = fit.back(self.target)
+        probe = first.narrow(2, 0, 1) if isinstance(self.mixing, NarrowbandMixing) else first
+        lipschitz = squared_norm(self.mixing, probe, dims=(1, 2), n_iter=20)
+        lipschitz = torch.maximum(lipschitz, 1e-6 * lipschitz.amax(-1, keepdim=True))
+        step = 1 / (NORM_MARGIN * lipschitz)
+        return Problem(self.batch, fit, first, step, self._warm_start(), self.result)
 
-    def result(self, coefficients: Tensor, objective: Tensor | None = None) -> Separation:
+    def exact_fit(self) -> Problem:
+        """The constraint `Ã α = x̃`: each step, and a last one, projects onto it."""
+        assert isinstance(self.mixing, NarrowbandMixing)
+        ridge = 1e-5 * power(self.mixing.matrices).sum((1, 2), keepdim=True) + 1e-8
+        inverse = NarrowbandMixing(ridge_inverse(self.mixing.matrices, ridge))
+        fit = LeastSquares(self.mixing, self.target, back=inverse)
+        return Problem(
+            self.batch, fit, inverse(self.target), self.gains.new_ones(()), self._warm_start(),
+            lambda coefficients: self.result(coefficients + fit.descent(coefficients)),
+        )  # fmt: skip
+
+    def _warm_start(self) -> Tensor | None:
+        init = self.batch.init
+        return None if init is None else self.frame.forward(shift(init * self.gains, -self.delays))
+
+    def result(self, coefficients: Tensor) -> Separation:
         """The dry sources and the images of (batch, source, frame, bin) coefficients."""
         sources = shift(self.frame.adjoint(coefficients), self.delays)
         each = Convolution(self.filters.transpose(1, 2).unsqueeze(3), self.frame.length, "causal")
-        return Separation(sources / self.gains, each(sources.unsqueeze(2)), objective=objective)
+        return Separation(sources / self.gains, each(sources.unsqueeze(2)))
 
 
 def shift(x: Tensor, advance: Tensor) -> Tensor:

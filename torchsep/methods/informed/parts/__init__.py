@@ -1,0 +1,1 @@
+"""What the methods with known filters are built from: data terms, schedules and the noise."""

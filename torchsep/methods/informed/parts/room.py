@@ -1,0 +1,146 @@
+"""The exact convolution model of a recording, on a circle where the FFT diagonalises it."""
+
+from typing import Annotated, Any, Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate, pad
+
+from torchsep.algebra import floor_of
+from torchsep.methods.base import Batch
+from torchsep.methods.frames import gabor_frame
+from torchsep.methods.informed.parts.filters import filters_of
+from torchsep.methods.informed.parts.noise import noise_profile
+from torchsep.methods.informed.parts.problem import NORM_MARGIN, Problem
+from torchsep.methods.options import about
+from torchsep.methods.result import Separation
+from torchsep.operators import (
+    FrameUnion,
+    GaborFrame,
+    SpectralConvolution,
+    fast_length,
+    squared_norm,
+)
+from torchsep.solvers import LeastSquares
+
+Cut = Annotated[
+    bool, about("The recording may start and end mid-sound; false takes it to lie in silence.")
+]
+SnrDb = Annotated[
+    float | None,
+    about("Signal-to-noise ratio of the recording; by default estimated.", ge=-40, le=300),
+]
+Precondition = Annotated[
+    bool, about("Step along A*(AA* + εI)⁻¹; false gives the papers' plain iteration.")
+]
+Ridge = Annotated[
+    float, about("Least ε of the preconditioner, as a share of the filters' power.", ge=1e-7)
+]
+
+_NOISE_WINDOW_MS = 46
+_NOISE_RIDGE = 6.0  # the mixture's power over that of the error which a step has to correct
+# The preconditioned Lipschitz constant is 1, and FISTA stays stable up to a step of 4/3.
+_LONG_STEP = 1.3
+
+
+class RoomOptions(Protocol):
+    """What a `Room` reads of its method."""
+
+    sample_rate: int
+    cut: bool
+    ridge: float
+    snr_db: float | None
+
+
+class Wideband(Protocol):
+    """What `in_time` reads of its method."""
+
+    precondition: bool
+    solver: Any
+
+
+class Room:
+    """A batch laid out for wideband methods.
+
+    The sources begin `taps - 1` samples before the recording, because what sounded then still
+    rings in it. Outside a `cut` recording the microphones are unknown, and masked out.
+
+    Attributes:
+        mixing: Maps (batch, source, circle) to (batch, mic, circle).
+        target: (batch, mic, circle): the mixture.
+        mask: (batch, 1, circle): 1 where it was recorded.
+    """
+
+    def __init__(self, batch: Batch, options: RoomOptions, equalise: bool = True) -> None:
+        self.batch, self.options = batch, options
+        self.filters, self.gains = filters_of(batch, equalise)
+        self.lead = self.filters.shape[-1] - 1
+        self.target = pad(batch.mixture, (self.lead, 0))
+        self.mask = pad(batch.observed, (self.lead, 0))
+        if not options.cut:
+            self.mask = torch.ones_like(self.mask)
+        self.mixing = SpectralConvolution.from_filters(self.filters, self.target.shape[-1])
+
+    def inverse(self) -> tuple[SpectralConvolution, Tensor]:
+        """`A* (A A* + εI)⁻¹`, and the (batch, 1, 1) noise power relative to the mixture.
+
+        ε rises at the frequencies where noise is a large part of the mixture.
+        """
+        frame = gabor_frame(self.batch.mixture, self.options.sample_rate, _NOISE_WINDOW_MS)
+        noise, spectrum = noise_profile(self.batch, frame, self.options.snr_db)
+        n_sources, n_frequencies = self.mixing.response.shape[-2:]
+        share = interpolate(noise / spectrum, n_frequencies, mode="linear", align_corners=True)
+        ridge = n_sources * (self.options.ridge + _NOISE_RIDGE * share)
+        return self.mixing.pseudo_inverse(ridge.unsqueeze(1)), noise
+
+    def place(self, sources: Tensor) -> Tensor:
+        """Dry (batch, source, time) signals on the circle."""
+        return pad(sources * self.gains, (self.lead, 0))
+
+    def dry(self, sources: Tensor) -> Tensor:
+        """The inverse of `place`; there may be more axes in front."""
+        return sources[..., self.lead :] / self.gains
+
+    def result(self, sources: Tensor, **extras: Any) -> Separation:
+        """The dry sources and the images of (batch, source, circle) signals."""
+        spectra = self.mixing.response.transpose(1, 2) * torch.fft.rfft(sources).unsqueeze(2)
+        images = torch.fft.irfft(spectra, self.mixing.length)[..., self.lead :]
+        return Separation(self.dry(sources), images, **extras)
+
+
+def circle_length(method: object, length: int, filters: Tensor | None) -> int:
+    """`Separator.working_length` for a method that works on a `Room`."""
+    assert filters is not None
+    lead = filters.shape[-1] - 1
+    return fast_length(length + lead) - lead
+
+
+def in_time(room: Room, frame: GaborFrame | FrameUnion, method: Wideband) -> Problem:
+    """The wideband data term `|x - A Φ* α|² / 2`, for the coefficients α of the dry sources."""
+    model, inverse, lam_floor = room.mixing @ frame.H, None, None
+    n_layers = len(frame.frames) if isinstance(frame, FrameUnion) else 1
+    if method.precondition:
+        inverse, noise = room.inverse()
+        fit = LeastSquares(model, room.target, room.mask, back=frame @ inverse)
+        first = fit.back(room.target)
+        step = room.target.new_full((), (_LONG_STEP if method.solver == "fista" else 1) / n_layers)
+        lam_floor = (noise / first.shape[1]).clamp_min(floor_of(noise)).sqrt()
+    else:
+        fit = LeastSquares(model, room.target, room.mask)
+        first = fit.back(room.target)
+        step = 1 / (NORM_MARGIN * squared_norm(model, first, n_iter=50))
+
+    def finish(coefficients: Tensor) -> Separation:
+        if isinstance(frame, FrameUnion):
+            layers = torch.stack(frame.synthesise_layers(coefficients))
+        else:
+            layers = frame.adjoint(coefficients).unsqueeze(0)
+        if inverse is not None:  # one last step gives back what the threshold took from the fit
+            residual = (room.target - room.mixing(layers.sum(0))) * room.mask
+            layers = layers + inverse(residual) / n_layers
+        dry = room.dry(layers).transpose(0, 1) if n_layers > 1 else None
+        return room.result(layers.sum(0), layers=dry)
+
+    init = room.batch.init
+    start = None if init is None else frame(room.place(init)) / n_layers
+    return Problem(room.batch, fit, first, step, start, finish, lam_floor)
