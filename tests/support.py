@@ -40,6 +40,23 @@ def tone_bursts(rng, n_sources, length, rate=RATE):
     return 0.1 * bursts.sum(1)
 
 
+def talker_noise(rng, n_sources, length):
+    """Noise that comes and goes in all bands together, as speech does."""
+    levels = np.repeat(rng.uniform(0, 1, (n_sources, -(-length // 800))) ** 6, 800, 1)[:, :length]
+    return levels * rng.standard_normal(levels.shape)
+
+
+def plane_waves(sources, angles, n_mics=4, radius=0.1, hiss=0.01):
+    """A scene on a circle in the open, and the (source, mic) seconds of each delay."""
+    around = 2 * np.pi * np.arange(n_mics) / n_mics
+    delays = radius / 343 * np.cos(np.subtract.outer(angles, around))
+    filters = np.sinc(np.arange(65) - 32 - RATE * delays.T[..., None]) * np.hanning(65)
+    scene = mix(sources, filters)
+    noise = np.random.default_rng(1).standard_normal(scene.mixture.shape)
+    scene.mixture += hiss * scene.mixture.std() * torch.tensor(noise).float()
+    return scene, delays
+
+
 def toy_scene(n_mics=2, n_sources=3, length=2400, taps=40, seed=1, dtype=torch.float32):
     rng = np.random.default_rng(seed)
     filters = rng.standard_normal((n_mics, n_sources, taps)) * np.exp(-4 * np.arange(taps) / taps)
@@ -50,7 +67,7 @@ def toy_scene(n_mics=2, n_sources=3, length=2400, taps=40, seed=1, dtype=torch.f
 def voices(data, count, seconds, rate, first=0):
     """Real speech at equal power: (count, time)."""
     rows = []
-    for path in sorted((data / "speech" / "eval").glob("*.flac"))[first : first + count]:
+    for path in sorted((data / "speech" / "train").glob("*.flac"))[first : first + count]:
         audio, native = soundfile.read(path)
         audio = np.resize(resample_poly(audio, rate, native)[rate // 2 :], int(seconds * rate))
         rows.append(0.05 * audio / audio.std())

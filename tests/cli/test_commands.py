@@ -10,7 +10,7 @@ import torch
 
 import torchsep
 from tests.support import RATE, gap, read_sources, toy_scene, write_room, write_wav
-from torchsep.cli import main
+from torchsep.cli import catalogue, main
 from torchsep.methods.registry import METHODS
 
 SCENE = toy_scene()
@@ -152,3 +152,106 @@ def test_output_survives_a_pipe_that_lacks_its_letters(monkeypatch):
     monkeypatch.setattr(sys, "stdout", pipe)
     assert main(["methods", "wideband-lasso"]) == 0
     assert rb"\u03bb" in pipe.buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "separate absent.wav -o out",
+        f"separate {sys.executable} -o out --method ilrmo",
+        f"separate {sys.executable} -o out --set n_itre=1",
+        f"separate {sys.executable} -o out --channels one",
+        "batch absent -o out",
+        "evaluate --reference absent.wav --estimate absent.wav",
+        "calibrate --played absent.wav --recorded absent.wav --out a.npz",
+        "methods ilrma",
+    ],
+)
+def test_a_wrong_path_or_flag_is_told_before_torch_loads(command):
+    assert "torch" not in loaded_after(f"import torchsep.cli; torchsep.cli.main({command.split()})")
+
+
+def test_the_catalogue_is_up_to_date():
+    stale = "run: python -c 'from torchsep.cli import catalogue; catalogue.write()'"
+    assert json.loads(catalogue.FILE.read_bytes()) == catalogue.describe(), stale
+
+
+def test_the_mixture_may_follow_the_filters_or_come_from_standard_input(cli, files, monkeypatch):
+    mixture, _, room, _, out = files
+    assert cli("separate", "--method=duet", "--filters", room, mixture, "-o", out / "a")[0] == 0
+    with mixture.open() as file:
+        monkeypatch.setattr(sys, "stdin", file)
+        assert cli("separate", "-", "--method=duet", "--filters", room, "-o", out / "b")[0] == 0
+    assert torch.equal(read_sources(out / "a"), read_sources(out / "b"))
+    assert "it comes first" in cli("separate", "--filters", mixture, mixture, "-o", out)[2]
+    assert "use torchsep batch" in cli("separate", out, "-o", out)[2]
+
+
+def test_channels_choose_the_microphones_and_errors_point_to_them(cli, tmp_path):
+    six = torch.cat([torch.randn(1, 2400), SCENE.mixture, torch.randn(3, 2400)])
+    room = write_room(tmp_path / "r.npz", SCENE.filters)
+    command = (
+        "separate",
+        write_wav(tmp_path / "x.wav", six),
+        "--method=duet",
+        "--filters",
+        room,
+        "-o",
+        tmp_path,
+    )
+    assert "has 6 channels, but the filters in" in (error := cli(*command)[2])
+    assert "--channels" in error
+    assert "numbered 0 to 5" in cli(*command, "--channels=1,6")[2]
+    assert cli(*command, "--channels=1-2")[0] == 0
+    expected = torchsep.Duet(sample_rate=RATE)(SCENE.mixture, SCENE.filters)
+    assert gap(read_sources(tmp_path), expected.sources) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("kind", "subtype", "error"),
+    [("pcm16", "PCM_16", 1e-3), ("pcm24", "PCM_24", 1e-5), ("flac", "PCM_24", 1e-5)],
+)
+def test_integers_never_clip_and_share_one_gain(cli, files, kind, subtype, error):
+    out, suffix = files[-1], "flac" if kind == "flac" else "wav"
+    cli("separate", *files, "--method=duet", "--images")
+    stems = [path.stem for path in out.glob("*.wav")]
+    expected = [torchsep.load(out / f"{stem}.wav")[0] for stem in stems]
+    assert (
+        cli("separate", *files, "--method=duet", "--images", "--format", kind, "--overwrite")[0]
+        == 0
+    )
+    gain = json.loads((out / "result.json").read_text())["gain"]
+    found = [torchsep.load(out / f"{stem}.{suffix}")[0] for stem in stems]
+    assert gap(torch.cat(found), gain * torch.cat(expected)) < error
+    assert torch.cat(found).abs().max() == pytest.approx(1, abs=1e-3)
+    assert soundfile.info(out / f"source_1.{suffix}").subtype == subtype
+    assert len(list(out.iterdir())) == 7
+
+
+def test_a_count_left_out_is_pointed_out_and_a_users_noise_file_is_spared(cli, files, tmp_path):
+    mine = write_wav(tmp_path / "noise.wav", SCENE.mixture)
+    assert "--sources auto" in cli("separate", files[0], "-o", tmp_path)[1]
+    assert "is an input" in cli("separate", mine, "--denoise", "--overwrite", "-o", tmp_path)[2]
+    assert (
+        "--sources auto"
+        not in cli("separate", files[0], "--sources=2", "--overwrite", "-o", tmp_path)[1]
+    )
+    assert torch.equal(torchsep.load(mine)[0], SCENE.mixture)
+
+
+@pytest.mark.parametrize("shift", [1105, -3])
+def test_evaluate_tells_a_shift_and_can_take_it_out(cli, tmp_path, shift):
+    truth = torch.randn(1, 20000)
+    guess = torch.nn.functional.pad(truth + 0.1 * torch.randn_like(truth), (shift, 0))
+    pair = (
+        "--reference",
+        write_wav(tmp_path / "a.wav", truth),
+        "--estimate",
+        write_wav(tmp_path / "b.wav", guess),
+    )
+    _, out, error = cli("evaluate", *pair, "--json")
+    assert json.loads(out)["mean"]["sdr"] < -5
+    assert f"{abs(shift):,} samples {'late' if shift > 0 else 'early'}" in error
+    assert "--align" in error
+    _, out, error = cli("evaluate", *pair, "--json", "--align")
+    assert (json.loads(out)["mean"]["si_sdr"], error) == (pytest.approx(20, abs=0.3), "")

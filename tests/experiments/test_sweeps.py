@@ -4,11 +4,12 @@ import re
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import torchsep
 from tests.support import tone_bursts, write_wav
 from torchsep.experiments.configs import CONF
+from torchsep.experiments.rooms import diffuse_noise
 from torchsep.experiments.sweeps.tables import holm
 
 SMALL = "scene.seconds=0.5", "scene.rate=8000", "scene.rt60=0.06", "n_mixtures=3"
@@ -118,3 +119,25 @@ def test_the_quick_form_of_each_experiment(cli, tmp_path, name):
     assert status == 0, out + error
     assert np.isfinite(scores(tmp_path)).all()
     assert ("isr" in table(tmp_path)[0]) == (name == "lciva")
+
+
+def test_a_blind_scene_is_blind_and_each_row_says_what_was_given(cli, tmp_path):
+    assert cli("sweep", "-m", "scene=blind", "method=auto,duet", *SMALL[:3], "n_mixtures=1")[0] == 0
+    for name in ("summary.csv", "results.csv"):
+        given = {row["method"]: row["given"] for row in table(tmp_path, name)}
+        assert given == {"auto": "source count", "duet": "filters"}
+    assert "source count" in next(tmp_path.rglob("report.html")).read_text()
+
+
+def test_an_array_scene_can_be_denoised_and_dried(cli, tmp_path):
+    small = "scene.seconds=2", "scene.rate=8000", "scene.rt60=0.15", "n_mixtures=1"
+    assert cli("sweep", "-m", "scene=array", "method.dereverb=false,true", *small)[0] == 0
+    assert scores(tmp_path).reshape(2, 2).mean(1).min() > 2
+
+
+def test_diffuse_noise_has_the_coherence_of_a_diffuse_field():
+    mics = np.array([[0, 0, 0], [0.06, 0.08, 0]])
+    first, second = diffuse_noise(np.random.default_rng(1), mics, 200_000, 8000)
+    hz, cross = signal.csd(first, second, 8000)
+    found = cross.real / np.sqrt(signal.welch(first, 8000)[1] * signal.welch(second, 8000)[1])
+    np.testing.assert_allclose(found, np.sinc(2 * hz * 0.1 / 343), atol=0.08)

@@ -86,3 +86,16 @@ def test_mistakes_are_named(cli, corpus):
     for speaker in "12":
         shutil.rmtree(corpus / speaker)
     assert "one speaker" in cli("train", f"corpus={corpus}")[2]
+
+
+def test_training_lowers_the_error_on_speakers_that_it_has_not_heard(cli, corpus, tmp_path):
+    longer = (
+        "steps=40",
+        "validate_every=2",
+        "validation_mixtures=6",
+        "save_every=40",
+        "variety.rates.48000=0",
+    )
+    assert cli("train", f"corpus={corpus}", f"out={tmp_path}/a", *TINY, *longer)[0] == 0
+    log = [json.loads(line) for line in (tmp_path / "a/log.jsonl").read_text().splitlines()]
+    assert log[-1]["validation_snr_db"] > log[0]["validation_snr_db"] + 0.5

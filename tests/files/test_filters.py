@@ -104,3 +104,56 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
     np.savez(tmp_path / "a.npz", filters=FILTERS, sample_rate=RATE, format_version=2)
     with pytest.raises(InputError, match="upgrade torchsep"):
         load_filters(tmp_path / "a.npz", RATE)
+
+
+def aachen(path, response, version):
+    if version == 5:
+        scipy.io.savemat(
+            path, {"h_air": response[None], "air_info": {"fs": 2.0 * RATE, "room": "a"}}
+        )
+        return path
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["h_air"], file["air_info/fs"] = response[:, None], [[2 * RATE]]
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    return path
+
+
+@pytest.mark.parametrize("version", [5, 7.3])
+def test_one_response_a_file_with_its_rate_in_a_struct(tmp_path, version):
+    filters = toy_scene(2, 3, taps=200).filters.numpy()
+    paths = [
+        aachen(tmp_path / f"{n}{m}.mat", filters[m, n], version) for n in range(3) for m in range(2)
+    ]
+    expected = load_filters(write_room(tmp_path / "a.npz", filters, 2 * RATE), RATE)
+    assert gap(load_filters(paths, RATE, mics=2), expected) < 1e-6
+    assert gap(load_filters(paths, RATE, mics=2, positions=[2, 0]), expected[:, [2, 0]]) < 1e-6
+    assert gap(load_filters(paths[::2], RATE), expected[:1]) < 1e-6
+    with pytest.raises(InputError, match="6 files are not 4 for each source"):
+        load_filters(paths, RATE, mics=4)
+
+
+def test_real_aachen_files_are_resampled(data):
+    paths = sorted((data / "awkward").glob("air_style_mic*.mat"))
+    found, stored = load_filters(paths, 16000, mics=2), scipy.io.loadmat(paths[1])["h_air"][0]
+    hz = np.linspace(100, 6000, 60)
+    before, after = freqz(stored, worN=hz, fs=48000)[1], freqz(found[1, 0], worN=hz, fs=16000)[1]
+    assert gap(torch.tensor(after), torch.tensor(before)) < 0.03
+
+
+def test_files_of_any_kind_join_their_sources(tmp_path):
+    paths = (
+        sofa(tmp_path / "a.sofa"),
+        write_wav(tmp_path / "b.wav", FILTERS[:, 0]),
+        write_room(tmp_path / "c.npz", -FILTERS),
+    )
+    assert np.array_equal(
+        load_filters(paths, RATE), np.concatenate([FILTERS, FILTERS[:, :1], -FILTERS], 1)
+    )
+    assert np.array_equal(load_filters([paths[0]] * 2, RATE, azimuths=[30]), FILTERS[:, 1:2])
+
+
+def test_a_rate_that_has_to_be_assumed_is_warned_of(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"h": FILTERS})
+    with pytest.warns(torchsep.SeparationWarning, match="states no sample rate"):
+        load_filters(tmp_path / "a.mat", RATE)

@@ -105,3 +105,30 @@ def test_text_cells_never_become_formulas(tmp_path):
     )
     cells = [row[0] for row in csv.reader(io.StringIO((tmp_path / "t.csv").read_text()))]
     assert cells == ["a", "'=1+1", "' +1", "'-x", "'@a", "'\tb", "-2.5", "ok"]
+
+
+@pytest.mark.parametrize(
+    ("column", "meant"), [("Speakers", "sources"), ("source", "sources"), ("num_speakers", "sources"), ("filtres", "filters"), ("rttm", "turns")]
+)  # fmt: skip
+def test_a_near_miss_of_a_column_is_named(tmp_path, column, meant):
+    with pytest.warns(SeparationWarning, match=f"{column.lower()}'.*call it {meant}"):
+        read(tmp_path, f"mixture,{column},notes\na.wav,2,x".encode())
+
+
+@pytest.mark.parametrize("total", ["Total,,5,", ",,,TOTAL", "Grand total:,NA,5,NA"])
+def test_missing_values_are_empty_and_a_total_is_no_recording(tmp_path, total):
+    rows = read(
+        tmp_path,
+        f"mixture,filters,sources,name\na.wav,NA,NA,NA\ntotal.wav,#N/A,nan,\n{total}".encode(),
+    )
+    assert [(x.mixture[0].name, x.filters, x.n_sources, x.name, x.fault) for x in rows] == [
+        ("a.wav", (), None, "", ""),
+        ("total.wav", (), None, "", ""),
+    ]
+
+
+def test_channels_are_chosen_but_a_count_of_them_is_a_note(tmp_path):
+    with pytest.warns(SeparationWarning, match="'2' for channels, which is taken for a note"):
+        rows = read(tmp_path, b'mixture,channels\na,1-3\nb,"5, 0"\nc,2\nd,3-1')
+    assert [row.channels for row in rows] == [(1, 2, 3), (5, 0), None, None]
+    assert ["1-4 or 0,2,5" in row.fault for row in rows] == [False, False, False, True]

@@ -14,6 +14,7 @@ import torch
 from filelock import FileLock
 
 import torchsep
+from tests.files.encoding import encode
 from tests.support import RATE, gap, read_sources, torchrun, toy_scene, write_room, write_wav
 
 SCENE = toy_scene()
@@ -105,7 +106,7 @@ def test_bad_items_and_names_never_stop_the_rest(cli, tmp_path):
         "absent.wav,,,": "does not exist",
         "nan.wav,room.npz,,": "NaN",
         "cut.wav,room.npz,,": "truncated",
-        "mono.wav,room.npz,,": "has 1 microphones",
+        "mono.wav,room.npz,,": "has 1 channel, but the filters",
         "a/x.wav,,many,": "sources is 'many'",
         "a/x.wav,,,../up": "not a folder inside",
         f"a/x.wav,,,{tmp_path}/absolute": "not a folder inside",
@@ -227,3 +228,19 @@ def test_estimated_counts_differ_within_a_group(cli, tmp_path):
     ]
     assert [(r["n_sources"], len(r["pans"])) for r in records] == [(1, 1), (2, 2)]
     assert "nothing spatial" in summary(tmp_path)[0]["detail"]
+
+
+def test_a_folder_of_phone_files_with_warnings_and_a_count_of_what_was_skipped(cli, tmp_path):
+    (tmp_path / "in").mkdir()
+    for name, codec in (("a.m4a", "aac"), ("b.caf", "pcm_s16be"), ("c.webm", "libopus")):
+        audio = SCENE.mixture.numpy() * np.float32([[name != "b.caf"], [1]])
+        encode(tmp_path / "in" / name, audio, RATE, codec)
+    (tmp_path / "in/notes.txt").touch()
+    command = "batch", tmp_path / "in", "--method=auxiva", "--format=flac", "-o", tmp_path / "out"
+    assert "3 done, 0 kept from before, 0 failed, 1 skipped" in cli(*command)[1]
+    assert "0 done, 3 kept" in cli(*command)[1]
+    assert ["channel 0 is dead" in row["warnings"] for row in summary(tmp_path)] == [
+        False,
+        True,
+        False,
+    ]

@@ -10,13 +10,16 @@ from scipy.optimize import linear_sum_assignment
 import torchsep
 from tests.methods.cases import cases
 from tests.support import RATE, best_snr, gap, mix, snr, tone_bursts, toy_scene
-from torchsep.methods.blind.parts import gaussian
+from torchsep.methods.blind.parts import diagonal, gaussian
 from torchsep.methods.blind.parts import matrices as mx
 from torchsep.methods.blind.parts.alignment import align, best_permutation, permute
 from torchsep.methods.blind.parts.gaussian import expectation_maximisation, mnmf_step
 from torchsep.methods.blind.parts.nmf import factorise
 from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.operators import GaborFrame
+from torchsep.shrinkage import Group
+from torchsep.shrinkage.sparsest import Sparsest
+from torchsep.solvers import PALM
 
 blind = cases(lambda case: not case.informed)
 
@@ -88,6 +91,12 @@ def test_auxiva_ends_where_pyroomacoustics_does():
     assert best_snr(peer, ours) > 20
 
 
+def gaussian_cost(data, covariance):
+    x = data.x.permute(0, 2, 3, 1).unsqueeze(-1)
+    fit = (x.mH @ torch.linalg.solve(covariance, x)).real.mean()
+    return fit + torch.linalg.slogdet(covariance).logabsdet.mean()
+
+
 @pytest.mark.parametrize("n_mics", [2, 3])
 @pytest.mark.parametrize("model", ["full-rank", "mnmf"])
 def test_each_iteration_raises_the_likelihood(n_mics, model):
@@ -100,13 +109,13 @@ def test_each_iteration_raises_the_likelihood(n_mics, model):
     step = expectation_maximisation
     if model == "mnmf":
         step, state = mnmf_step, (*factorise(data, state[0], 3, 1), state[1])
-    costs, x = [], data.x.permute(0, 2, 3, 1).unsqueeze(-1)
+    costs = []
     for _ in range(8):
         powers = state[0] @ state[1] if model == "mnmf" else state[0]
         covariance = torch.einsum("bsft,bsmnf->bftmn", powers + 0j, state[-1])
-        fit = (x.mH @ torch.linalg.solve(covariance, x)).real.mean()
-        costs.append(fit + torch.linalg.slogdet(covariance).logabsdet.mean())
-        state = step(data, state)
+        costs.append(gaussian_cost(data, covariance))
+        before, state = state, step(data, state)
+        assert all(gap(new, old) > 1e-3 for new, old in zip(state, before, strict=True))
     assert (torch.stack(costs).diff() < 0).all(), costs
 
 
@@ -121,6 +130,8 @@ def test_small_matrix_routines_agree_with_scipy():
     )
     np.testing.assert_allclose(mx.geometric_mean(a, b)[..., 0], mean, atol=1e-8)
     np.testing.assert_allclose(mx.inverse(a)[..., 0], np.linalg.inv(a[..., 0]), atol=1e-10)
+    np.testing.assert_allclose(mx.inverse_and_logdet(a)[0], mx.inverse(a), atol=1e-10)
+    assert mx.inverse_and_logdet(a)[1] == pytest.approx(np.linalg.slogdet(a[..., 0])[1])
     leading = np.linalg.eigh(a[..., 0])[1][:, -1:]
     np.testing.assert_allclose(mx.principal(a, 9)[..., 0], leading @ leading.conj().T, atol=1e-8)
     assert (mx.pack(a) * mx.pack(b)).sum() == pytest.approx((a[..., 0] @ b[..., 0]).trace().real)
@@ -146,3 +157,51 @@ def test_ctf_methods_give_unit_kernels_from_any_start(options):
     assert out.kernels.shape == (2, 2, 4, 129)
     torch.testing.assert_close(out.kernels.abs().square().sum((0, 2)), torch.ones(2, 129))
     assert snr(scene.mixture, out.images.sum(0)) > 1
+
+
+def test_civa_keeps_its_groups_under_the_sparsity_rule():
+    target, start = torch.randn(1, 2, 50, 9, dtype=torch.cfloat), torch.zeros(1, 2, 50, 9) + 0j
+    kernels = torch.randn(1, 2, 2, 3, 9, dtype=torch.cfloat)
+    found = PALM()(target, Sparsest(Group(-1), 0.2), start, kernels, torch.ones(4)).estimate
+    kept = (found.abs() > 1e-5).sum(-1)
+    assert set(kept.flatten().tolist()) == {0, 9}
+
+
+def test_the_band_of_lciva_runs_from_l1_to_whole_frames():
+    mixture, options = talkers().mixture, {"sample_rate": RATE, "window_ms": 32, "n_iter": 8}
+    narrow, middle, whole = (torchsep.LCIVA(band=x, **options)(mixture) for x in (0.001, 0.2, 1))
+    assert gap(narrow.images, torchsep.CPALM(**options)(mixture).images) < 1e-5
+    assert gap(whole.images, torchsep.CIVA(**options)(mixture).images) < 1e-5
+    assert min(gap(middle.images, narrow.images), gap(middle.images, whole.images)) > 3e-3
+    assert torchsep.LCIVA(band=0.2, **options).own_shrinkage(129)[0].shape == (1, 25)
+
+
+def test_palm_goes_on_while_lambda_falls_whatever_the_tolerance():
+    options = {"sample_rate": RATE, "window_ms": 32, "lam_start": 1e3, "lam_stop": 0.05}
+    scene = talkers()
+    assert (
+        best_snr(
+            scene.images, torchsep.CPALM(tol=0.3, start_iter=1, **options)(scene.mixture).images
+        )
+        > 1
+    )
+
+
+@pytest.mark.parametrize("n_mics", [2, 3])
+@pytest.mark.parametrize("long", [False, True], ids=["fastmnmf", "with-noise"])
+def test_each_iteration_of_fastmnmf_raises_the_likelihood(n_mics, long):
+    mixture = talkers(n_mics, 2, 8000).mixture.double()[None]
+    data = Whitened(
+        GaborFrame(8000, 32, dtype=torch.float64)(mixture + 0.02 * torch.randn_like(mixture))
+    )
+    masks = torch.randn(1, 3, *data.x.shape[2:]).double().softmax(1)
+    state, costs = diagonal.start_from_masks(data, masks, 3, 1)[: 5 + long], []
+    for _ in range(10):
+        demixing, mixing, bases, activations, shares, *noise = state
+        powers = torch.einsum("bms,bsft->bmft", shares, bases @ activations) + sum(noise)
+        covariance = torch.einsum("bmof,boft,bnof->bftmn", mixing, powers + 0j, mixing.conj())
+        costs.append(gaussian_cost(data, covariance))
+        assert costs[-1] == pytest.approx(diagonal.cost(data, state), abs=2e-3)
+        before, state = state, diagonal.step(data, state, long)
+        assert all(gap(new, old) > 1e-4 for new, old in zip(state, before, strict=True))
+    assert (torch.stack(costs).diff() < 0).all(), costs

@@ -2,14 +2,19 @@
 
 import copy
 import pickle
+from functools import partial
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsep
-from tests.methods.cases import every_method, informed
+from tests.methods.cases import CASES, cases, every_method, informed
 from tests.support import RATE, fake_cuda, gap, toy_scene
 from torchsep import hardware
+from torchsep.methods.options import options_of
+from torchsep.shrinkage import Group
+from torchsep.solvers import loop
 
 
 def stacked(case, count):
@@ -120,3 +125,99 @@ def test_bad_options_are_named(options, message):
     options = {"method": "hybrid-wgl", "sample_rate": RATE} | options
     with pytest.raises(torchsep.InputError, match=message):
         torchsep.separate(scene.mixture, scene.filters, **options)
+
+
+class ReadBacks(TorchDispatchMode):
+    """Counts the operations that would make the host wait for a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+        indexed = operation is torch.ops.aten.index.Tensor
+        masked = indexed and any(x is not None and x.dtype == torch.bool for x in args[1])
+        self.count += masked if indexed else bool(waits & set(operation.tags))
+        return operation(*args, **kwargs or {})
+
+
+def read_backs(work, monkeypatch):
+    with monkeypatch.context() as patch, ReadBacks() as mode:
+        for name in ("tolist", "numpy"):  # these pass the dispatcher by
+
+            def counted(tensor, read=getattr(torch.Tensor, name)):  # noqa: B008
+                mode.count += 1
+                return read(tensor)
+
+            patch.setattr(torch.Tensor, name, counted)
+        work()
+    return mode.count
+
+
+def test_the_count_sees_a_read_back_that_fake_tensors_cannot(monkeypatch):
+    x = torch.ones(3)
+    reads = (
+        lambda: hardware.known_all_false(x),
+        lambda: hardware.read_rows(x, 0),
+        lambda: x[x > 0],
+    )
+    assert [read_backs(read, monkeypatch) for read in reads] == [1, 1, 1]
+
+
+@cases(lambda case: "tol" not in case.options)
+def test_read_backs_do_not_grow_with_the_iterations(case, monkeypatch):
+    scene, counts = toy_scene(n_sources=case.n_sources), []
+    advance = loop._call
+    for repeats in (1, 3):  # every loop takes each of its steps that often
+
+        def repeated(step, state, *row, repeats=repeats):
+            return [advance(step, state, *row) for _ in range(repeats)][-1]
+
+        with monkeypatch.context() as patch:
+            if "n_iter" in options_of(case.method):
+                layer = case.layer(n_iter=2 * repeats)
+            else:
+                layer = case.layer()
+                patch.setattr(loop, "_call", repeated)
+            filters = scene.filters if case.informed else None
+            counts.append(read_backs(partial(layer, scene.mixture, filters), monkeypatch))
+    assert 0 < counts[0] == counts[1]
+
+
+OTHER_VALUES = {
+    "n_iter": 3, "n_sources": 1, "ref_mic": 1, "seed": 5, "window_ms": 12, "window": "hamming",
+    "lam_start": 0.6, "lam_stop": 0.05, "lam": 0.01, "continuation": 2, "solver": "ista",
+    "tol": 0.9, "shrinkage": Group(-1), "ridge": 0.1, "snr_db": 5, "neighbourhood": (2, 3),
+    "transient_neighbourhood": (3, 2), "preset": "music", "tonal_ms": 20, "transient_ms": 9,
+    "mu": 0.2, "n_active": 2, "n_lags": 2, "sparsity": 0.1, "start": "random", "start_iter": 1,
+    "inertia": 0.1, "align": True, "band": 0.5, "model": "gauss", "n_bases": 3, "warm_up": 0,
+    "clustering": 1, "max_delay": 2, "mode": "exact", "share": 0.9, "scales_ms": (16,),
+    "survey": 0, "whitening": 1, "discard": 0, "hop": 9, "max_frames": 300, "redundancy": 0.5,
+    "n_terms": 2,
+}  # fmt: skip
+# These leave the sources as they are, or need not change them on so small a scene.
+NEUTRAL = {"history", "learnable", "checkpoint", "seed", "align", "denoise", "dereverb", "survey"}
+
+
+@cases(lambda case: case is CASES[case.name] or case is CASES["auto-blind"])
+def test_every_option_runs_and_does_something(case):
+    stereo = case.method.needs == "stereo" or not case.informed
+    scene = toy_scene(2 if stereo else 3, 2 if stereo else 4, length=1200)
+    given = scene.mixture, scene.filters if case.informed else None
+    plain = case.layer()(*given).sources
+    # The last two have tests of their own, and the blind options mean nothing beside filters.
+    spared = {"sample_rate", "compile", "weights"} | (
+        {"n_sources", "ref_mic"} if case.informed else set()
+    )
+    for name in sorted(options_of(case.method).keys() - spared):
+        default = options_of(case.method)[name].default
+        value = not default if isinstance(default, bool) else OTHER_VALUES.get(name)
+        options = {name: 1.25 - default if name == "overlap" else value}
+        assert options[name] is not None, name
+        if name == "lam" and case.name == "narrowband-l1":
+            continue
+        if name == "lam" and "precondition" in options_of(case.method):
+            options["precondition"] = False
+        out = case.layer(**options)(*given)
+        assert out.images.isfinite().all(), name
+        assert (out.objective is not None) == (name == "history"), name
+        assert name in NEUTRAL or not torch.equal(out.sources, plain), name

@@ -1,11 +1,22 @@
 """Floors on real speech, a little under what each method scores."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import simpleder
+import torch
 
 import torchsep
 from tests.support import mix, voices
+from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.rooms import simulate_room
+from torchsep.experiments.scenes import SceneSpec, build_scenes
+from torchsep.methods.blind.cascade import stages
+from torchsep.methods.blind.cascade.dry import dry_sources
+from torchsep.methods.blind.cascade.mixture import Mixture
+from torchsep.methods.blind.cascade.talkers import Search
+from torchsep.methods.blind.parts.view import masked
 from torchsep.metrics import evaluate
 
 
@@ -43,3 +54,81 @@ def test_two_voices_told_apart_by_delay(data, method, floor):
     out = torchsep.separate(scene.mixture, sample_rate=16000, method=method)
     assert out.delays.tolist() == [-11, 9]
     assert evaluate(scene.images[:, 0], out.sources).sdr.mean() > floor
+
+
+def on_an_array(data, n_mics, n_sources, **changes):
+    spec = SceneSpec(
+        n_sources, n_mics, rate=16000, seconds=6, mixing="array", rt60=0.35, spacing=0.1,
+        snr_db=15, cut=True, layout="circle", noise="diffuse",
+    )  # fmt: skip
+    scenes = build_scenes(
+        replace(spec, **changes), 1, 1, {"speech": Corpus.scan(data / "speech/train")}
+    )
+    return scenes.mixture[0], scenes.images[0, :, 0], scenes.sources[0]
+
+
+def sdr(truth, estimate):
+    return float(evaluate(truth, estimate, permute=True).sdr.mean())
+
+
+@pytest.mark.parametrize(
+    ("n_mics", "n_sources", "floors"), [(4, 2, (0, 0)), (2, 2, (0, 0)), (2, 3, (0, 0))]
+)
+def test_each_stage_of_blind_auto_improves_on_the_one_before(data, n_mics, n_sources, floors):
+    mixture, images, dry = on_an_array(data, n_mics, n_sources, seconds=8)
+    given = Mixture(torch.tensor(mixture / mixture.std())[None], 16000)
+    talkers = Search(given).told_count(n_sources)
+    found = masked(given.signal, talkers.frame, talkers.masks)
+    scores = [sdr(images, found[0, :, 0])]
+    for stage in stages.table_for(n_sources, n_mics, in_turns=False):
+        found = stage(given, found)
+        scores.append(sdr(images, found[0, :, 0]))
+    wet, dried = sdr(dry, found[0, :, 0]), sdr(dry, dry_sources(given, found, 0, False)[0])
+    print(np.round(scores, 1), wet, dried)
+    assert np.diff(scores).min() > 0, scores
+    assert scores[-1] > floors[0]
+    assert dried > max(wet + 1, floors[1])
+
+
+@pytest.mark.parametrize(
+    ("method", "start", "n_sources", "gain"),
+    [
+        ("c-palm", "ilrma", 2, 1),
+        ("civa", "ilrma", 2, 1),
+        ("lciva", "ilrma", 2, 1),
+        ("ilrma", "auxiva", 2, 0.3),
+        ("fastmnmf", "auxiva", 2, 0.3),
+        ("full-rank", "binwise", 3, 0.3),
+        ("mnmf", "binwise", 3, 0.3),
+    ],
+)
+def test_each_refinement_improves_on_its_start(data, method, start, n_sources, gain):
+    filters = simulate_room(np.random.default_rng(1), 8000, n_sources, spacing=0.04)
+    scene = mix(voices(data, n_sources, 8, 8000), filters)
+    given = {"sample_rate": 8000, "n_sources": n_sources}
+    first = torchsep.separate(
+        scene.mixture, method=start, **given | ({"n_iter": 20} if start == "auxiva" else {})
+    )
+    refined = torchsep.separate(scene.mixture, method=method, **given)
+    print(sdr(scene.images[:, 0], refined.sources), sdr(scene.images[:, 0], first.sources))
+    assert sdr(scene.images[:, 0], refined.sources) > sdr(scene.images[:, 0], first.sources) + gain
+
+
+def test_a_meeting_is_counted_followed_and_dried(data):
+    mixture, _, dry = on_an_array(data, 6, 3, seconds=20, turns=True, snr_db=20, rate=8000)
+    spans = [
+        (str(n), *times / 8000)
+        for n, voice in enumerate(dry)
+        for times in np.flatnonzero(np.diff(voice != 0, prepend=False, append=False)).reshape(-1, 2)
+    ]
+    late = [(who, start + 0.25, end + 0.25) for who, start, end in spans]
+    given = {"sample_rate": 8000, "dereverb": True}
+    guided, misled = (torchsep.separate(mixture, turns=x, **given).sources for x in (spans, late))
+    found = torchsep.separate(mixture, n_sources="auto", **given)
+    print(sdr(dry, guided), sdr(dry, misled), sdr(dry, found.sources))
+    assert min(sdr(dry, misled), sdr(dry, found.sources)) > sdr(dry, guided) - 1 > 0
+    turns = torchsep.Turns.from_activity(found.activity, "abc")
+    assert (
+        simpleder.DER([(w, float(a), float(b)) for w, a, b in spans], [tuple(x) for x in turns])
+        < 0.2
+    )

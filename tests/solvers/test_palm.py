@@ -52,3 +52,11 @@ def test_the_sparsity_rule_keeps_its_share_of_each_item():
     z = noise(2, 2, 50, 40) * torch.tensor([1, 1e3]).view(2, 1, 1, 1)
     kept = Sparsest(L1(), 0.02)(z, torch.ones(())).abs() > 1e-9
     assert kept.sum((1, 2, 3)).tolist() == [80, 80]
+
+
+def test_tol_waits_until_lambda_holds_still():
+    target, sources, kernels = problem()
+    lams = torch.cat([torch.logspace(3, -1, 20), torch.full((20,), 0.1)])
+    found = PALM(tol=0.1, history=True)(target, L1(), 0 * sources, kernels, lams)
+    assert gap(ConvolutiveTransfer(found.state[1])(found.estimate), target) < 0.7
+    assert (found.history[:, -1] == found.history[:, -2]).all()

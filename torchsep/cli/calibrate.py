@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 from torchsep.cli.arguments import add_overwrite
 from torchsep.errors import InputError, SeparationWarning
+from torchsep.files.paths import existing_files
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -42,6 +43,8 @@ def run(args: Namespace) -> None:
     if args.sweep and not any(estimating):
         _write_sweep(args)
     elif all(estimating) and not args.sweep:
+        existing_files("played", args.played)
+        existing_files("recorded", args.recorded)
         _estimate(args)
     else:
         raise InputError(

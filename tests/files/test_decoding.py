@@ -1,0 +1,179 @@
+"""Every container and codec is read whole, in order, and alike in pieces."""
+
+import struct
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torchsep
+from tests.files.encoding import bursts, encode
+from tests.support import snr, write_wav
+from torchsep import InputError, SeparationWarning
+from torchsep.files.audio import Recording
+
+RATES, MANY = (16000, 44100, 48000), (1, 2, 3, 6, 8)
+# The codec, its rates and channels, and how many samples of padding the file cannot disown.
+KINDS = {
+    "a.m4a": ("aac", RATES, (1, 2, 3, 6), 0),
+    "video.mp4": ("aac", RATES, (2, 6), 0),
+    "alac.m4a": ("alac", RATES, (1, 2, 3), 0),
+    "a.mov": ("pcm_s24le", RATES, MANY, 0),
+    "a.aac": ("aac", RATES, (1, 2, 6), 1024),
+    "a.ts": ("aac", RATES, (2,), 1024),
+    "aac.mkv": ("aac", RATES, (2, 6), 1024),
+    "flac.mka": ("flac", RATES, MANY, 0),
+    "a.webm": ("libopus", (48000,), (1, 2, 6, 8), 0),
+    "a.opus": ("libopus", (16000, 48000), MANY, 0),
+    "flac.oga": ("flac", RATES, MANY, 0),
+    "a.mp3": ("libmp3lame", RATES, (1, 2), 0),
+    "bare.mp3": ("libmp3lame", RATES, (1, 2), 1152),
+    "a.caf": ("pcm_s16be", RATES, MANY, 0),
+    "alac.caf": ("alac", RATES, (2, 3), 0),
+    "a.wv": ("wavpack", RATES, MANY, 0),
+    "a.avi": ("pcm_u8", RATES, (2,), 0),
+    "a.flac": ("flac", RATES, MANY, 0),
+    "a.wav": ("pcm_f32le", RATES, (*MANY, 16), 0),
+}
+
+
+def written(folder, name, audio, rate):
+    options = {"write_xing": "0"} if name == "bare.mp3" else {}
+    video = name == "video.mp4"
+    return encode(folder / name, audio, rate, KINDS[name][0], video, 1 + video, **options)
+
+
+@pytest.mark.parametrize("name", KINDS)
+@settings(max_examples=6)
+@given(st.data())
+def test_length_channels_and_timing_are_right_also_in_pieces(tmp_path_factory, name, draws):
+    _, rates, counts, padding = KINDS[name]
+    rate, channels = draws.draw(st.sampled_from(rates)), draws.draw(st.sampled_from(counts[::-1]))
+    length, step = draws.draw(st.integers(rate // 2, rate)), draws.draw(st.integers(100, 9000))
+    audio = bursts(channels, length, rate)
+    path = written(tmp_path_factory.mktemp("a"), name, audio, rate)
+    found, found_rate = torchsep.load(path)
+    assert (found_rate, len(found)) == (rate, channels)
+    assert 0 <= found.shape[1] - length <= padding
+    assert min(snr(x, y[:length]) for x, y in zip(audio, found, strict=True)) > 12
+    with Recording(path) as recording:
+        pieces = [recording.read(step) for _ in range(0, recording.length + step, step)]
+    assert torch.equal(torch.cat(pieces, 1), found)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_a_truncated_file_is_an_error(tmp_path, name):
+    rate = KINDS[name][1][-1]
+    path = written(
+        tmp_path, name, np.random.default_rng(1).uniform(-0.3, 0.3, (2, 2 * rate)).astype("f"), rate
+    )
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3 + 1])
+    with pytest.raises(InputError, match="truncated"):
+        torchsep.load(path)
+
+
+@pytest.mark.parametrize("name", ["a.mp3", "bare.mp3", "a.opus", "flac.oga", "a.aac"])
+def test_recordings_end_to_end_are_all_read_unless_they_differ(tmp_path, name):
+    parts = [bursts(2, 24000, 48000), -bursts(2, 30000, 48000), bursts(1, 24000, 48000)]
+    raws = [written(tmp_path, name, part, 48000).read_bytes() for part in parts]
+    (tmp_path / name).write_bytes(raws[0] + raws[1])
+    found, padding = torchsep.load(tmp_path / name)[0], KINDS[name][3]
+    assert 0 <= found.shape[1] - 54000 <= 3 * padding
+    if not padding:
+        assert snr(np.concatenate(parts[:2], 1), found) > 12
+    (tmp_path / name).write_bytes(raws[0] + raws[2])
+    with pytest.raises(InputError, match="changes midway from 2 channels at 48000 Hz to 1"):
+        torchsep.load(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "seconds"),
+    [("vbr_no_header.mp3", 4), ("chained.ogg", 4), ("joined.mp3", 4), ("phone.m4a", 4), ("call.webm", 4),
+     ("video.mp4", 4), ("memo.caf", 1)],
+)  # fmt: skip
+def test_real_files_are_whole_and_line_up(data, name, seconds):
+    audio, rate = torchsep.load(data / "awkward" / name)
+    assert (
+        0
+        <= audio.shape[1] - seconds * rate
+        <= 1152 * (name == "vbr_no_header.mp3") + 300 * (name == "call.webm")
+    )
+    found, reference = (
+        torchsep.load(data / "awkward" / x, 16000)[0][:, :15000] for x in (name, "memo.caf")
+    )
+    assert snr(reference, found) > 8
+
+
+def test_surround_comes_in_the_order_of_a_wav(data):
+    audio, rate = torchsep.load(data / "awkward/surround.ogg")
+    hz = torch.fft.rfft(audio).abs().argmax(1) * rate / audio.shape[1]
+    assert hz.tolist() == [300, 500, 700, 60, 900, 1100]
+
+
+@pytest.mark.parametrize(
+    ("claimed", "size"), [(0x7FFFF000, 2**31), (2**32 - 1, 2**32), (0, 2**32), (8000, 2**32)]
+)
+def test_a_streamed_wav_is_read_past_its_stated_end(tmp_path, claimed, size):
+    path = write_wav(tmp_path / "a.wav", np.zeros((2, 1)), subtype="PCM_32")
+    raw = path.read_bytes()
+    start = raw.index(b"data") + 8
+    with path.open("wb") as file:  # sparse, so it takes no room
+        file.write(
+            b"RIFF" + struct.pack("<I", claimed) + raw[8 : start - 4] + struct.pack("<I", claimed)
+        )
+        file.seek(start + size + 7992)
+        file.write(struct.pack("<2i", 2**30, -(2**29)))
+    with Recording(path) as recording:
+        assert recording.length == size // 8 + 1000
+        if size == 2**31:
+            for _ in range(0, recording.length - 1000, 2**20):
+                recording.read(2**20)
+            assert recording.read(2**20)[:, -1].tolist() == [0.5, -0.25]
+
+
+def test_tags_after_the_samples_are_not_sound(tmp_path):
+    path = write_wav(tmp_path / "a.wav", np.ones((2, 99)) / 2, subtype="PCM_16")
+    path.write_bytes(path.read_bytes() + b"LIST\4\0\0\0INFO")
+    assert torchsep.load(path)[0].tolist() == [[0.5] * 99] * 2
+
+
+@pytest.mark.parametrize(
+    "text", ["#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\nreal.wav\n#EXT-X-ENDLIST\n", "ffconcat version 1.0\nfile real.wav\n"]
+)  # fmt: skip
+def test_a_playlist_is_refused_whatever_it_is_called(tmp_path, monkeypatch, text):
+    monkeypatch.chdir(tmp_path)
+    write_wav(tmp_path / "real.wav", np.ones((2, 999)))
+    (tmp_path / "list.m4a").write_text(text)
+    with pytest.raises(InputError, match="playlist"):
+        torchsep.load("list.m4a")
+    monkeypatch.setattr("torchsep.files.decoding.containers._PLAYLISTS", ())
+    with pytest.raises(InputError, match="cannot read"):  # FFmpeg itself is not allowed to
+        torchsep.load("list.m4a")
+
+
+def test_a_url_is_refused(tmp_path):
+    with pytest.raises(InputError, match="is a URL"):
+        torchsep.load(write_wav(tmp_path / "a.wav", np.ones((2, 9))).as_uri())
+
+
+def test_files_a_little_apart_in_length_are_trimmed(tmp_path):
+    audio = np.random.default_rng(1).uniform(-1, 1, (2, 2000)).astype("f")
+    paths = (
+        write_wav(tmp_path / "a.wav", audio[:1]),
+        write_wav(tmp_path / "b.wav", audio[1:, :1600]),
+    )
+    with pytest.warns(SeparationWarning, match="400 samples"):
+        assert np.array_equal(torchsep.load(paths)[0], audio[:, :1600])
+
+
+def test_an_odd_rate_is_resampled_exactly(tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.sin(np.arange(48828) * 0.1), 48828, "FLOAT")
+    found, expected = (
+        torchsep.load(tmp_path / "a.wav", 16000)[0],
+        np.sin(np.arange(16000) * 0.1 * 48828 / 16000),
+    )
+    assert found.shape == (1, 16000)
+    assert snr(expected[500:-500], found[0, 500:-500]) > 80

@@ -1,0 +1,149 @@
+"""A program written against the last release still runs. interface.json is that release's."""
+
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+
+import torchsep
+from tests.released.survey import survey
+from tests.support import RATE, gap, snr, toy_scene
+from torchsep.methods.blind.base import Blind, Statistical
+from torchsep.methods.blind.sparse import BlindSparse
+from torchsep.methods.greedy.base import Stereo
+from torchsep.methods.informed.base import Informed
+from torchsep.methods.informed.hybrid import Hybrid
+from torchsep.methods.informed.narrowband import Subband
+from torchsep.methods.informed.wideband import SingleFrame
+from torchsep.methods.options import Iterations, with_options
+from torchsep.shrinkage import L1, Proximal, Shrinkage
+
+RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text("utf-8"))
+TODAY = survey()
+
+
+def positional(parameters):
+    return [name for name, (kind, _) in parameters.items() if kind.startswith("POSITIONAL")]
+
+
+@pytest.mark.parametrize("name", RELEASED["names"])
+def test_every_name_takes_the_arguments_that_it_took(name):
+    for member, before in RELEASED["names"][name].items():
+        now = TODAY["names"][name][member]
+        assert {key: now.get(key) for key in before} == before, member
+        assert positional(now)[: len(positional(before))] == positional(before), member
+        added = {key: value for key, value in now.items() if key not in before}
+        assert not [k for k, (kind, x) in added.items() if x == "required" and "VAR" not in kind]
+
+
+def test_methods_and_fields_keep_their_names_and_places():
+    assert RELEASED["methods"].items() <= TODAY["methods"].items()
+    assert TODAY["fields"][: len(RELEASED["fields"])] == RELEASED["fields"]
+
+
+@pytest.mark.parametrize("command", RELEASED["commands"])
+def test_every_flag_is_accepted_and_no_new_one_is_required(command):
+    before, now = RELEASED["commands"][command], TODAY["commands"][command]
+    for flag, (count, default, _) in before.items():
+        assert now[flag][0] in (count, {"+": "*", "None": "?"}.get(count)), flag
+        assert now[flag][1] == default, flag
+    required = {flag for flag, (*_, needed) in now.items() if needed}
+    assert required - {"-o"} <= {flag for flag, (*_, needed) in before.items() if needed}
+
+
+@pytest.mark.parametrize(
+    ("base", "twin", "options"),
+    [
+        (SingleFrame, torchsep.WidebandLasso, {"window_ms": 46}),
+        (Subband, torchsep.NarrowbandLasso, {}),
+        (Hybrid, torchsep.HybridLasso, {}),
+        (BlindSparse, torchsep.CPALM, {}),
+    ],
+)
+def test_a_subclass_that_names_only_a_shrinkage(base, twin, options):
+    calls = []
+
+    class Counted(L1):
+        def energy(self, z):
+            calls.append(z)
+            return super().energy(z)
+
+    @with_options
+    class Mine(base):
+        name = "mine"
+        speech_ms = (58.0, 3.0)
+        n_iter: Iterations = 3
+
+        def own_shrinkage(self, *n_bins):
+            return (Counted(), 1) if n_bins else Counted()
+
+    scene = toy_scene(2, 2)
+    given = scene.mixture, None if base is BlindSparse else scene.filters
+    expected = twin(sample_rate=RATE, n_iter=3, **options)(*given)
+    assert gap(Mine(sample_rate=RATE)(*given).sources, expected.sources) < 1e-6
+    assert calls
+
+
+@pytest.mark.parametrize("base", [torchsep.Separator, Informed, Blind, Stereo, Statistical])
+def test_a_subclass_with_its_own_separate_or_fit(base):
+    @with_options
+    class Halves(base):
+        name, needs = "halves", "anything"
+
+        if base is torchsep.Separator:
+
+            def count_sources(self, mixture, filters):
+                return 2
+
+        if base is Statistical:
+
+            def fit(self, data, n_sources, callback):
+                return torch.stack([data.x / n_sources] * n_sources, 1)
+
+        else:
+
+            def separate(self, batch):
+                images = torch.stack([batch.mixture / 2] * 2, 1)
+                if base in (Blind, Stereo):
+                    return self.result(images)
+                return torchsep.Separation(images[:, :, 0], images)
+
+    scene = toy_scene(2, 2)
+    out = Halves(sample_rate=RATE)(scene.mixture, scene.filters if base is Informed else None)
+    assert gap(out.sources, scene.mixture[:1].expand(2, -1) / 2) < 1e-4
+
+
+class ByGain(Shrinkage):
+    def gain(self, z, threshold):
+        return (1 - threshold / z.abs().clamp_min(1e-12)).clamp_min(0)
+
+
+class WithPenalty(ByGain, Proximal):
+    def penalty(self, z):
+        return z.abs()
+
+
+class OwnForward(ByGain):
+    def forward(self, z, threshold):
+        return z * self.gain(z, threshold)
+
+
+class AnyModule(nn.Module):
+    forward, gain = OwnForward.forward, ByGain.gain
+
+    def penalty(self, z):
+        return z.abs()
+
+
+@pytest.mark.parametrize("method", ["wideband-lasso", "hybrid-lasso"])
+@pytest.mark.parametrize("mine", [ByGain, WithPenalty, OwnForward, AnyModule])
+def test_a_users_shrinkage(method, mine):
+    scene, options = toy_scene(), {"sample_rate": RATE, "n_iter": 5, "history": True}
+    found, expected = (
+        torchsep.separate(scene.mixture, scene.filters, method=method, shrinkage=x, **options)
+        for x in (mine(), None)
+    )
+    assert snr(expected.sources, found.sources) > 70
+    assert (gap(found.objective, expected.objective) < 1e-4) == (mine in (WithPenalty, AnyModule))

@@ -1,0 +1,87 @@
+"""What the last release stored still opens whole. It wrote every file in stored/."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+
+import torchsep
+from tests.support import RATE, gap, tone_bursts, write_wav
+from torchsep.experiments.training import checkpoints, trainer
+
+STORED = Path(__file__).with_name("stored")
+EXPECTED = load_file(STORED / "expected.safetensors")
+
+
+@pytest.fixture(autouse=True)
+def _in_a_copy(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "stored"))
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def separated(layer):
+    return layer(torchsep.load("mixture.wav")[0], torchsep.load_filters("room.npz", RATE)).sources
+
+
+def test_a_filter_archive():
+    assert torch.equal(torchsep.load_filters("room.npz", RATE), EXPECTED["filters"])
+
+
+def test_a_finished_batch_is_kept(cli):
+    before = contents("batch/known") | contents("batch/blind")
+    status, out, _ = cli("batch", "manifest.csv", "--out", "batch", "--images", "--set", "seed=2")
+    assert (status, "0 done, 2 kept" in out) == (0, True)
+    assert contents("batch/known") | contents("batch/blind") == before
+
+
+def test_weights():
+    layer = torchsep.Unrolled(sample_rate=RATE, weights="training/weights.safetensors")
+    assert gap(separated(layer), EXPECTED["weights"]) < 1e-4
+
+
+@pytest.mark.parametrize("method", ["hybrid-wgl", "wideband-wgl", "ctf-lasso", "auto"])
+def test_the_state_dict_of_a_learnable_layer(method):
+    options = {"weights": "training/weights.safetensors"} if method == "auto" else {"n_iter": 4}
+    layer = torchsep.create(method, sample_rate=RATE, learnable=True, **options)
+    layer.load_state_dict(load_file(f"{method}.safetensors"))
+    assert gap(separated(layer).detach(), EXPECTED[method]) < 1e-4
+
+
+def test_a_training_run_goes_on_from_its_checkpoint(cli):
+    model = torchsep.Unrolled(
+        sample_rate=RATE, weights="training/weights.safetensors", learnable=True
+    )
+    optimisers, path = trainer._optimisers(model, 0.01), Path("training/checkpoint.safetensors")
+    assert checkpoints.resume(path, model, optimisers) == 2
+    checkpoints.save(Path("again.safetensors"), model, optimisers, 2)
+    torch.testing.assert_close(load_file("again.safetensors"), load_file(path))
+
+    for n, voice in enumerate(tone_bursts(np.random.default_rng(1), 3, 16000)):
+        write_wav(Path(f"corpus/{n}.wav"), voice[None])
+    sizes = [
+        f"network.{band}.{x}"
+        for band in ("low", "high")
+        for x in ("n_iter=1", "width=8", "depth=1")
+    ]
+    small = "variety.seconds=0.4", "variety.rt60=[0.08,0.1]", "validation_mixtures=1", "steps=3"
+    assert cli("train", "corpus=corpus", "out=training", *sizes, *small)[0] == 0
+    log = Path("training/log.jsonl").read_text().splitlines()
+    assert [json.loads(line)["step"] for line in log] == [2, 3]
+
+
+def test_the_jobs_of_a_sweep_are_not_run_again(cli):
+    scene = "n_sources=2", "seconds=0.05", "rate=4000", "rt60=0"
+    methods, before = "method=auto,wideband-lasso,c-palm,fastmnmf", contents("sweep/jobs")
+    out = cli("sweep", "-m", methods, *(f"scene.{x}" for x in scene), "n_mixtures=2", "out=sweep")
+    assert "Ran 0 of 4 jobs; 0 failed" in out[1]
+    assert contents("sweep/jobs") == before
+    with Path("sweep/results.csv").open(encoding="utf-8") as file:
+        assert len(list(csv.DictReader(file))) == 4 * 2 * 2
