@@ -51,7 +51,7 @@ def run(args: Namespace) -> int:
             )  # fmt: skip
     if ranks.rank:
         return 0
-    notes = ((items[x.index].name, x.status, x.detail or " | ".join(x.warnings)) for x in outcomes)
+    notes = ((items[x.index].name, x.status, " | ".join(x.warnings) or x.detail) for x in outcomes)
     if noted := [note for note in notes if note[2]]:
         print_table(("Name", "Status", "Why"), noted)
     if skipped:

@@ -191,7 +191,8 @@ def _samples(group: list[_Loaded]) -> int:
 
 
 def _done(index: int, written: single.Written) -> Outcome:
-    return Outcome(index, "done", warnings=tuple(written.record["warnings"]))
+    warnings = tuple(written.record["warnings"])
+    return Outcome(index, "done", inputs.ONE_CHANNEL * (inputs.ONE_CHANNEL in warnings), warnings)
 
 
 def _failure(index: int, error: BaseException) -> Outcome:

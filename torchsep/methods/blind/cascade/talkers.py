@@ -19,6 +19,7 @@ MOST_COUNTED = 8
 
 _WINDOW_MS = 64
 _SPARE_CLASSES = 3
+_MARGIN = 1e-3  # nats for each point; where two starts found the same, rounding must not choose
 _LEAST_LOUD = 0.02  # share of the points that a talker has far above the noise, at their best
 
 
@@ -52,14 +53,13 @@ class Search:
         """Exactly `count` talkers."""
         n_mics = self.mixture.signal.shape[1]
         masks = self._merged(count + _SPARE_CLASSES * (n_mics > 2), count)
-        best = self.model.fit(_with_noise(masks.narrow(1, 0, count)), 4)
-        masks = best.masks
+        masks = self.model.fit(_with_noise(masks.narrow(1, 0, count)), 8).masks
         if n_mics == 2 and count > 1:  # as on a head, where one delay fits no talker well
-            lines = binwise_masks(self.view.data, count, 12, self.mixture.seed)
-            other = self.model.fit(_with_noise(0.98 * lines), 4)
-            # Where both found the same, rounding must not pick the winner.
-            wins = other.likelihood > best.likelihood + 1e-3
-            masks = torch.where(per_item(wins, masks), other.masks, masks)
+            lines = binwise_masks(self.view.data, count, 25, self.mixture.seed)
+            other = self.model.fit(_with_noise(0.98 * lines), 8).masks
+            # Only priors that all bins share can tell that a band is out of order.
+            ours, theirs = (self.model.fit(x, 2, local=0).likelihood for x in (masks, other))
+            masks = torch.where(per_item(ours > theirs + _MARGIN, masks), masks, other)
         return self._talkers(masks)
 
     @torch.no_grad()

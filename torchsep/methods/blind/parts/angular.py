@@ -18,7 +18,6 @@ from torchsep.shrinkage.windowed import sliding_mean
 from torchsep.solvers.loop import State, unroll
 
 _RIDGE = 1e-3
-_LOCAL_SHARE = 0.5  # of a prior comes from the neighbouring bins, the rest from all
 _GATE = 2.0
 _GATE_AT = 8.0  # times a bin's quiet level
 _LOUD = 40.0  # the same; steady noise gets there once in thousands of points
@@ -72,8 +71,11 @@ class Angular:
         weighted = (shapes * self.say.mT.sqrt()).flatten(2)
         return weighted @ weighted.mT
 
-    def fit(self, masks: Tensor, n_iter: int, allowed: Tensor | None = None) -> Clusters:
-        """EM from `masks`. `allowed`, (batch, class, 1, frame), is 0 where a class is silent."""
+    def fit(self, masks: Tensor, n_iter: int, allowed: Tensor | None = None, local: float = 0.5) -> Clusters:
+        """EM from `masks`. `allowed`, (batch, class, 1, frame), is 0 where a class is silent.
+
+        The share `local` of each prior comes from the neighbouring bins, and the rest from all.
+        """
         data, last = self.data, masks.shape[1] - 1
         is_noise = torch.arange(last + 1, device=masks.device).view(-1, 1, 1) == last
         bias = self.gate * is_noise
@@ -83,7 +85,7 @@ class Angular:
         def step(state: State) -> State:
             masks, distances, _ = state
             near = sliding_mean(masks, self.band, 2)
-            prior = torch.lerp(self.activity(masks), near, _LOCAL_SHARE) + 1e-3
+            prior = torch.lerp(self.activity(masks), near, local) + 1e-3
             scatter = data.covariances(masks / distances, self.directions)
             shapes = mx.conditioned(scatter, _RIDGE / data.n_mics)
             precisions, volumes = mx.inverse_and_logdet(shapes)

@@ -10,6 +10,7 @@ from torchsep.shrinkage.windowed import sliding_mean
 _FLOOR_SHARE = 0.07  # of the frames
 _FLOOR_BIAS = 3.3  # how far above that quantile it pays to take the noise to be
 _LEAST_GAIN = 0.1
+_FAINT = 0.003  # of a source's power
 _SUSTAINED = 0.28  # speech stays under 0.25, and music with held notes lies above 0.3
 
 
@@ -30,6 +31,7 @@ def quietened(z: Tensor) -> Tensor:
     # A source that never pauses, such as a machine, has no floor to tell from itself.
     mean = powers.mean(2)
     steadiness = torch.minimum(floor, mean).sum(-1, keepdim=True) / (mean.sum(-1, True) + 1e-12)
+    floor = floor * ((steadiness / _FAINT - 1).clamp(0, 1))  # the faintest is the source's own
     floor = floor * ((0.95 - steadiness) / 0.15).clamp(0, 1)
     return z * (1 - floor.unsqueeze(2) / (sliding_mean(powers, 3, -2) + 1e-10)).clamp_min(
         _LEAST_GAIN
