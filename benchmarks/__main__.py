@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import blind, files, greedy, informed, quality
+from benchmarks import blind, field, files, greedy, informed, meetings, quality
 from benchmarks.harness import Bench
 from torchsep import hardware
 
@@ -18,6 +18,8 @@ SPEED = {
     "learned": informed.learned,
     "checkpoint": informed.checkpointing,
     "blind": blind.against_peers,
+    "field": field.speed,
+    "meeting": meetings.long_meeting,
     "pursuit": greedy.pursuit,
     "dictionaries": greedy.dictionaries,
     "long": files.long_recordings,
@@ -27,6 +29,10 @@ QUALITY = {
     "quality-informed": quality.informed,
     "quality-robustness": quality.robustness,
     "quality-blind": quality.blind,
+    "quality-field": field.quality,
+    "quality-peers": field.peers,
+    "quality-worst": field.worst_case,
+    "quality-meetings": meetings.quality,
     "quality-greedy": quality.greedy,
     "quality-files": quality.files,
 }

@@ -19,19 +19,27 @@ THREE_AXES = (
 )
 EMITTERS_LAST = ("GeneralFIR-E", "SingleRoomMIMOSRIR", "FreeFieldHRIR")
 SAMPLES_LAST = ("GeneralFIRE", "MultiSpeakerBRIR")
+DEPRECATED = (*SAMPLES_LAST, "SingleRoomDRIR")
 
 
 def write(folder, convention, responses, **fields):
     """`responses` are (measurement, receiver, emitter, sample)."""
     count, n_mics, n_emitters, _ = responses.shape
     sofa = sofar.Sofa(convention, verify=False)
-    sofa.Data_SamplingRate, sofa.ReceiverPosition = RATE, np.zeros((n_mics, 3, 1))
+    sofa.Data_SamplingRate, sofa.ReceiverPosition = (
+        RATE,
+        np.zeros((n_mics, 3, 1))[
+            :,
+            :,
+            0 if convention.startswith("GeneralFIR") and "FIRE" not in convention else slice(None),
+        ],
+    )
     if convention in THREE_AXES:
         sofa.Data_IR, sofa.Data_Delay = responses[:, :, 0], np.zeros((1, n_mics))
     else:
         sofa.Data_IR = responses.swapaxes(2, 3) if convention in EMITTERS_LAST else responses
         sofa.Data_Delay = np.zeros((count, n_mics, n_emitters))
-    sofa.EmitterPosition = np.zeros((n_emitters, 3, 1))
+    sofa.EmitterPosition = np.zeros((n_emitters, 3) + (1,) * (convention != "GeneralFIR-E"))
     sofa.EmitterPosition_Type, sofa.EmitterPosition_Units = "cartesian", "metre"
     sofa.SourcePosition, sofa.ListenerPosition = np.ones((count, 3)), np.zeros((count, 3))
     for name in [
@@ -49,7 +57,9 @@ def write(folder, convention, responses, **fields):
                 name.replace("Type", "Units"),
                 "metre" if value == "cartesian" else "degree, degree, metre",
             )
-    sofar.write_sofa(folder / "a.sofa", sofa)
+    # `write_sofa` refuses the deprecated conventions, which most files in use still have.
+    sofa.verify(mode="read", issue_handling="return")
+    sofar.io._write_sofa(folder / "a.sofa", sofa, verify=convention not in DEPRECATED)
     return folder / "a.sofa"
 
 
@@ -88,7 +98,7 @@ def test_every_convention_with_impulse_responses(tmp_path, convention):
     ["GeneralTF", "GeneralTF-E", "GeneralSOS", "SimpleFreeFieldHRTF", "SimpleFreeFieldHRSOS", "FreeFieldHRTF", "FreeFieldDirectivityTF"],
 )  # fmt: skip
 def test_the_others_are_refused_by_name(tmp_path, convention):
-    sofar.write_sofa(tmp_path / "a.sofa", sofar.Sofa(convention))
+    sofar.write_sofa(tmp_path / "a.sofa", sofar.Sofa(convention, mandatory=True))
     with pytest.raises(InputError, match=f"convention {convention}, which holds no impulse"):
         load_filters(tmp_path / "a.sofa")
 

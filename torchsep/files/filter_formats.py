@@ -1,5 +1,6 @@
 """One reader for each kind of filter file. None of them unpickles anything."""
 
+import io
 import math
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchsep.errors import InputError
+from torchsep.files.mat_check import check_mat
 from torchsep.files.sofa import read_sofa
 from torchsep.files.stored import Stored, check_size, h5py_for
 
@@ -51,11 +53,14 @@ def _matlab(path: Path, variable: str | None) -> Stored:
     from scipy.io import loadmat, matlab, whosmat
 
     try:
-        if matlab.matfile_version(str(path))[0] < 2:
+        if (version := matlab.matfile_version(str(path))[0]) < 2:
             check_size(path, path.stat().st_size)
-            shapes = [shape for _, shape, _ in whosmat(str(path))]
+            content = io.BytesIO(path.read_bytes())  # a file would be asked for any stated size
+            if version == 1:
+                check_mat(content.getvalue())
+            shapes = [shape for _, shape, _ in whosmat(content)]
             check_size(path, 4 * sum(map(math.prod, shapes)))
-            return _from_variables(path, dict(_unnested(loadmat(str(path)))), variable)
+            return _from_variables(path, dict(_unnested(loadmat(content))), variable)
     except matlab.MatReadError as error:
         raise ValueError(error) from None
     h5py = h5py_for(path)

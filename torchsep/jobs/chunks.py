@@ -33,6 +33,7 @@ _ANCHOR_SHARE = 0.3
 # Each speaker of a meeting has only a part of a chunk to be heard in, so its chunks are longer.
 _MEETING_SAMPLES = 5_600_000  # over all microphones
 _MEETING_SECONDS = 60
+_SURVEYED_SECONDS = 24  # past this, counting in pieces finds a quiet speaker more surely
 _SURVEY_SHARE = 0.4  # of the time that a meeting takes
 
 
@@ -60,7 +61,8 @@ def plan_chunks(
     plan = Chunking(0, context, round(_FADE_SECONDS * rate), context + taps)
     most = max(round(seconds * rate), 3 * plan.overlap)
     if length <= most:
-        return Chunking(length)
+        surveyed = filters is None and _counts(method) and not guided
+        return Chunking(length, surveyed=surveyed and length > _SURVEYED_SECONDS * rate)
     anchor = round(_ANCHOR_SHARE * most) if filters is None and not guided else 0
     count = math.ceil((length - plan.overlap) / (most - anchor - plan.overlap))
     size = math.ceil((length - plan.overlap) / count) + plan.overlap
@@ -76,7 +78,7 @@ def stream(
     progress: Progress,
 ) -> Iterator[Separation]:
     """Consecutive blocks of the separation of one recording."""
-    if plan.size >= tape.length:
+    if plan.is_one_call(tape.length):
         yield method.forward(next(tape.pieces(1)), filters, progress=progress, turns=turns)
     elif filters is not None or not isinstance(method, Auto):
         yield from joined(
@@ -99,7 +101,7 @@ def _blind(
     """Blind `auto`. To count, it first finds who speaks when, and then follows those turns."""
     first = 0.0
     if turns is None and _counts(method):
-        sample, first = gather_anchor(tape, plan.anchor), _SURVEY_SHARE
+        sample, first = gather_anchor(tape, round(_ANCHOR_SHARE * plan.size)), _SURVEY_SHARE
         if len(sample) != 2 or not method.is_panned(sample.unsqueeze(0) / sample.std()):
             turns = survey_turns(tape, sample, method.seed, lambda share: progress(first * share))
             plan = replace(plan, size=plan.size + plan.anchor, anchor=0)

@@ -30,6 +30,7 @@ class Chunking:
         fade: Then faded in, as the chunk before fades out.
         trail: At its end, dropped: a source there has not yet rung out in the chunk.
         anchor: Separated along with each chunk, if the filters are not known.
+        surveyed: Its speakers are found piece by piece first, even if it is one chunk.
     """
 
     size: int
@@ -37,6 +38,11 @@ class Chunking:
     fade: int = 0
     trail: int = 0
     anchor: int = 0
+    surveyed: bool = False
+
+    def is_one_call(self, length: int) -> bool:
+        """Whether a recording of that length goes straight to its method."""
+        return self.size >= length and not self.surveyed
 
     @property
     def overlap(self) -> int:

@@ -106,7 +106,7 @@ class Pipeline:
                     "pass --overwrite to replace it"
                 )
             task = single.prepare(job, self.resources, fingerprint, self.overwrite or current)
-            if task.plan.size < task.length:
+            if not task.plan.is_one_call(task.length):
                 return _Loaded(index, task, None)
             with errors.collecting(), job.recording() as recording:
                 audio = recording.read(task.length)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -39,27 +39,45 @@ def open_span(path: Path, span: Span) -> Iterator[Stream]:
             track = container.streams.audio[0]
             if track.codec_context is None:
                 raise UnreadableError("its codec is not known")
-            frames = _frames(container, track)
+            if track.codec_context.name == "alac":  # it has no padding, though CAF states some
+                track.codec_context.options = {"flags2": "+skip_manual"}
+            packets = _packets(container, track)
+            opening = list(islice(packets, 1))
+            delay = span.skip + _opus_delay_left(track, opening)
+            frames = _frames(chain(opening, packets))
             if (first := next(frames, None)) is None:
                 yield Stream(track.codec_context.sample_rate or 1, 1, 0, iter(()))
                 return
             blocks = _blocks(path, chain([first], frames), first)
-            skip, count = _bounds(container.format.name, track, first, span)
+            skip, count = _bounds(container.format.name, track, first, delay)
             yield Stream(
                 first.sample_rate, first.layout.nb_channels, None, _cut(blocks, skip, count)
             )
 
 
-def _frames(container: Any, track: Any) -> Iterator[Any]:
+def _packets(container: Any, track: Any) -> Iterator[Any]:
     try:
-        for index, packet in enumerate(container.demux(track)):
-            try:
-                yield from packet.decode()
-            except av.InvalidDataError:
-                if index:  # only the first may lean on one that was cut away
-                    raise
+        yield from container.demux(track)
     except av.FFmpegError as error:
         raise CutShortError(str(error.strerror)) from None
+
+
+def _frames(packets: Iterator[Any]) -> Iterator[Any]:
+    for index, packet in enumerate(packets):
+        try:
+            yield from packet.decode()
+        except av.FFmpegError as error:
+            if index:  # only the first may lean on one that was cut away
+                raise CutShortError(str(error.strerror)) from None
+
+
+def _opus_delay_left(track: Any, opening: list[Any]) -> int:
+    """Some muxers state less delay than Opus's own header, and FFmpeg then believes them."""
+    header = track.codec_context.extradata or b""
+    if not (header.startswith(b"OpusHead") and opening and opening[0].has_sidedata("skip_samples")):
+        return 0
+    skipped = int.from_bytes(bytes(opening[0].get_sidedata("skip_samples"))[:4], "little")
+    return max(0, int.from_bytes(header[10:12], "little") - skipped) if skipped else 0
 
 
 def _blocks(path: Path, frames: Iterator[Any], first: Any) -> Iterator[np.ndarray]:
@@ -89,13 +107,13 @@ def _samples(frame: Any) -> np.ndarray:
     return np.asarray((array - half * (kind.kind == "u")) / half, np.float32)
 
 
-def _bounds(container: str, track: Any, first: Any, span: Span) -> tuple[int, float]:
+def _bounds(container: str, track: Any, first: Any, delay: int) -> tuple[int, float]:
     """Samples of start-up delay that FFmpeg has left in, and how many after them are sound."""
     if "mp4" in container and track.duration and track.frames:  # a fragmented file states neither
         return 0, round(track.duration * track.time_base * first.sample_rate)
     if container in ("mpegts", "flv", "avi") and track.codec_context.name == "aac":
         return _AAC_DELAY, math.inf
-    return span.skip, math.inf
+    return delay, math.inf
 
 
 def _cut(blocks: Iterator[np.ndarray], skip: int, count: float) -> Iterator[np.ndarray]:

@@ -63,7 +63,9 @@ def mp3_spans(data: mmap.mmap) -> list[Span]:
             break
         tag = data[place + side : place + side + 12]
         opens = tag[:4] in (b"Xing", b"Info")
-        if opens or not runs or runs[-1].form != form or runs[-1].count == runs[-1].stated:
+        last = runs[-1] if runs else None
+        broken = last is None or last.form != form or (last.stop != place and last.stated is None)
+        if opens or broken or runs[-1].count == runs[-1].stated:
             stated = int.from_bytes(tag[8:]) if opens and int.from_bytes(tag[7:8]) & 1 else 0
             runs.append(_Run(place, place, form, stated or None, -opens))
         runs[-1].stop, runs[-1].count = place + size, runs[-1].count + 1

@@ -12,9 +12,9 @@ from torchsep.shrinkage.windowed import sliding_mean
 
 TURN_ERROR = 0.3  # seconds by which a diariser's turns may be off
 
-_SHARE = 0.08  # of the points, above which a talker may be sounding
+_SHARE = 0.05  # of the points, above which a talker may be sounding
 _SURE_SHARE = 0.22
-_LONGEST_PAUSE = 0.7  # seconds, within a turn
+_LONGEST_PAUSE = 1.0  # seconds, within a turn
 _MARGINS = (0.06, 0.15)  # seconds that a track stays open before and after a turn
 _FADE_STEPS = 5
 _AUDIBLE = 0.01  # of a source's mean power

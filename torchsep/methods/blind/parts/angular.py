@@ -71,7 +71,9 @@ class Angular:
         weighted = (shapes * self.say.mT.sqrt()).flatten(2)
         return weighted @ weighted.mT
 
-    def fit(self, masks: Tensor, n_iter: int, allowed: Tensor | None = None, local: float = 0.5) -> Clusters:
+    def fit(
+        self, masks: Tensor, n_iter: int, allowed: Tensor | None = None, local: float = 0.5
+    ) -> Clusters:
         """EM from `masks`. `allowed`, (batch, class, 1, frame), is 0 where a class is silent.
 
         The share `local` of each prior comes from the neighbouring bins, and the rest from all.

@@ -19,8 +19,9 @@ WINDOW_MS = 32
 MAX_DELAY = 0.006  # seconds, or two metres
 
 _BAND_HZ = (200, 7000)
-_PROPOSALS = 128
-_POINTS = 96  # in each bin; sampling them keeps the cost the same at any length
+# For each stretch of frames, up to a few: sampling keeps the cost within bounds at any length.
+_PROPOSALS, _POINTS = 128, 96  # the points are for each bin
+_STRETCH_FRAMES, _MOST_STRETCHES = 800, 3
 _SHARPNESS = 4.0
 _OVERSAMPLING = 4
 
@@ -100,7 +101,9 @@ class Phases:
 @torch.no_grad()
 def find_talkers(phases: Phases, count: int) -> Tensor:
     """The (batch, talker, mic) delays in seconds that explain the most onsets between them."""
-    proposals, points = _propose(phases), phases.strongest(_POINTS)
+    stretches = min(math.ceil(phases.units.shape[-1] / _STRETCH_FRAMES), _MOST_STRETCHES)
+    proposals = _propose(phases, stretches * _PROPOSALS)
+    points = phases.strongest(stretches * _POINTS)
     misfit = points.misfit(proposals)
     sharpness = points.sharpness(misfit) * (2 if proposals.shape[-1] == 2 else 1)
     support = misfit.mul_(-sharpness).exp_().mul_(points.weights).transpose(1, 2).flatten(2)
@@ -115,10 +118,10 @@ def find_talkers(phases: Phases, count: int) -> Tensor:
     return delays
 
 
-def _propose(phases: Phases) -> Tensor:
+def _propose(phases: Phases, count: int) -> Tensor:
     """(batch, proposal, mic): the delays of the frames whose microphones agree the most."""
     mass = phases.weights.sum(1).squeeze(1)
-    mass, frames = mass.topk(min(4 * _PROPOSALS, mass.shape[-1]))
+    mass, frames = mass.topk(min(4 * count, mass.shape[-1]))
     units, weights = (
         x.take_along_dim(frames.view(len(frames), 1, 1, -1), -1)
         for x in (phases.units, phases.weights)
@@ -126,7 +129,7 @@ def _propose(phases: Phases) -> Tensor:
     cross = units.narrow(2, 1, units.shape[2] - 1) * (units.narrow(2, 0, 1).conj() * weights)
     delays, heights = correlation_peak(cross.permute(0, 3, 2, 1), phases.spacing, MAX_DELAY)
     merit = heights.mean(-1) * (mass + 10).rsqrt()
-    best = merit.topk(min(_PROPOSALS, merit.shape[-1])).indices
+    best = merit.topk(min(count, merit.shape[-1])).indices
     return pad(delays.take_along_dim(best.unsqueeze(-1), 1), (1, 0))
 
 

@@ -1,0 +1,172 @@
+"""Blind `auto` on small arrays in noise, beside pyroomacoustics with and without nara_wpe."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pyroomacoustics as pra
+import torch
+from nara_wpe.wpe import wpe_v8
+
+import torchsep
+from benchmarks.harness import Bench, in_new_process, table
+from benchmarks.varied import varied_specs
+from torchsep.experiments.corpus import Corpus
+from torchsep.experiments.scenes import SceneSpec, build_scenes
+from torchsep.methods.frames import gabor_frame
+from torchsep.metrics import evaluate
+
+RATE = 16000
+_ARRAY = SceneSpec(
+    rate=RATE, seconds=10, mixing="array", rt60=0.33, distance=1.1, snr_db=15, cut=True,
+    layout="circle", noise="diffuse",
+)  # fmt: skip
+#: Each set's recipe, the numbers of talkers that it takes in turn, and its size.
+SETS = {
+    "phone2": (replace(_ARRAY, spacing=0.14), (2,), 6),
+    "phone3": (replace(_ARRAY, spacing=0.14), (3,), 6),
+    "array4": (replace(_ARRAY, n_mics=4, spacing=0.065), (2, 3), 6),
+    "array7": (replace(_ARRAY, n_mics=7, spacing=0.085), (2, 3, 4), 6),
+    "count": (replace(_ARRAY, n_mics=4, spacing=0.065), (1, 2, 3, 4), 12),
+    "meeting": (
+        replace(_ARRAY, n_mics=7, spacing=0.085, snr_db=20, seconds=48, turns=True), (3, 4, 5, 6), 4
+    ),
+}  # fmt: skip
+_SEPARATED = ("phone2", "phone3", "array4", "array7")
+_PEER_SCENES = 2  # of each set; the peer takes up to a minute for each setting
+_PEER_WINDOWS_MS = (128, 256)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A (mic, time) mixture, (talker, time) images at its first microphone, and dry voices."""
+
+    mixture: np.ndarray
+    images: np.ndarray
+    dry: np.ndarray
+    turns: torchsep.Turns
+
+
+def scenes(bench: Bench, name: str) -> list[Scene]:
+    """From `bench.rendered`: NAME/*/ with mixture.wav, images.wav, dry.wav and turns.rttm."""
+    if bench.rendered is not None and (bench.rendered / name).is_dir():
+        return [
+            Scene(
+                *(
+                    torchsep.load(x / f"{part}.wav")[0].numpy()
+                    for part in ("mixture", "images", "dry")
+                ),
+                torchsep.load_turns(x / "turns.rttm"),
+            )
+            for x in sorted((bench.rendered / name).iterdir())
+        ]
+    (spec, counts, size), found = SETS[name], []
+    for index in range(size):
+        built = bench.build(replace(spec, n_sources=counts[index % len(counts)]), index + 1)
+        dry = built.sources[index]
+        found.append(Scene(built.mixture[index], built.images[index, :, 0], dry, turns_of(dry)))
+    return found
+
+
+def turns_of(dry: np.ndarray) -> torchsep.Turns:
+    """Where each of (talker, time) is not silent."""
+    sounding = torch.from_numpy(dry[:, :: RATE // 100] != 0)
+    return torchsep.Turns.from_activity(sounding, [str(n) for n in range(len(dry))])
+
+
+def score(truth: np.ndarray, found: np.ndarray | torch.Tensor) -> float:
+    """Mean SDR in the best order."""
+    return float(evaluate(truth, found, permute=True).sdr.mean())
+
+
+def _ours(bench: Bench, scene: Scene) -> tuple[float, float, float]:
+    """By default, with `denoise`, and with `dereverb`. One run gives all three."""
+    count = len(scene.images)
+    out = torchsep.separate(
+        bench.tensor(scene.mixture), sample_rate=RATE, n_sources=count, dereverb=True
+    ).map(torch.Tensor.cpu)
+    assert out.noise is not None
+    clean = out.images[:, 0]
+    shared = clean + out.noise[0] / count
+    return score(scene.images, shared), score(scene.images, clean), score(scene.dry, out.sources)
+
+
+def quality(bench: Bench) -> None:
+    def rows() -> Iterator[tuple[object, ...]]:
+        for name in _SEPARATED:
+            scores = np.array([_ours(bench, scene) for scene in scenes(bench, name)])
+            yield name, *scores.mean(0), scores[:, 0].min(), *scores[:_PEER_SCENES].mean(0)[::2]
+
+    header = (
+        "Default",
+        "`denoise`",
+        "`dereverb`, dry",
+        "Worst scene",
+        "Peers' scenes",
+        "The same, dry",
+    )
+    table(("Scenes", *header), rows())
+
+
+def _peer(mixture: np.ndarray, count: int, method: str, window_ms: int, dry: bool) -> np.ndarray:
+    signal = torch.from_numpy(mixture / mixture.std())
+    if dry:
+        frame = gabor_frame(signal, RATE, 64, 0.75)
+        z = wpe_v8(frame(signal).permute(2, 0, 1).numpy(), 10 if len(signal) == 2 else 5, 2)
+        signal = frame.H(torch.tensor(z, dtype=torch.cfloat).permute(1, 2, 0))
+    frame = gabor_frame(signal, RATE, window_ms, 0.75)
+    z = frame(signal).permute(1, 2, 0).numpy().astype(complex)
+    np.random.seed(1)  # pyroomacoustics starts from the global generator
+    outputs = getattr(pra.bss, method)(z, n_src=count, n_iter=60)
+    return frame.H(torch.tensor(outputs, dtype=torch.cfloat).permute(2, 0, 1)).numpy()
+
+
+def peers(bench: Bench) -> None:
+    """The best of each peer's settings, chosen apart for the images and for the dry voices."""
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        for name in _SEPARATED:
+            some, means = scenes(bench, name)[:_PEER_SCENES], {}
+            methods = ["fastmnmf2"] + ["auxiva"] * (name != "phone3")
+            for setting in product(methods, _PEER_WINDOWS_MS, (False, True)):
+                found = [(x, _peer(x.mixture, len(x.images), *setting)) for x in some]
+                means[setting] = np.mean(
+                    [(score(x.images, y), score(x.dry, y)) for x, y in found], 0
+                )
+            for dry, target in product((False, True), (0, 1)):
+                best = max((x for x in means if x[2] == dry), key=lambda x: means[x][target])
+                yield name, dry, ("images", "dry")[target], *best[:2], means[best][target]
+
+    table(("Scenes", "nara_wpe", "Against", "Best method", "Window, ms", "SDR"), rows())
+
+
+def speed(bench: Bench) -> None:
+    def row(name: str) -> tuple[object, ...]:
+        scene = scenes(bench, name)[1]
+        count, mixture = len(scene.images), bench.tensor(scene.mixture)
+        ours, _ = bench.timed(
+            lambda: torchsep.separate(mixture, sample_rate=RATE, n_sources=count), 2
+        )
+        theirs, _ = bench.timed(lambda: _peer(scene.mixture, count, "fastmnmf2", 256, False))
+        given = f"torch.randn{tuple(mixture.shape)}, sample_rate={RATE}, n_sources={count}"
+        peak = in_new_process(f"import torch, torchsep; torchsep.separate({given})")[1]
+        return name, ours, theirs, f"{theirs / ours:.1f}", peak
+
+    table(
+        ("Scenes", "Seconds", "FastMNMF2's", "Times faster", "Peak GiB"), map(row, _SEPARATED[2:])
+    )
+
+
+def worst_case(bench: Bench) -> None:
+    """On the training speakers, as this is the set that blind `auto` was tuned on."""
+    corpora = bench.data and {"speech": Corpus.scan(Path(bench.data), "speech/train/*")}
+    scores = []
+    for index, spec in enumerate(varied_specs()):
+        scene = build_scenes(spec, 1, 100 + index, corpora or None)
+        found = (bench.run(scene, method, False)[1].sources[0] for method in ("auto", "fastmnmf"))
+        scores.append([score(scene.images[0, :, 0], sources) for sources in found])
+    ours, theirs = np.transpose(scores)
+    rows = {"`auto`": ours, "`fastmnmf`": theirs, "Difference": ours - theirs}
+    table(("", "Mean", "Worst"), ((name, x.mean(), x.min()) for name, x in rows.items()))
