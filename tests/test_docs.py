@@ -10,8 +10,11 @@ import numpy as np
 import pytest
 from scipy.signal import fftconvolve
 
-from tests.support import RATE, toy_scene, write_room, write_wav
+import torchsep
+from tests.support import RATE, gap, read_sources, snr, toy_scene, write_room, write_wav
 from torchsep.jobs.calibration import make_sweep
+from torchsep.methods import registry
+from torchsep.methods.blind.cascade import stages
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -49,6 +52,8 @@ def files(tmp_path, monkeypatch):
             tmp_path / f"seat{n}.wav", fftconvolve(scene.filters[:, n], sweep[None], axes=-1), 16000
         )
     write_room(tmp_path / "room.npz", scene.filters)
+    (tmp_path / "meeting.rttm").write_text("SPEAKER meeting 1 0 0.2 <NA> <NA> anna <NA> <NA>")
+    monkeypatch.setattr(registry, "METHODS", dict(registry.METHODS))  # an example adds to it
     (tmp_path / "manifest.csv").write_text(blocks("batch.md", "csv")[0])
 
 
@@ -99,7 +104,34 @@ def test_the_architecture_page_lists_the_enforced_layers():
     assert re.findall(r"\w+", " ".join(cells)) == enforced
 
 
-@pytest.mark.parametrize("package", ["operators", "shrinkage", "solvers", "metrics"])
+@pytest.mark.parametrize("package", ["operators", "shrinkage", "solvers", "beamforming", "metrics"])
 def test_the_api_page_lists_every_public_name(package):
     row = re.search(rf"^\| `{package}` \|(.*)", PAGES["api.md"].read_text("utf-8"), re.MULTILINE)[1]
     assert set(re.findall(r"`(\w+)`", row)) == set(import_module(f"torchsep.{package}").__all__)
+
+
+def test_the_example_method_runs_in_python_the_command_line_and_a_sweep(files, cli, monkeypatch):
+    (example,), scene = blocks("contributing.md", "python"), toy_scene()
+    assert len(example.splitlines()) < 40
+    exec(example, {})
+    monkeypatch.setattr("torchsep.experiments.sweeps.planning.METHODS", registry.METHODS)
+    out = torchsep.separate(scene.mixture, scene.filters, sample_rate=RATE, method="wideband-firm")
+    assert snr(scene.sources, out.sources) > 8
+    assert (
+        cli("separate", "meeting.wav", "--filters=room.npz", "--method=wideband-firm", "-o", "a")[0]
+        == 0
+    )
+    assert gap(read_sources(Path("a")), out.sources) < 1e-5
+    small = "scene.seconds=0.5", "scene.rt60=0.06", "n_mixtures=1"
+    assert "Ran 1 of 1 jobs; 0 failed" in cli("sweep", "method=wideband-firm", *small)[1]
+
+
+def test_the_blind_page_shows_the_tables_of_stages_as_they_stand():
+    shown = re.findall(
+        r"^\| `([A-Z_]+)` \|.*\| (.*) \|$", PAGES["blind.md"].read_text("utf-8"), re.MULTILINE
+    )
+    assert dict(shown) == {
+        name: ", ".join(f"{type(stage).__name__} {stage.window_ms}" for stage in table)
+        for name, table in vars(stages).items()
+        if isinstance(table, tuple)
+    }

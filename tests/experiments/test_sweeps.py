@@ -130,9 +130,11 @@ def test_a_blind_scene_is_blind_and_each_row_says_what_was_given(cli, tmp_path):
 
 
 def test_an_array_scene_can_be_denoised_and_dried(cli, tmp_path):
-    small = "scene.seconds=2", "scene.rate=8000", "scene.rt60=0.15", "n_mixtures=1"
+    small = "scene.seconds=2", "scene.rate=8000", "scene.n_sources=1", "n_mixtures=1"
     assert cli("sweep", "-m", "scene=array", "method.dereverb=false,true", *small)[0] == 0
-    assert scores(tmp_path).reshape(2, 2).mean(1).min() > 2
+    as_recorded, dry = scores(tmp_path)
+    assert as_recorded == pytest.approx(15, abs=2)  # the scene's noise
+    assert 3 < dry != as_recorded
 
 
 def test_diffuse_noise_has_the_coherence_of_a_diffuse_field():

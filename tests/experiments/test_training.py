@@ -94,7 +94,6 @@ def test_training_lowers_the_error_on_speakers_that_it_has_not_heard(cli, corpus
         "validate_every=2",
         "validation_mixtures=6",
         "save_every=40",
-        "variety.rates.48000=0",
     )
     assert cli("train", f"corpus={corpus}", f"out={tmp_path}/a", *TINY, *longer)[0] == 0
     log = [json.loads(line) for line in (tmp_path / "a/log.jsonl").read_text().splitlines()]

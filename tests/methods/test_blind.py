@@ -201,7 +201,7 @@ def test_each_iteration_of_fastmnmf_raises_the_likelihood(n_mics, long):
         powers = torch.einsum("bms,bsft->bmft", shares, bases @ activations) + sum(noise)
         covariance = torch.einsum("bmof,boft,bnof->bftmn", mixing, powers + 0j, mixing.conj())
         costs.append(gaussian_cost(data, covariance))
-        assert costs[-1] == pytest.approx(diagonal.cost(data, state), abs=2e-3)
+        assert float(costs[-1]) == pytest.approx(float(diagonal.cost(data, state)), 1e-3, 2e-3)
         before, state = state, diagonal.step(data, state, long)
         assert all(gap(new, old) > 1e-4 for new, old in zip(state, before, strict=True))
     assert (torch.stack(costs).diff() < 0).all(), costs

@@ -191,7 +191,7 @@ OTHER_VALUES = {
     "mu": 0.2, "n_active": 2, "n_lags": 2, "sparsity": 0.1, "start": "random", "start_iter": 1,
     "inertia": 0.1, "align": True, "band": 0.5, "model": "gauss", "n_bases": 3, "warm_up": 0,
     "clustering": 1, "max_delay": 2, "mode": "exact", "share": 0.9, "scales_ms": (16,),
-    "survey": 0, "whitening": 1, "discard": 0, "hop": 9, "max_frames": 300, "redundancy": 0.5,
+    "survey": 0, "whitening": 1, "discard": 0, "hop": 9, "max_frames": 40, "redundancy": 0.5,
     "n_terms": 2,
 }  # fmt: skip
 # These leave the sources as they are, or need not change them on so small a scene.

@@ -114,7 +114,11 @@ def test_a_hissing_channel_is_left_out_of_its_own_item(level):
 
 @pytest.mark.parametrize(
     ("late", "ppm", "message"),
-    [(400, 0, "50.0 ms late"), (0, 20, r"drifts by (19|20)\.\d"), (-900, -50, "early and drifts")],
+    [
+        (400, 0, r"50\.\d ms late"),
+        (0, 20, r"drifts by (19|20)\.\d"),
+        (-900, -50, "early and drifts"),
+    ],
 )
 @pytest.mark.parametrize("chunk_seconds", [None, 6])
 def test_another_recorder_is_aligned_and_comes_back_on_its_own_clock(
@@ -163,10 +167,10 @@ def test_so_does_an_inverted_channel_of_a_panned_mix(method):
     "options", [{"dereverb": True}, {"n_sources": "auto"}, {"turns": [("a", 0, 1)]}]
 )
 def test_every_route_runs_on_fake_cuda(options):
+    turns = options.get("turns")
+    layer = torchsep.Auto(sample_rate=RATE, **{"n_sources": 1} | ({} if turns else options))
     with fake_cuda():
-        out = torchsep.separate(
-            torch.randn(2, 8, 2400, device="cuda"), sample_rate=RATE, **{"n_sources": 1} | options
-        )
+        out = layer(torch.randn(2, 8, 2400, device="cuda"), turns=turns)
     assert out.noise.is_cuda
     assert out.noise.shape == (2, 8, 2400)
 

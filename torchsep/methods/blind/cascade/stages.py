@@ -124,18 +124,14 @@ class Sparse:
 
 
 @dataclass(frozen=True)
-class Wiener:
-    """A filter for each source and bin, from the covariance under its mask, then a soft mask."""
+class Share:
+    """Shares out each point by the images' powers, which is enough where few sound at once."""
 
     window_ms: float
 
     def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
-        view = mixture.view(self.window_ms, 0.5, images.shape[1])
-        masks = view.masks(images).narrow(1, 0, images.shape[1])
-        # Whitened, the mixture's covariance is the identity, so a source's is its own filter.
-        filters = view.data.covariances(masks).permute(0, 1, 4, 2, 3)
-        white = (filters @ view.data.x.transpose(1, 2).unsqueeze(1)).transpose(2, 3)
-        return view.images(white * masks.sqrt().unsqueeze(2))
+        view = mixture.view(self.window_ms, 0.5, 2)
+        return view.masked(_of_sources(view, images))
 
 
 @dataclass(frozen=True)
@@ -171,7 +167,7 @@ TOO_FEW_MICS: Table = (
     Quieten(64),
 )
 IN_TURNS: Table = (Diagonal(192, n_iter=10), Quieten(64))
-IN_TURNS_TOO_FEW_MICS: Table = (Wiener(128), Quieten(64))
+IN_TURNS_TOO_FEW_MICS: Table = (Share(64), Quieten(64))
 # For dry voices these follow, on the dereverberated mixture.
 DRY: Table = (Diagonal(128, n_iter=8), Quieten(64))
 DRY_TOO_FEW_MICS: Table = (FullRank(128, n_iter=6), Sparse(128, n_iter=20, weight=0.6), Quieten(64))

@@ -69,7 +69,9 @@ class Search:
         strong, loud = (
             merging.strengths(self.model.activity(x)) for x in (masks, masks * self.model.loud)
         )
-        present = (strong > merging.TALKER_STRENGTH) & (loud > _LEAST_LOUD)
+        # Where two people overlap, a class may hold their blend. It is far weaker than either.
+        bar = (strong.narrow(1, 1, 1) / 2).clamp_min(merging.TALKER_STRENGTH)
+        present = (strong > bar) & (loud > _LEAST_LOUD)
         rows = max(1, hardware.largest(present.sum((1, 2)), otherwise=MOST_COUNTED))
         order = (~present).byte().argsort(dim=1, stable=True).narrow(1, 0, rows).unsqueeze(-1)
         present = present.unsqueeze(-1).take_along_dim(order, 1).to(masks)

@@ -28,11 +28,11 @@ def quietened(z: Tensor) -> Tensor:
     floor = _FLOOR_BIAS * quiet_level(smooth.mT, _FLOOR_SHARE).squeeze(-1) + 1e-12
     # A held note has a floor too, but only in its own bins.
     floor = torch.minimum(floor, 2 * _across_bins(floor.log()).exp())
-    # A source that never pauses, such as a machine, has no floor to tell from itself.
-    mean = powers.mean(2)
-    steadiness = torch.minimum(floor, mean).sum(-1, keepdim=True) / (mean.sum(-1, True) + 1e-12)
-    floor = floor * ((steadiness / _FAINT - 1).clamp(0, 1))  # the faintest is the source's own
-    floor = floor * ((0.95 - steadiness) / 0.15).clamp(0, 1)
+    mean = powers.mean(2).sum(-1, keepdim=True) + 1e-12
+    # The faintest floor is the source's own. One that never pauses, such as a machine, has none.
+    audible = floor.sum(-1, keepdim=True) / mean / _FAINT - 1
+    steadiness = quiet_level(smooth.mT, 0.5).sum(2) / mean
+    floor = floor * audible.clamp(0, 1) * ((0.9 - steadiness) / 0.15).clamp(0, 1)
     return z * (1 - floor.unsqueeze(2) / (sliding_mean(powers, 3, -2) + 1e-10)).clamp_min(
         _LEAST_GAIN
     )
