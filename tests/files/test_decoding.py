@@ -94,9 +94,16 @@ def test_recordings_end_to_end_are_all_read_unless_they_differ(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("name", "seconds"),
-    [("vbr_no_header.mp3", 4), ("chained.ogg", 4), ("joined.mp3", 4), ("phone.m4a", 4), ("call.webm", 4),
-     ("video.mp4", 4), ("memo.caf", 1)],
-)  # fmt: skip
+    [
+        ("vbr_no_header.mp3", 4),
+        ("chained.ogg", 4),
+        ("joined.mp3", 4),
+        ("phone.m4a", 4),
+        ("call.webm", 4),
+        ("video.mp4", 4),
+        ("memo.caf", 1),
+    ],
+)
 def test_real_files_are_whole_and_line_up(data, name, seconds):
     audio, rate = torchsep.load(data / "awkward" / name)
     assert 0 <= audio.shape[1] - seconds * rate <= 1152 * (name == "vbr_no_header.mp3")
@@ -141,8 +148,12 @@ def test_tags_after_the_samples_are_not_sound(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\nreal.wav\n#EXT-X-ENDLIST\n", "ffconcat version 1.0\nfile real.wav\n"]
-)  # fmt: skip
+    "text",
+    [
+        "#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\nreal.wav\n#EXT-X-ENDLIST\n",
+        "ffconcat version 1.0\nfile real.wav\n",
+    ],
+)
 def test_a_playlist_is_refused_whatever_it_is_called(tmp_path, monkeypatch, text):
     monkeypatch.chdir(tmp_path)
     write_wav(tmp_path / "real.wav", np.ones((2, 999)))

@@ -51,9 +51,9 @@ def test_the_code_page_is_the_one_whose_files_exist(tmp_path, name, page):
 
 
 @pytest.mark.parametrize(
-    ("row", "page"), [("a.wav,Régî".encode("cp1252"), "cp1252"),
-                      ("a.wav,Régî,".encode() + b"\xe9", "utf-8")]
-)  # fmt: skip
+    ("row", "page"),
+    [("a.wav,Régî".encode("cp1252"), "cp1252"), ("a.wav,Régî,".encode() + b"\xe9", "utf-8")],
+)
 def test_an_encoding_that_no_file_confirms_is_reported(tmp_path, row, page):
     (tmp_path / "a.wav").touch()
     with pytest.warns(SeparationWarning, match=f"read as {page}"):
@@ -108,8 +108,15 @@ def test_text_cells_never_become_formulas(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("column", "meant"), [("Speakers", "sources"), ("source", "sources"), ("num_speakers", "sources"), ("filtres", "filters"), ("rttm", "turns")]
-)  # fmt: skip
+    ("column", "meant"),
+    [
+        ("Speakers", "sources"),
+        ("source", "sources"),
+        ("num_speakers", "sources"),
+        ("filtres", "filters"),
+        ("rttm", "turns"),
+    ],
+)
 def test_a_near_miss_of_a_column_is_named(tmp_path, column, meant):
     with pytest.warns(SeparationWarning, match=f"{column.lower()}'.*call it {meant}"):
         read(tmp_path, f"mixture,{column},notes\na.wav,2,x".encode())

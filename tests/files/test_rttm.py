@@ -47,8 +47,13 @@ def test_a_code_page_is_a_guess_and_says_so(tmp_path):
 
 @pytest.mark.parametrize(
     ("stated", "mixture"),
-    [("my talk 2", "my talk 2.m4a"), ("my_talk", "My talk.wav"), ("a/b.wav", "b.flac"), ("ES2004a", "ES2004a.Array1-01.wav")],
-)  # fmt: skip
+    [
+        ("my talk 2", "my talk 2.m4a"),
+        ("my_talk", "My talk.wav"),
+        ("a/b.wav", "b.flac"),
+        ("ES2004a", "ES2004a.Array1-01.wav"),
+    ],
+)
 def test_a_recording_is_found_by_the_mixtures_name(tmp_path, stated, mixture):
     both = PLAIN.replace("7", "8") + PLAIN.replace("talk", stated).replace("Zoë", "Ann Lee")
     assert read(tmp_path, both.encode(), mixture).speakers == ("7", "Ann Lee")

@@ -95,8 +95,16 @@ def test_every_convention_with_impulse_responses(tmp_path, convention):
 
 @pytest.mark.parametrize(
     "convention",
-    ["GeneralTF", "GeneralTF-E", "GeneralSOS", "SimpleFreeFieldHRTF", "SimpleFreeFieldHRSOS", "FreeFieldHRTF", "FreeFieldDirectivityTF"],
-)  # fmt: skip
+    [
+        "GeneralTF",
+        "GeneralTF-E",
+        "GeneralSOS",
+        "SimpleFreeFieldHRTF",
+        "SimpleFreeFieldHRSOS",
+        "FreeFieldHRTF",
+        "FreeFieldDirectivityTF",
+    ],
+)
 def test_the_others_are_refused_by_name(tmp_path, convention):
     sofar.write_sofa(tmp_path / "a.sofa", sofar.Sofa(convention, mandatory=True))
     with pytest.raises(InputError, match=f"convention {convention}, which holds no impulse"):

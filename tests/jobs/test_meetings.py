@@ -56,7 +56,9 @@ def test_each_item_is_counted_on_its_own_and_noise_alone_gives_none():
         out = torchsep.separate(mixtures, n_sources="auto", sample_rate=RATE)
     assert (out.counts.tolist(), out.activity.shape) == ([3, 0, 1], (3, 3, 800))
     assert snr(scenes[0].images, out.images[0]) > 18
-    assert not (out.images[1].any() or out.images[2, 1:].any() or out.activity[2, 1:].any())
+    assert not (out.images[1].any())
+    assert not (out.images[2, 1:].any())
+    assert not (out.activity[2, 1:].any())
     assert gap(out.images.sum(1) + out.noise, mixtures) < 1e-5
     assert error_rate(SHORT, Turns.from_activity(out.activity[0], "abc")) < 0.1
     alone = torchsep.separate(mixtures[2], n_sources="auto", sample_rate=RATE)
@@ -69,7 +71,8 @@ def test_tracks_follow_the_order_of_the_turns_and_are_silent_between_them(mics):
     out = torchsep.separate(scene.mixture[mics], turns=turns, sample_rate=RATE)
     assert (int(out.counts), len(out.sources)) == (4, 4)
     assert snr(scene.images[:, mics], out.images[:3]) > 14
-    assert not (out.sources[3].any() or out.sources[1, 5 * RATE :].any())
+    assert not (out.sources[3].any())
+    assert not (out.sources[1, 5 * RATE :].any())
 
 
 def test_a_batch_takes_the_turns_of_each_item():
@@ -116,7 +119,8 @@ def test_a_latecomer_gets_a_track_and_nobody_changes_theirs(cli, tmp_path):
     for folder in (tmp_path / "a", tmp_path / "b"):
         sources = read_sources(folder)
         assert snr(scene.images[:, 0], sources) > 18
-        assert not (sources[2, : 35 * RATE].any() or sources[:2, 24 * RATE :].any())
+        assert not (sources[2, : 35 * RATE].any())
+        assert not (sources[:2, 24 * RATE :].any())
         assert (
             gap(sources.sum(0) + torchsep.load(folder / "noise.wav")[0][0], scene.mixture[0]) < 1e-5
         )

@@ -197,7 +197,7 @@ def test_each_iteration_of_fastmnmf_raises_the_likelihood(n_mics, long):
     masks = torch.randn(1, 3, *data.x.shape[2:]).double().softmax(1)
     state, costs = diagonal.start_from_masks(data, masks, 3, 1)[: 5 + long], []
     for _ in range(10):
-        demixing, mixing, bases, activations, shares, *noise = state
+        _, mixing, bases, activations, shares, *noise = state
         powers = torch.einsum("bms,bsft->bmft", shares, bases @ activations) + sum(noise)
         covariance = torch.einsum("bmof,boft,bnof->bftmn", mixing, powers + 0j, mixing.conj())
         costs.append(gaussian_cost(data, covariance))

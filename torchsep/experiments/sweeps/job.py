@@ -34,7 +34,7 @@ SCORES = ("sdr", "sir", "sar", "isr", "si_sdr", "snr")
 
 _EXCERPT_SECONDS = 6
 # Settings that the first format lacked. At these values they leave a job's identity as it was.
-_ADDED = {
+_ADDED: dict[str, list[tuple[str, object]]] = {
     "scene": [("layout", "line"), ("noise", "white"), ("turns", False), ("blind", False)],
     "method": [("denoise", False), ("dereverb", False)],
 }

@@ -98,7 +98,7 @@ def _samples(frame: Any) -> np.ndarray:
     if frame.format.is_planar and channels < 8:
         array = frame.to_ndarray()
     else:
-        packed = av.AudioResampler(frame.format.packed).resample(frame)[0]
+        packed: Any = av.AudioResampler(frame.format.packed).resample(frame)[0]
         array = np.frombuffer(packed.planes[0], kind, channels * frame.samples)
         array = array.reshape(-1, channels).T
     if kind.kind == "f":

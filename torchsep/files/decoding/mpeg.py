@@ -100,7 +100,7 @@ def _next_frame(data: mmap.mmap, place: int, within: int) -> int | None:
         return place
     stop = min(len(data), place + min(within, _RESYNC_BYTES << 4))
     while (place := data.find(b"\xff", place + 1, stop)) >= 0:
-        ahead, forms = place, set()
+        ahead, forms = place, set[int]()
         for _ in range(3):
             size, form, _ = _frame(data, ahead)
             ahead, forms = ahead + size, forms | {size and form}
