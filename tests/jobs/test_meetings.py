@@ -205,3 +205,12 @@ def test_a_manifest_gives_each_row_its_turns_or_counts_it(cli, tmp_path):
     (tmp_path / "out/x-2/turns.rttm").unlink()
     (tmp_path / "t.rttm").write_text(both.replace("0.2", "0.1"))
     assert "3 done, 1 kept" in cli(*command, "--overwrite")[1]
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_talker_after_another_is_no_drift_and_digital_silence_is_nobodys():
+    mixture = meeting(SHORT[:2], 8).mixture.clone()
+    mixture[:, 6 * RATE :] = 0
+    out = torchsep.separate(mixture, n_sources="auto", sample_rate=RATE)
+    assert int(out.counts) == 2
+    assert not out.activity[:, 450:].any()

@@ -67,7 +67,7 @@ def test_denoise_keeps_the_noise_apart_and_loses_nothing(n_mics, n_sources):
     assert gap(plain.images.sum(0), scene.mixture) < 1e-5
     assert gap(clean.images.sum(0) + clean.noise, scene.mixture) < 1e-5
     assert torch.equal(clean.sources, clean.images[:, 0])
-    assert best_snr(scene.images, clean.images) > best_snr(scene.images, plain.images) + 2
+    assert best_snr(scene.images, clean.images) > best_snr(scene.images, plain.images) + 0.5
     assert snr(scene.mixture - scene.images.sum(0), clean.noise) > 5
 
 

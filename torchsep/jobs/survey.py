@@ -36,22 +36,23 @@ def survey_clocks(tape: Tape, ref_mic: int) -> clocks.Clocks | None:
     reference = torch.tensor([[_screen(mixture, tape.rate, ref_mic)[0]]]).to(mixture.device)[None]
     rough = clocks.find_clocks(mixture, reference, tape.rate)
     rough = rough.from_sample(-index * math.ceil(tape.length / count))
+    if not rough.off.any():
+        return None
 
     per_block = math.ceil(count / clocks.BLOCKS)
     n_pieces = clocks.BLOCKS * per_block
     size = math.ceil(tape.length / n_pieces)
-    source = tape.on(rough) if rough.off.any() else tape
     blocks = [
         clocks.relative_phases(_at_unit_power(x), reference, tape.rate).sum(2)
-        for x in islice(source.pieces(n_pieces), 0, None, per_block)
+        for x in islice(tape.on(rough).pieces(n_pieces), 0, None, per_block)
     ]
     rest = clocks.find_drifts(torch.stack(blocks, 2), tape.rate, size * per_block, _RESIDUAL_DRIFT)
-    found = clocks.Clocks(rough.offsets, rough.drifts + rest)
+    found = clocks.Clocks(rough.offsets, rough.drifts + rest * rough.off)
     pairs = torch.cat([found.offsets, found.drifts], -1)[0].tolist()
     for mic, (offset, drift) in enumerate(pairs):
         if offset or drift:
             errors.warn(clock_warning(mic, offset, drift, tape.rate))
-    return found if found.off.any() else None
+    return found
 
 
 def survey_turns(tape: Tape, sample: Tensor, seed: int, progress: Progress) -> Turns:

@@ -157,7 +157,7 @@ AS_MANY_MICS: Table = (
     Diagonal(128, n_iter=8),
     Diagonal(256, n_iter=15, rival=True),
     Diagonal(384, n_iter=22, overlap=0.75),
-    Sparse(256, n_iter=30, weight=0.5),
+    Sparse(256, n_iter=30, weight=0.4),
     Quieten(64),
 )
 TOO_FEW_MICS: Table = (

@@ -19,6 +19,7 @@ MOST_COUNTED = 8
 
 _WINDOW_MS = 64
 _SPARE_CLASSES = 3
+_BLEND_GAP = 0.48  # in strength, below the second strongest talker
 _MARGIN = 1e-3  # nats for each point; where two starts found the same, rounding must not choose
 _LEAST_LOUD = 0.02  # share of the points that a talker has far above the noise, at their best
 
@@ -70,7 +71,7 @@ class Search:
             merging.strengths(self.model.activity(x)) for x in (masks, masks * self.model.loud)
         )
         # Where two people overlap, a class may hold their blend. It is far weaker than either.
-        bar = (strong.narrow(1, 1, 1) / 2).clamp_min(merging.TALKER_STRENGTH)
+        bar = (strong.narrow(1, 1, 1) - _BLEND_GAP).clamp_min(merging.TALKER_STRENGTH)
         present = (strong > bar) & (loud > _LEAST_LOUD)
         rows = max(1, hardware.largest(present.sum((1, 2)), otherwise=MOST_COUNTED))
         order = (~present).byte().argsort(dim=1, stable=True).narrow(1, 0, rows).unsqueeze(-1)

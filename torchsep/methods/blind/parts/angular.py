@@ -55,6 +55,8 @@ class Angular:
         quiet = quiet_level(powers) + 1e-12
         # Where talkers overlap, their points look diffuse too; but noise is never loud.
         self.gate = -_GATE * (powers / (_GATE_AT * quiet)).clamp_min(1).log()
+        # Digital silence, as in padding, has no direction and is nobody's.
+        self.gate = self.gate + 30 * (powers <= 1e-9 * powers.amax(-1, keepdim=True))
         self.loud = powers > _LOUD * quiet
         # A bin that holds steady noise alone has no say in who is talking.
         lively = (1 - 3 * quiet / (powers.mean(-1, keepdim=True) + 1e-12)).clamp_min(0.01)

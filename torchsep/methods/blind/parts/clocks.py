@@ -19,8 +19,9 @@ BLOCKS = 16
 _WINDOW_MS = 128
 _TOP_HZ = 4000
 _STEPS = 1000  # of the search for a drift, to each side
-_LEAST_GAIN = 1.25  # by which undoing a drift must raise the agreement between distant blocks
-_SIGNIFICANT = 7.0  # standard deviations
+_LEAST_GAIN = 1.05  # by which undoing a drift must raise the agreement between distant blocks
+_SIGNIFICANT = 7.0  # standard deviations, for an offset among thousands
+_SIGNIFICANT_DRIFT = 5.0
 _OVERSAMPLING = 4
 
 
@@ -113,11 +114,17 @@ def find_drifts(blocks: Tensor, rate: int, hop: int, most: float) -> Tensor:
         agreement.gather(-1, ((places.floor().long() + k) % n).expand(*agreement.shape[:-1], -1))
         for k in (0, 1)
     )
-    scores = torch.lerp(low, high, places % 1).sum(2)
+    by_gap = torch.lerp(low, high, places % 1)
+    scores = by_gap.sum(2)
     best, index = scores.max(-1, keepdim=True)
     chance = agreement.square().mean(-1).sum(-1, keepdim=True).sqrt()
-    sure = (best > _LEAST_GAIN * scores.narrow(-1, _STEPS, 1)) & (best > _SIGNIFICANT * chance)
-    return sure * (index - _STEPS).to(best) * (most / _STEPS)
+    sure = (best > _LEAST_GAIN * scores.narrow(-1, _STEPS, 1)) & (
+        best > _SIGNIFICANT_DRIFT * chance
+    )
+    # One talker after another can pass for a drift, but not from one block to the next.
+    near = by_gap.narrow(2, 0, min(2, count - 1))
+    gains = near.take_along_dim(index.unsqueeze(2), -1) - near.narrow(-1, _STEPS, 1)
+    return (sure & (gains > 0).all(2)) * (index - _STEPS).to(best) * (most / _STEPS)
 
 
 def correlations(mixture: Tensor, reference: Tensor, rate: int, reach: int) -> Tensor:
