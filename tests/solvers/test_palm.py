@@ -60,3 +60,18 @@ def test_tol_waits_until_lambda_holds_still():
     found = PALM(tol=0.1, history=True)(target, L1(), 0 * sources, kernels, lams)
     assert gap(ConvolutiveTransfer(found.state[1])(found.estimate), target) < 0.7
     assert (found.history[:, -1] == found.history[:, -2]).all()
+
+
+def test_an_inertial_step_is_a_plain_one_from_further_on():
+    target, sources, kernels = problem()
+    lam, still = torch.tensor(0.1).double(), torch.zeros(2, 3, 1, 1)
+    older = noise(*sources.shape), noise(*kernels.shape)
+    inertial = PALM(inertia=0.5)
+    found = inertial.step(target, L1(), (sources, kernels, older[0], kernels), lam)
+    ahead = 1.5 * sources - 0.5 * older[0]
+    assert gap(found[0], PALM().step(target, L1(), (ahead, kernels, ahead, kernels), lam)[0]) < 1e-9
+    # With no sources to fit, the kernels only go on the way that they were going.
+    found = inertial.step(
+        target, lambda z, _: still * z, (sources, kernels, sources, older[1]), lam
+    )
+    assert gap(found[1], unit_kernels(1.5 * kernels - 0.5 * older[1])) < 1e-9

@@ -1,0 +1,100 @@
+"""One update of each blind model, against its formula written out point by point."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchsep
+from tests.support import RATE, gap, plane_waves, talker_noise
+from torchsep.methods.blind.parts import delays, lines, merging, steady
+from torchsep.methods.blind.parts.angular import Angular
+from torchsep.methods.blind.parts.nmf import itakura_saito, random_factors, update_factors
+from torchsep.methods.blind.parts.whitened import Whitened
+from torchsep.methods.frames import gabor_frame
+
+
+def spectrogram(n_mics=3):
+    data = Whitened(torch.randn(1, n_mics, 60, 4, dtype=torch.complex128))
+    return data, data.x[0].permute(1, 2, 0)  # (bin, frame, mic)
+
+
+def scatter(weights, x):
+    return torch.einsum("kft,ftm,ftn->kfmn", weights + 0j, x, x.conj())
+
+
+def form(matrices, x):
+    return torch.einsum("ftm,kfmn,ftn->kft", x.conj(), matrices, x).real
+
+
+def test_the_angular_mixture_is_itos_em():
+    (data, x), masks = spectrogram(), torch.randn(3, 4, 60).double().softmax(0)
+    found = Angular(data, torch.ones(1, 1, 4, 60).double(), 100).fit(masks[None], 3, local=0).masks
+    x, distances = x / x.norm(dim=-1, keepdim=True), 1
+    for _ in range(3):
+        shapes = scatter(masks / distances, x)
+        distances = form(shapes.inverse(), x)
+        odds = masks.mean(1, keepdim=True) / (shapes.det().real[..., None] * distances**3)
+        masks = odds / odds.sum(0)
+    assert gap(found[0], masks) < 0.01
+
+
+def test_clustering_around_lines_is_sawadas_em():
+    data, x = spectrogram(2)
+    x = x / x.norm(dim=-1, keepdim=True)
+    masks = (x.abs().square().permute(2, 0, 1) * 20 + torch.tensor([[[4]], [[0]]])).softmax(0)
+    values, vectors = torch.linalg.eigh(scatter(masks, x))
+    across, counts = vectors[..., :1] @ vectors[..., :1].mH, masks.sum(-1, keepdim=True)
+    variance = values[..., :1] / counts
+    odds = (counts / 60 + 0.5) / variance * (-form(across, x) / variance).exp()
+    assert gap(lines.cluster(data, masks[None], 1)[0], odds / odds.sum(0)) < 0.01
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_nmf_takes_fevottes_steps(long):
+    powers, (w, h) = torch.rand(5, 7) + 0.1, (torch.rand(5, 2) + 0.1, torch.rand(2, 7) + 0.1)
+    found = update_factors(w, h, lambda model, chain: itakura_saito(powers, model, chain), long)
+    exponent = 1 if long else 0.5
+    w = w * ((powers / (w @ h) ** 2) @ h.T / ((w @ h) ** -1 @ h.T)) ** exponent
+    h = h * (w.T @ (powers / (w @ h) ** 2) / (w.T @ (w @ h) ** -1)) ** exponent
+    assert gap(found[0] @ found[1], w @ h) < 1e-5
+
+
+def test_an_iteration_of_ilrma_is_kitamuras():
+    data, x = spectrogram(2)
+    found = torchsep.ILRMA(sample_rate=RATE, n_iter=1, warm_up=0).fit(data, 2, None)[0]
+    powers = data.x.abs().square()
+    start = random_factors(data, 2, 2, 1)
+    w, h = update_factors(*start, lambda model, chain: itakura_saito(powers, model, chain))
+    demixing = torch.eye(2, dtype=x.dtype).repeat(4, 1, 1)
+    for n, weighted in enumerate(scatter(1 / (w @ h)[0] / 60, x)):
+        row = (demixing @ weighted).inverse()[..., n : n + 1]
+        demixing[:, n] = (row / (row.mH @ weighted @ row).sqrt())[..., 0].conj()
+    expected = torch.einsum("fmn,fnk,ftk->nmft", demixing.inverse(), demixing, x)
+    assert gap(found, expected) < 1e-3
+
+
+def test_delays_are_found_to_microseconds_in_noise():
+    sources = talker_noise(np.random.default_rng(1), 3, 4 * RATE)
+    scene, truth = plane_waves(sources, np.array([0.3, 2.0, 4.2]), 6, hiss=0.5)
+    mixture = scene.mixture[None] / scene.mixture.std()
+    phases = delays.Phases.of_onsets(mixture, gabor_frame(mixture, RATE, 32), RATE)
+    errors = delays.find_talkers(phases, 3)[0].numpy()[:, None] - (truth - truth[:, :1])
+    assert np.sqrt(np.square(errors).mean(-1)).min(0).max() < 4e-6
+
+
+def test_classes_merge_by_their_time_and_by_their_place():
+    turns = torch.eye(4).repeat_interleave(20, 1)
+    activity = torch.stack([0.6 * turns[0], 0.8 * turns[1], 0.3 * turns[0], 0.4 * turns[2]])
+    apart, alike = torch.full((4, 4), 0.4), torch.full((4, 4), 0.4)
+    alike[1, 3] = alike[3, 1] = 1.3
+    groups = merging.merge(activity.expand(2, -1, -1), torch.stack([apart, alike]), None)
+    assert groups[0].tolist() == [[1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0]]
+    assert groups[1].tolist() == [[1, 0, 1, 0], [0, 1, 0, 1], [0, 0, 0, 0], [0, 0, 0, 0]]
+
+
+def test_quietening_takes_the_noise_out_of_the_pauses_and_leaves_the_rest():
+    source = 10 * torch.randn(1, 2, 200, 40, dtype=torch.cfloat) * (torch.arange(200) < 80)[:, None]
+    noisy = source + torch.randn_like(source)
+    found = steady.quietened(noisy)
+    assert found[:, :, 90:].norm() < 0.2 * noisy[:, :, 90:].norm()
+    assert gap(found[:, :, :80], noisy[:, :, :80]) < 0.05
