@@ -20,6 +20,7 @@ FORMS = {
     "nine fields": PLAIN.replace(" <NA>\n", "\n").encode(),
     "eight fields": PLAIN.replace(" <NA> <NA>\n", "\n").encode(),
     "confidences": PLAIN.replace("<NA> <NA>\n", "0.93 <NA>\n").encode(),
+    "coloured": PLAIN.replace("SPEAKER", "\x1b[32mSPEAKER").replace("\n", "\x1b[0m\0\n").encode(),
     "decimal commas": PLAIN.replace(".", ",").encode(),
     "decomposed": PLAIN.replace("ë", "e\u0308", 1).encode(),
     "other records": (OTHERS + PLAIN + "LEXEME talk 1 1 1 hi lex Ann <NA> <NA>").encode(),
@@ -55,8 +56,8 @@ def test_a_code_page_is_a_guess_and_says_so(tmp_path):
     ],
 )
 def test_a_recording_is_found_by_the_mixtures_name(tmp_path, stated, mixture):
-    both = PLAIN.replace("7", "8") + PLAIN.replace("talk", stated).replace("Zoë", "Ann Lee")
-    assert read(tmp_path, both.encode(), mixture).speakers == ("7", "Ann Lee")
+    both = PLAIN.replace("7", "8") + PLAIN.replace("talk", stated).replace("Zoë", "Ann Lee 2")
+    assert read(tmp_path, both.encode(), mixture).speakers == ("7", "Ann Lee 2")
 
 
 @pytest.mark.parametrize(

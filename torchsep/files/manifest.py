@@ -147,9 +147,9 @@ def _value(cell: str) -> str:
 
 
 def _is_recording(cells: list[str], header: list[str], path: Path) -> bool:
-    """False for an empty row, a repeated header, and the total that a spreadsheet adds."""
+    """False for an empty row, a code fence, a repeated header, and a spreadsheet's total."""
     filled = list(filter(_value, cells))
-    if not filled or [_column(cell) for cell in cells] == header:
+    if not filled or filled[0].startswith("```") or [_column(cell) for cell in cells] == header:
         return False
     mixture = dict(zip(header, cells, strict=False)).get("mixture", "")
     named = re.search(r"\.[a-zA-Z]\w*$", mixture) or (mixture and _exists(path.parent / mixture))

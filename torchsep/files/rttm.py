@@ -7,6 +7,7 @@ import math
 import re
 import unicodedata
 from collections import defaultdict
+from itertools import takewhile
 from pathlib import Path
 
 from torchsep import errors
@@ -18,6 +19,7 @@ from torchsep.methods.turns import Turn, Turns
 
 MAX_BYTES = 64 << 20
 
+_INVISIBLE = r"\x1b\[[0-9;]*m|[\0\ufeff]"  # a terminal's colours, and what joining files leaves
 _NUMBER = r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?"
 _LINE_LIMIT = 2000
 
@@ -34,7 +36,7 @@ def load_turns(path: PathLike, recording: PathLike | None = None) -> Turns:
     text = read_text(file, MAX_BYTES, lambda text: _mentions(text, wanted))
     recordings: dict[str, list[Turn]] = defaultdict(list)
     for number, line in enumerate(re.split(r"\r\n|[\r\n\x85\u2028]", text), 1):
-        line = line.strip().lstrip("\ufeff")
+        line = re.sub(_INVISIBLE, "", line).strip()
         if line[:7].upper() == "SPEAKER" and not line[7:8].isalnum():
             name, turn = _turn(line, f"{file}, line {number}")
             recordings[name] += [turn] * (turn.end > turn.start)
@@ -65,10 +67,11 @@ def _turn(line: str, where: str) -> tuple[str, Turn]:
     start, duration = (float(field.replace(",", ".")) for field in fields[place : place + 2])
     if not (duration >= 0 and math.isfinite(start + duration)):
         raise InputError(f"{where} has a start of {start} s and a duration of {duration} s")
-    name = fields[place + 4 :]
-    for _ in ("look-ahead", "confidence"):
-        if name[1:] and (name[-1].upper() == "<NA>" or re.fullmatch(_NUMBER, name[-1])):
-            name.pop()
+    name, rest = [fields[place + 4]], fields[place + 5 :]
+    name += takewhile(lambda word: word.upper() != "<NA>", rest)
+    # The last two fields are a confidence and a look-ahead, which may be numbers.
+    while len(name) > max(1, len(rest) - 1) and re.fullmatch(_NUMBER, name[-1]):
+        name.pop()
     speaker = unicodedata.normalize("NFC", " ".join(name))
     return " ".join(fields[1 : place - 1]), Turn(speaker, start, round(start + duration, 9))
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torchsep import errors
 
+_STRAY_BYTES = "torchsep-latin"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -15,6 +16,15 @@ _MARKS = (
 )
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257",
                "cp932", "gbk", "cp949", "cp950", "cp874", "mac_roman", "cp850")  # fmt: skip
+
+
+def _as_latin(error: UnicodeError) -> tuple[str, int]:
+    """A byte that does not fit its encoding was most likely typed in on a Western system."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error(_STRAY_BYTES, _as_latin)
 
 
 def read_text(path: Path, most_bytes: int, evidence: Callable[[str], int]) -> str:
@@ -41,12 +51,11 @@ def _decode(raw: bytes, path: Path, evidence: Callable[[str], int]) -> str:
         damaged = raw.decode(errors="replace")
     n_accented = len(damaged) - len(damaged.encode("ascii", "ignore"))
     pages = ("utf-8",) * (2 * damaged.count("\ufffd") < n_accented) + _CODE_PAGES
-    found = {page: evidence(raw.decode(page, "replace").lstrip("\ufeff")) for page in pages}
+    found = {page: evidence(raw.decode(page, _STRAY_BYTES).lstrip("\ufeff")) for page in pages}
     page = max(pages, key=found.__getitem__)
     if found[page] <= 0:
         errors.warn(
             f"{path} does not say how its text is encoded, and was read as {page}; "
             "if names look wrong, save it as UTF-8"
         )
-    # Bytes that the page lacks stay apart, or two speakers' names could become one.
-    return raw.decode(page, "backslashreplace" if found[page] <= 0 else "replace")
+    return raw.decode(page, _STRAY_BYTES)
