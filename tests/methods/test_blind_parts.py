@@ -26,6 +26,15 @@ def form(matrices, x):
     return torch.einsum("ftm,kfmn,ftn->kft", x.conj(), matrices, x).real
 
 
+def projected(variances, x):
+    """The images after one round of iterative projection from the identity."""
+    demixing = torch.eye(2, dtype=x.dtype).repeat(4, 1, 1)
+    for n, weighted in enumerate(scatter(1 / variances / 60, x)):
+        row = (demixing @ weighted).inverse()[..., n : n + 1]
+        demixing[:, n] = (row / (row.mH @ weighted @ row).sqrt())[..., 0].conj()
+    return torch.einsum("fmn,fnk,ftk->nmft", demixing.inverse(), demixing, x)
+
+
 def test_the_angular_mixture_is_itos_em():
     (data, x), masks = spectrogram(), torch.randn(3, 4, 60).double().softmax(0)
     found = Angular(data, torch.ones(1, 1, 4, 60).double(), 100).fit(masks[None], 3, local=0).masks
@@ -65,12 +74,7 @@ def test_an_iteration_of_ilrma_is_kitamuras():
     powers = data.x.abs().square()
     start = random_factors(data, 2, 2, 1)
     w, h = update_factors(*start, lambda model, chain: itakura_saito(powers, model, chain))
-    demixing = torch.eye(2, dtype=x.dtype).repeat(4, 1, 1)
-    for n, weighted in enumerate(scatter(1 / (w @ h)[0] / 60, x)):
-        row = (demixing @ weighted).inverse()[..., n : n + 1]
-        demixing[:, n] = (row / (row.mH @ weighted @ row).sqrt())[..., 0].conj()
-    expected = torch.einsum("fmn,fnk,ftk->nmft", demixing.inverse(), demixing, x)
-    assert gap(found, expected) < 1e-3
+    assert gap(found, projected((w @ h)[0], x)) < 1e-3
 
 
 def test_delays_are_found_to_microseconds_in_noise():
@@ -98,3 +102,11 @@ def test_quietening_takes_the_noise_out_of_the_pauses_and_leaves_the_rest():
     found = steady.quietened(noisy)
     assert found[:, :, 90:].norm() < 0.2 * noisy[:, :, 90:].norm()
     assert gap(found[:, :, :80], noisy[:, :, :80]) < 0.05
+
+
+@pytest.mark.parametrize(("model", "exponent"), [("laplace", 0.5), ("gauss", 1)])
+def test_an_iteration_of_auxiva_is_onos(model, exponent):
+    data, x = spectrogram(2)
+    found = torchsep.AuxIVA(sample_rate=RATE, n_iter=1, model=model).fit(data, 2, None)[0]
+    variances = data.x[0].abs().square().mean(1, keepdim=True).expand(-1, 4, -1) ** exponent
+    assert gap(found, projected(variances, x)) < 1e-3

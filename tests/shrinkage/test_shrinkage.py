@@ -99,3 +99,10 @@ def test_gradients_are_finite_near_zero(shrink, level, threshold):
     shrink(z, t).real.sum().backward()
     assert z.grad.isfinite().all()
     assert t.grad.isfinite()
+
+
+def test_layers_are_shrunk_alike_in_place():
+    union = FrameUnion([GaborFrame(64, 16), GaborFrame(64, 8)])
+    z, layered = union(torch.randn(1, 2, 64)), Layered(union, [L1(), L1()], [0.3, 1.7])
+    with torch.no_grad():
+        torch.testing.assert_close(layered.overwriting(z.clone(), 0.5), layered(z, 0.5))

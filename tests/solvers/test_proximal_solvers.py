@@ -7,6 +7,7 @@ from tests.support import dense
 from torchsep.operators import Convolution
 from torchsep.shrinkage import L1
 from torchsep.solvers import FISTA, ISTA, LeastSquares, Nesterov, geometric
+from torchsep.solvers.schedules import fista_momentum
 
 LAM = 0.5
 SOLVERS = [ISTA, FISTA, Nesterov]
@@ -87,3 +88,7 @@ def test_geometric_is_numpys():
     found = geometric(torch.tensor([8.0, 3.0]), torch.tensor(1.0), 6, hold=2)
     np.testing.assert_allclose(found[:4], np.geomspace([8, 3], 1, 4), rtol=1e-6)
     assert (found[4:] == 1).all()
+
+
+def test_fistas_momenta_are_beck_and_teboulles():
+    assert fista_momentum(3) == pytest.approx([0, 0.281754, 0.434043], abs=1e-6)

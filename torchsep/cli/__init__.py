@@ -49,6 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe may lack Greek, or a name's letters
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Torch then asks Linux for huge pages, which spares a CPU a fault for every 4 kB of a tensor.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     parser = build_parser()
     args, rest = parser.parse_known_args(arguments or ["--help"])
     if rest and ("overrides" not in args or any(word.startswith("-") for word in rest)):

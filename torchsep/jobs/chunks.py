@@ -64,6 +64,11 @@ def plan_chunks(
         surveyed = filters is None and _counts(method) and not guided
         return Chunking(length, surveyed=surveyed and length > _SURVEYED_SECONDS * rate)
     anchor = round(_ANCHOR_SHARE * most) if filters is None and not guided else 0
+    return _even(plan, length, most, anchor)
+
+
+def _even(plan: Chunking, length: int, most: int, anchor: int) -> Chunking:
+    """As few chunks of one size as fit in `most` samples beside the anchor."""
     count = math.ceil((length - plan.overlap) / (most - anchor - plan.overlap))
     size = math.ceil((length - plan.overlap) / count) + plan.overlap
     return replace(plan, size=size, anchor=anchor)
@@ -104,7 +109,7 @@ def _blind(
         sample, first = gather_anchor(tape, round(_ANCHOR_SHARE * plan.size)), _SURVEY_SHARE
         if len(sample) != 2 or not method.is_panned(sample.unsqueeze(0) / sample.std()):
             turns = survey_turns(tape, sample, method.seed, lambda share: progress(first * share))
-            plan = replace(plan, size=plan.size + plan.anchor, anchor=0)
+            plan = _even(plan, tape.length, plan.size + plan.anchor, 0)
     separate = _chunk_separator(method, tape, None, turns, plan)
     if turns is not None and not turns.speakers:
         errors.warn(NOBODY)

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchsep.methods.blind.base import Statistical
@@ -31,4 +32,4 @@ class FastMNMF(Statistical):
             diagonal.circular_shares(data, n_sources),
         )
         solution = unroll(partial(diagonal.step, data), start, self.n_iter, callback=callback)
-        return diagonal.wiener_images(data, solution.state)
+        return torch.stack(list(diagonal.wiener_images(data, solution.state)), 1)

@@ -22,16 +22,21 @@ def dry_sources(mixture: Mixture, images: Tensor, ref_mic: int, in_turns: bool) 
     """
     (n_sources, n_mics), wet = images.shape[1:3], images.select(2, ref_mic)
     dry = replace(mixture, signal=dereverberated(mixture.signal, mixture.rate, 3, wet))
+
+    def separated(table: stages.Table) -> Tensor:
+        again = stages.run(table, dry, images).narrow(2, ref_mic, 1)
+        return stages.Quieten(_WINDOW_MS)(dry, again).squeeze(2)
+
     if n_sources > n_mics and not in_turns:  # a beamformer has too few nulls
-        return stages.run(stages.DRY_TOO_FEW_MICS, dry, images).select(2, ref_mic)
+        return separated(stages.DRY_TOO_FEW_MICS)
     beams = _beamformed(dry, wet, ref_mic)
     if in_turns and n_sources > n_mics - _SPARE_FOR_TURNS:
         return beams
-    return (beams + stages.run(stages.DRY, dry, images).select(2, ref_mic)) / 2
+    return (beams + separated(stages.DRY)) / 2
 
 
 def _beamformed(mixture: Mixture, guess: Tensor, ref_mic: int) -> Tensor:
-    frame = mixture.frame(_WINDOW_MS, 0.75)
+    frame = mixture.frame(_WINDOW_MS)
     z, own = frame(mixture.signal), frame(guess)
     rest = power(z.narrow(1, ref_mic, 1) - own.sum(1, keepdim=True))
     masks = power(own) / (power(own).sum(1, keepdim=True) + rest + 1e-10)

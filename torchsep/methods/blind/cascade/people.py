@@ -56,7 +56,7 @@ class Roster:
     @torch.no_grad()
     def listen(self, piece: Mixture, start: float) -> None:
         """Take in one item's (1, mic, time) piece, which begins `start` seconds in."""
-        search = Search(piece)
+        search = Search(piece, wpe_iter=1)
         talkers = search.counted()
         frame = gabor_frame(piece.signal, piece.rate, _WINDOW_MS)
         if frame.size != talkers.frame.size:  # under a second, in which nobody can be recognised

@@ -68,7 +68,7 @@ class Cascade:
         order = (~speaks).byte().argsort(dim=1, stable=True)
         given = turns.take_along_dim(order.narrow(1, 0, count).unsqueeze(-1), 1)
         allowed = timing.widened(given, timing.TURN_ERROR)
-        talkers = Search(self.mixture).told_turns(allowed)
+        talkers = Search(self.mixture, wpe_iter=1).told_turns(allowed)
         activity = torch.maximum(given, allowed * timing.detect(talkers.shares))
         result, places = self._by_activity(talkers, activity), order.argsort(1)
 

@@ -98,7 +98,7 @@ class FullRank:
         start = (*banded_factors(view.data, powers, _BASES, mixture.seed), spatial)
         step = partial(gaussian.mnmf_step, view.data, long=True)
         state = unroll(step, start, self.n_iter, **mixture.loop).state
-        return view.images(gaussian.mnmf_images(view.data, state))
+        return view.images(gaussian.mnmf_images(view.data, state).unbind(1))
 
 
 @dataclass(frozen=True)
@@ -139,9 +139,10 @@ class Quieten:
     """Takes out of each image the noise that shows in its pauses, which no filter could."""
 
     window_ms: float
+    overlap: float = 0.75
 
     def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
-        frame = mixture.frame(self.window_ms, 0.75)
+        frame = mixture.frame(self.window_ms, self.overlap)
         return torch.stack([frame.adjoint(quietened(frame(x))) for x in images.unbind(1)], 1)
 
 
@@ -166,11 +167,11 @@ TOO_FEW_MICS: Table = (
     Sparse(256, n_iter=30, weight=0.7),
     Quieten(64),
 )
-IN_TURNS: Table = (Diagonal(192, n_iter=10), Quieten(64))
-IN_TURNS_TOO_FEW_MICS: Table = (Share(64), Quieten(64))
+IN_TURNS: Table = (Diagonal(192, n_iter=5), Quieten(48, overlap=0.5))
+IN_TURNS_TOO_FEW_MICS: Table = (Share(64), Quieten(48, overlap=0.5))
 # For dry voices these follow, on the dereverberated mixture.
-DRY: Table = (Diagonal(128, n_iter=8), Quieten(64))
-DRY_TOO_FEW_MICS: Table = (FullRank(128, n_iter=6), Sparse(128, n_iter=20, weight=0.6), Quieten(64))
+DRY: Table = (Diagonal(128, n_iter=6),)
+DRY_TOO_FEW_MICS: Table = (FullRank(128, n_iter=6), Sparse(128, n_iter=20, weight=0.6))
 
 
 def run(table: Table, mixture: Mixture, images: Tensor, callback: Callback | None = None) -> Tensor:

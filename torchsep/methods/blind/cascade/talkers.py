@@ -43,8 +43,10 @@ class Search:
     """Clusters a mixture's directions, after WPE has taken out the echoes that blur them."""
 
     @torch.no_grad()
-    def __init__(self, mixture: Mixture) -> None:
-        self.mixture = replace(mixture, signal=dereverberated(mixture.signal, mixture.rate))
+    def __init__(self, mixture: Mixture, wpe_iter: int = 2) -> None:
+        self.mixture = replace(
+            mixture, signal=dereverberated(mixture.signal, mixture.rate, wpe_iter)
+        )
         self.view = self.mixture.view(_WINDOW_MS, 0.5, 2)
         self.spacing = mixture.rate / self.view.frame.size
         self.model = Angular(self.view.data, self.view.powers, self.spacing)

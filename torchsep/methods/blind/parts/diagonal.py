@@ -4,9 +4,12 @@ A state is (demixing, mixing, bases, activations, (batch, output, source) shares
 steady noise, which the paper lacks: a (batch, output, bin, 1) power that holds at all times.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
+from torchsep.algebra import scale
 from torchsep.methods.blind.parts import demixing as dm
 from torchsep.methods.blind.parts.nmf import (
     Chain,
@@ -83,14 +86,17 @@ def step(data: Whitened, state: State, long: bool = False) -> State:
     return demixing, mixing, bases, activations, shares / total, *(x / before for x in noise)
 
 
-def wiener_images(data: Whitened, state: State) -> Tensor:
-    """The sources' (batch, source, mic, bin, frame) images. What they leave is the noise."""
+def wiener_images(data: Whitened, state: State) -> Iterator[Tensor]:
+    """Each source's (batch, mic, bin, frame) image. What they leave is the noise."""
     demixing, mixing, bases, activations, shares, *noise = state
     sources = bases @ activations
-    outputs = dm.demix(data, demixing) / _model(shares, sources, noise)
-    columns = mixing.permute(0, 3, 1, 2).unsqueeze(1) * shares.mT.unflatten(-1, (1, 1, -1))
-    images = (columns @ outputs.transpose(1, 2).unsqueeze(1)).transpose(2, 3)
-    return images * sources.unsqueeze(2)
+    outputs = scale(
+        dm.demix(data, demixing), _model(shares, sources, noise).reciprocal_(), spare=True
+    )
+    by_bin, outputs = mixing.permute(0, 3, 1, 2), outputs.transpose(1, 2)
+    for powers, share in zip(sources.unbind(1), shares.unbind(2), strict=True):
+        image = (by_bin * share.unflatten(1, (1, 1, -1))) @ outputs
+        yield scale(image, powers.unsqueeze(2), spare=True).transpose(1, 2)
 
 
 @torch.no_grad()

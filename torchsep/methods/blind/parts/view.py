@@ -46,11 +46,11 @@ class View:
         """The way back, for the sources' masks alone."""
         return _masked(self.z, self.frame, masks)
 
-    def images(self, white: Tensor) -> Tensor:
-        """Whitened (batch, source, channel, bin, frame) to (batch, source, mic, time)."""
+    def images(self, white: Iterable[Tensor]) -> Tensor:
+        """Each source's whitened (batch, channel, bin, frame) to (batch, source, mic, time)."""
         colour = self.data.colour.permute(0, 3, 1, 2)
         colour = colour if self.basis is None else self.basis @ colour
-        each = ((colour @ one.transpose(1, 2)).permute(0, 2, 3, 1) for one in white.unbind(1))
+        each = ((colour @ one.transpose(1, 2)).permute(0, 2, 3, 1) for one in white)
         return _synthesise(self.frame, each)
 
     def _reduce(self, z: Tensor) -> Tensor:
