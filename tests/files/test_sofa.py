@@ -112,9 +112,19 @@ def test_the_others_are_refused_by_name(tmp_path, convention):
 
 
 def test_azimuths_keep_to_the_ring_that_was_asked_for(tmp_path):
-    places = [[30, 77, 1], [30.6, 0, 1], [35, 50, 1], [30, 50, 1], [90, 0, 1], [30, -40, 1]]
-    path = write(tmp_path, "SimpleFreeFieldHRIR", numbered(6), SourcePosition=places)
+    places = [
+        [30, 77, 1],
+        [30.6, 0, 1],
+        [35, 50, 1],
+        [30, 50, 1],
+        [90, 0, 1],
+        [30, -40, 1],
+        [180, 25, 1],
+    ]
+    path = write(tmp_path, "SimpleFreeFieldHRIR", numbered(7), SourcePosition=places)
     assert chosen(path, azimuths=[30, 90]) == [1, 4]
+    with pytest.warns(SeparationWarning, match="only at an elevation of 25"):
+        assert chosen(path, azimuths=[180]) == [6]
     assert chosen(path, azimuths=[35, 30], elevation=45) == [2, 3]
     with pytest.raises(
         InputError, match=r"no azimuth 35; the nearest is 30\.6, at an elevation of 0"

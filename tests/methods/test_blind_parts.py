@@ -79,11 +79,11 @@ def test_an_iteration_of_ilrma_is_kitamuras():
 
 def test_delays_are_found_to_microseconds_in_noise():
     sources = talker_noise(np.random.default_rng(1), 3, 4 * RATE)
-    scene, truth = plane_waves(sources, np.array([0.3, 2.0, 4.2]), 6, hiss=0.5)
+    scene, truth = plane_waves(sources, np.array([0.3, 2.0, 4.2]), 6, hiss=1.5)
     mixture = scene.mixture[None] / scene.mixture.std()
     phases = delays.Phases.of_onsets(mixture, gabor_frame(mixture, RATE, 32), RATE)
     errors = delays.find_talkers(phases, 3)[0].numpy()[:, None] - (truth - truth[:, :1])
-    assert np.sqrt(np.square(errors).mean(-1)).min(0).max() < 4e-6
+    assert np.sqrt(np.square(errors).mean(-1)).min(0).max() < 9e-6
 
 
 def test_classes_merge_by_their_time_and_by_their_place():

@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--played", type=Path, metavar="FILE", help="the signal that was played")
     add("--recorded", type=Path, nargs="+", metavar="FILE",
         help="a multichannel recording of it for each position")  # fmt: skip
-    add("--out", type=Path, metavar="FILE", help="the .npz archive to write")
+    add("-o", "--out", type=Path, metavar="FILE", help="the .npz archive to write")
     add("--filter-seconds", type=float, metavar="S",
         help="the filters' length (default: until they sink into the noise)")  # fmt: skip
     add_overwrite(parser)

@@ -12,7 +12,7 @@ from torchsep.cli.arguments import add_device, add_overwrite
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--out", type=Path, default=Path("torchsep-demo"), metavar="DIR",
+        "-o", "--out", type=Path, default=Path("torchsep-demo"), metavar="DIR",
         help="folder for the results (default: torchsep-demo)",
     )  # fmt: skip
     add_overwrite(parser)

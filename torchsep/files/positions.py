@@ -9,6 +9,7 @@ from torchsep.errors import InputError
 
 _AZIMUTH_TOLERANCE = 1.0  # degrees
 _ELEVATION_TOLERANCE = 10.0
+_RING_STEP = 10.0  # positions with wider gaps are scattered loudspeakers, not a ring
 
 
 def choose(
@@ -35,19 +36,23 @@ def choose(
     misses = np.abs(heights - (elevation or 0))
     if misses.min() > _ELEVATION_TOLERANCE and elevation is not None:
         errors.warn(f"{name} has no elevation {elevation:g}; took {heights[misses.argmin()]:.4g}")
-    # Rings at other elevations have other azimuths, and must not stand in for a missing one.
-    ring = np.flatnonzero(misses <= misses.min() + _ELEVATION_TOLERANCE / 2)
+    level = misses <= misses.min() + _ELEVATION_TOLERANCE / 2
     chosen = []
     for azimuth in azimuths:
-        gaps = np.abs((known[ring] - azimuth + 180) % 360 - 180)
-        if not gaps.min() <= _AZIMUTH_TOLERANCE:
+        gaps = np.abs((known - azimuth + 180) % 360 - 180)
+        nearest = np.where(level, gaps, np.inf).argmin()
+        # The rings of a sphere have other azimuths, and must not stand in for a missing one.
+        near = (gaps <= _AZIMUTH_TOLERANCE) & (level | (gaps[nearest] > _RING_STEP))
+        if not near.any():
+            found = (directions[nearest].round(2) + 0).tolist()
             raise InputError(
-                f"{name} has no azimuth {azimuth:g}; the nearest is "
-                f"{known[ring[gaps.argmin()]].round(2) + 0:g}, at an elevation of "
-                f"{heights[ring[gaps.argmin()]].round(2) + 0:g}"
+                f"{name} has no azimuth {azimuth:g}; the nearest is {found[0]:g}, at an "
+                f"elevation of {found[1]:g}"
             )
-        near = gaps <= _AZIMUTH_TOLERANCE
-        chosen.append(int(ring[near][(gaps + misses[ring])[near].round(6).argmin()]))
+        chosen.append(int(np.where(near, gaps + misses, np.inf).round(6).argmin()))
+        if not level[chosen[-1]]:
+            height = heights[chosen[-1]]
+            errors.warn(f"{name} has azimuth {azimuth:g} only at an elevation of {height:.4g}")
     return chosen
 
 
