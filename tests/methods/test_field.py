@@ -212,3 +212,17 @@ def test_a_panned_mix_is_told_under_torch_compile_too():
     ).float()
     layer = torchsep.Auto(sample_rate=RATE)
     assert gap(torch.compile(layer, backend="eager")(mixture).images, layer(mixture).images) < 1e-3
+
+
+def test_a_dc_offset_is_noise():
+    mixture = room(4)[0].mixture
+    offset = 3 * mixture.std() * torch.tensor([[1], [-0.5], [0.2], [2]])
+    found, expected = (blind(x, denoise=True) for x in (mixture + offset, mixture))
+    assert best_snr(expected.images, found.images) > 30
+
+
+def test_digital_silence_does_not_hide_the_noise():
+    scene, _ = room(4, hiss=0.3)
+    padded = torch.nn.functional.pad(scene.mixture, (4 * RATE, 0))
+    found, plain = (blind(x, denoise=True).images for x in (padded, scene.mixture))
+    assert best_snr(scene.images, found[..., 4 * RATE :]) > best_snr(scene.images, plain) - 1

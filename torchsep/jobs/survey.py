@@ -72,7 +72,9 @@ def survey_turns(tape: Tape, sample: Tensor, seed: int, progress: Progress) -> T
 
 def _at_unit_power(signal: Tensor) -> Tensor:
     inputs.check_finite("mixture", signal)
-    return unit_power(signal.unsqueeze(0), (1, 2), signal.numel())[0]
+    return unit_power(signal.unsqueeze(0) - signal.mean(-1, keepdim=True), (1, 2), signal.numel())[
+        0
+    ]
 
 
 def _screen(mixture: Tensor, rate: int, ref_mic: int) -> tuple[int, list[bool]]:

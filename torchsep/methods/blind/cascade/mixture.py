@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.algebra import power
 from torchsep.beamforming import WPE
-from torchsep.methods.blind.parts.steady import is_sustained
+from torchsep.methods.blind.parts.steady import is_sustained, sounding
 from torchsep.methods.blind.parts.view import View
 from torchsep.methods.frames import gabor_frame
 from torchsep.operators import GaborFrame
@@ -69,4 +69,5 @@ def dereverberated(
     if taps == 0:  # so few frames would predict one another by chance
         return signals
     powers = None if dry is None else power(frame(dry)).sum(-3, keepdim=True)
-    return frame.adjoint(WPE(taps, 2, n_iter, _WPE_FLOOR)(frame(signals), powers))
+    z = frame(signals)
+    return frame.adjoint(WPE(taps, 2, n_iter, _WPE_FLOOR)(z, powers) * sounding(z))

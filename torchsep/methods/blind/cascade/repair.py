@@ -14,6 +14,8 @@ from torchsep.methods.blind.parts.clocks import Clocks, find_clocks
 from torchsep.methods.blind.parts.delays import MAX_DELAY
 from torchsep.methods.result import Separation
 
+_HARMFUL_DC = 0.05  # of the power. It leaks into every low bin; less may be a source's own
+
 #: From a batch and its reference microphone to a result with `tdoas`.
 Separate = Callable[[Batch, int], Separation]
 
@@ -21,7 +23,7 @@ Separate = Callable[[Batch, int], Separation]
 def repaired(
     batch: Batch, rate: int, ref_mic: int, separate: Separate, share_noise: bool
 ) -> Separation:
-    """Separate the channels that hold sound, on one clock and with one polarity.
+    """Separate the channels that hold sound, on one clock, with one polarity and no large DC offset.
 
     The images come back as each channel was recorded; those of a channel left out are silent.
     To `share_noise` is to give each source an equal part of what all of them leave.
@@ -64,9 +66,9 @@ def clock_warning(mic: int, offset: float, drift: float, rate: int) -> str:
 def _on_one_clock(
     batch: Batch, rate: int, ref_mic: int, separate: Separate, names: list[int]
 ) -> Separation:
-    mixture = batch.mixture
+    mixture = channels.centred(batch, _HARMFUL_DC)
     reference = mixture.new_full((len(mixture), 1, 1), ref_mic, dtype=torch.long)
-    clocks: Clocks | None = None
+    clocks: Clocks | None = None  # unless a channel of some item is off
     found = find_clocks(mixture, reference, rate)
     for row, mics in enumerate(
         hardware.read_rows(torch.cat([found.offsets, found.drifts], -1), [])

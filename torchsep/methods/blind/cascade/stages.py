@@ -18,7 +18,7 @@ from torchsep.methods.blind.cascade.mixture import Mixture
 from torchsep.methods.blind.parts import ctf, diagonal, gaussian
 from torchsep.methods.blind.parts.lines import binwise_masks, cluster
 from torchsep.methods.blind.parts.nmf import banded_factors
-from torchsep.methods.blind.parts.steady import quietened
+from torchsep.methods.blind.parts.steady import quietened, sounding
 from torchsep.methods.blind.parts.view import View
 from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.shrinkage import L1
@@ -143,7 +143,8 @@ class Quieten:
 
     def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
         frame = mixture.frame(self.window_ms, self.overlap)
-        return torch.stack([frame.adjoint(quietened(frame(x))) for x in images.unbind(1)], 1)
+        live = sounding(frame(mixture.signal))  # a long window smears the images into silence
+        return torch.stack([frame.adjoint(quietened(frame(x) * live)) for x in images.unbind(1)], 1)
 
 
 Table = tuple[Stage, ...]

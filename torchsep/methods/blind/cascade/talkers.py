@@ -20,7 +20,9 @@ MOST_COUNTED = 8
 _WINDOW_MS = 64
 _SPARE_CLASSES = 3
 _BLEND_GAP = 0.48  # in strength, below the second strongest talker
-_MARGIN = 1e-3  # nats for each point; where two starts found the same, rounding must not choose
+# Nats for each point by which the start from delays has to be the likelier. Two talkers leave a
+# bin-wise fit the freedom to be a little likelier even where it is worse.
+_MARGIN, _MARGIN_FOR_TWO = 1e-3, -0.025
 _LEAST_LOUD = 0.02  # share of the points that a talker has far above the noise, at their best
 
 
@@ -62,7 +64,8 @@ class Search:
             other = self.model.fit(_with_noise(0.98 * lines), 8).masks
             # Only priors that all bins share can tell that a band is out of order.
             ours, theirs = (self.model.fit(x, 2, local=0).likelihood for x in (masks, other))
-            masks = torch.where(per_item(ours > theirs + _MARGIN, masks), masks, other)
+            margin = _MARGIN_FOR_TWO if count == 2 else _MARGIN
+            masks = torch.where(per_item(ours > theirs + margin, masks), masks, other)
         return self._talkers(masks)
 
     @torch.no_grad()

@@ -33,6 +33,14 @@ def screen(batch: Batch, rate: int, ref_mic: int) -> tuple[list[int], list[list[
     return references, usable
 
 
+def centred(batch: Batch, least: float = 0) -> Tensor:
+    """The mixture without its DC offsets, where they hold at least that share of its power."""
+    means = batch.mixture.sum(-1, keepdim=True) / batch.observed.sum(-1, keepdim=True)
+    means = means * (means.square().mean(1, keepdim=True) >= least)
+    # Digital silence has no offset, and must stay silent.
+    return batch.mixture - means * (batch.mixture != 0).any(1, keepdim=True)
+
+
 def at_mics(images: Tensor, mics: list[int]) -> Tensor:
     """(batch, source, mic, time) at one microphone for each item."""
     index = torch.tensor(mics).to(images.device).view(-1, 1, 1, 1)
@@ -51,8 +59,7 @@ def polarities(mixture: Tensor, rate: int, ref_mic: int = 0) -> Tensor:
 @torch.no_grad()
 def _usable(batch: Batch, rate: int) -> Tensor:
     """(batch, mic). Hiss is steady while another channel is not, and has no part in that one."""
-    count = batch.observed.sum(-1, keepdim=True)
-    x = (batch.mixture - batch.mixture.sum(-1, keepdim=True) / count) * batch.observed
+    x, count = centred(batch), batch.observed.sum(-1, keepdim=True)
     energy = x.square().sum(-1)
     live = energy >= _DEAD * energy.amax(1, keepdim=True)
     size = round(_BLOCK_SECONDS * rate)

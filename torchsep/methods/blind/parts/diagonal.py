@@ -48,6 +48,7 @@ def start_from_masks(data: Whitened, masks: Tensor, n_bases: int, seed: int) -> 
     powers = dm.output_powers(data, demixing).contiguous()
     factors = banded_factors(data, powers.narrow(1, 0, n_sources) * (own + 0.03), n_bases, seed)
     spare = torch.arange(data.n_mics, device=masks.device).unsqueeze(1) >= n_sources
+    quiet, powers = quiet * (1 - data.silent), powers * (1 - data.silent)
     noise = (powers * quiet).sum(-1, keepdim=True) / (quiet.sum(-1, keepdim=True) + 1e-3)
     noise = torch.minimum(noise, 3 * quiet_level(powers)) + 1e-6
     return demixing, mixing, *factors, circular_shares(data, n_sources) + 0.04 * spare, noise
@@ -62,6 +63,8 @@ def step(data: Whitened, state: State, long: bool = False) -> State:
     """One iteration; `long` is for `nmf.multiplicative`."""
     demixing, mixing, bases, activations, shares, *noise = state
     powers = dm.output_powers(data, demixing).contiguous()
+    if noise:  # a few frames of digital silence would prove that there is none
+        powers = torch.addcmul(powers, noise[0], data.silent)
 
     def gradient(sources: Tensor, chain: Chain) -> tuple[Tensor, Tensor]:
         model = _model(shares, sources, noise)

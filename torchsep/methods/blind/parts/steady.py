@@ -21,6 +21,11 @@ def quiet_level(powers: Tensor, share: float = 0.2) -> Tensor:
     return powers.sort(-1).values.gather(-1, rank.clamp_max(powers.shape[-1] - 1))
 
 
+def sounding(z: Tensor) -> Tensor:
+    """(..., 1, frame, 1): whether a frame of (..., mic, frame, bin) is not digital silence."""
+    return power(z.detach()).sum((-3, -1), keepdim=True) > 0
+
+
 def quietened(z: Tensor) -> Tensor:
     """One source's (batch, mic, frame, bin), less the steady noise that shows in its pauses."""
     powers = power(z).mean(1, keepdim=True)

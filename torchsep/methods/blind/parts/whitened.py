@@ -45,6 +45,11 @@ class Whitened:
         dither = _DITHER * power(by_bin).sum(2, keepdim=True)
         return torch.addcmul(pack(products), pack(identity(products)), dither).contiguous()
 
+    @cached_property
+    def silent(self) -> Tensor:
+        """(batch, 1, 1, frame): 1 in digital silence, such as padding, and else 0."""
+        return (power(self.x.detach()).sum((1, 2), keepdim=True) == 0).to(self.audible)
+
     def whiten(self, images: Tensor) -> Tensor:
         """Whiten (batch, source, mic, frame, bin) as the mixture was, by forward substitution."""
         done: list[Tensor] = []
