@@ -23,7 +23,7 @@ Separate = Callable[[Batch, int], Separation]
 def repaired(
     batch: Batch, rate: int, ref_mic: int, separate: Separate, share_noise: bool
 ) -> Separation:
-    """Separate the channels that hold sound, on one clock, with one polarity and no large DC offset.
+    """Separate the channels that hold sound, on one clock, with one polarity and no DC offset.
 
     The images come back as each channel was recorded; those of a channel left out are silent.
     To `share_noise` is to give each source an equal part of what all of them leave.
