@@ -87,7 +87,7 @@ def test_delays_are_found_to_microseconds_in_noise():
 
 
 def test_classes_merge_by_their_time_and_by_their_place():
-    turns = torch.eye(4).repeat_interleave(20, 1)
+    turns = torch.eye(4).repeat_interleave(torch.tensor([20, 20, 20, 900]), 1)  # mostly silence
     activity = torch.stack([0.6 * turns[0], 0.8 * turns[1], 0.3 * turns[0], 0.4 * turns[2]])
     apart, alike = torch.full((4, 4), 0.4), torch.full((4, 4), 0.4)
     alike[1, 3] = alike[3, 1] = 1.3

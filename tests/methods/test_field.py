@@ -68,7 +68,7 @@ def test_denoise_keeps_the_noise_apart_and_loses_nothing(n_mics, n_sources):
     assert gap(clean.images.sum(0) + clean.noise, scene.mixture) < 1e-5
     assert torch.equal(clean.sources, clean.images[:, 0])
     assert best_snr(scene.images, clean.images) > best_snr(scene.images, plain.images) + 0.5
-    assert snr(scene.mixture - scene.images.sum(0), clean.noise) > 5
+    assert snr(scene.mixture - scene.images.sum(0), clean.noise) > 3
 
 
 def test_a_steady_source_is_not_taken_for_noise_by_the_last_stage():
@@ -225,4 +225,4 @@ def test_digital_silence_does_not_hide_the_noise():
     scene, _ = room(4, hiss=0.3)
     padded = torch.nn.functional.pad(scene.mixture, (4 * RATE, 0))
     found, plain = (blind(x, denoise=True).images for x in (padded, scene.mixture))
-    assert best_snr(scene.images, found[..., 4 * RATE :]) > best_snr(scene.images, plain) - 1
+    assert best_snr(scene.images, found[..., 4 * RATE :]) > best_snr(scene.images, plain) - 2

@@ -23,6 +23,7 @@ _BAND_HZ = (200, 7000)
 _PROPOSALS, _POINTS = 128, 96  # the points are for each bin
 _STRETCH_FRAMES, _MOST_STRETCHES = 800, 3
 _SHARPNESS = 4.0
+_REACH = 0.4  # of that sharpness, for the points that a chosen talker covers
 _OVERSAMPLING = 4
 
 
@@ -106,8 +107,9 @@ def find_talkers(phases: Phases, count: int) -> Tensor:
     points = phases.strongest(stretches * _POINTS)
     misfit = points.misfit(proposals)
     sharpness = points.sharpness(misfit) * (2 if proposals.shape[-1] == 2 else 1)
-    support = misfit.mul_(-sharpness).exp_().mul_(points.weights).transpose(1, 2).flatten(2)
-    delays = proposals.take_along_dim(_cover(support, count).unsqueeze(-1), 1)
+    fits = misfit.mul_(-sharpness).exp_().transpose(1, 2).flatten(2)
+    weights = points.weights.transpose(1, 2).flatten(2)
+    delays = proposals.take_along_dim(_cover(fits, weights, count).unsqueeze(-1), 1)
     for _ in range(2):  # each talker takes the points that fit it best, and is fitted to those
         fit = (points.misfit(delays) * -sharpness).exp()
         own = (fit >= fit.amax(2, keepdim=True)) * fit.sqrt() * points.weights
@@ -133,16 +135,20 @@ def _propose(phases: Phases, count: int) -> Tensor:
     return pad(delays.take_along_dim(best.unsqueeze(-1), 1), (1, 0))
 
 
-def _cover(support: Tensor, count: int) -> Tensor:
-    """Choose (batch, count) rows of (batch, proposal, point) greedily, then try to swap each."""
+def _cover(fits: Tensor, weights: Tensor, count: int) -> Tensor:
+    """Choose (batch, count) rows of (batch, proposal, point) greedily, then try to swap each.
+
+    A chosen row also covers the points that it nearly fits. Otherwise those of a loud talker would
+    be worth a second and a third row, ahead of a quiet talker's.
+    """
     chosen: list[Tensor] = []
-    rows = [torch.zeros_like(support.narrow(1, 0, 1))]
+    rows = [torch.zeros_like(weights)]
     for turn in range(2 * count if count > 1 else 1):
         if turn >= count:
             del chosen[0], rows[1]
         covered = torch.cat(rows, 1).amax(1, keepdim=True)
-        chosen.append(torch.maximum(support, covered).sum(-1).argmax(1, keepdim=True))
-        rows.append(support.take_along_dim(chosen[-1].unsqueeze(-1), 1))
+        chosen.append((torch.maximum(fits, covered) @ weights.mT).argmax(1))
+        rows.append(fits.take_along_dim(chosen[-1].unsqueeze(-1), 1) ** _REACH)
     return torch.cat(chosen, 1)
 
 

@@ -36,7 +36,10 @@ def merge(activity: Tensor, likeness: Tensor, count: int | None) -> Tensor:
     """
     n = activity.shape[1]
     smooth = sliding_mean(activity, 3, -1)
-    centred = smooth - smooth.mean(-1, keepdim=True)
+    # All classes pause together in digital silence, which says nothing of who is who.
+    heard = activity.sum(1, keepdim=True) > 1e-6
+    mean = (smooth * heard).sum(-1, keepdim=True) / heard.sum(-1, keepdim=True).clamp_min(1)
+    centred = (smooth - mean) * heard
     unit, weights = normalize(centred, dim=-1), centred.square().sum(-1).unsqueeze(1) + 1e-12
     affinity = unit @ unit.mT + _PLACE_WEIGHT * (likeness - 0.5)
     eye = torch.eye(n, dtype=activity.dtype, device=activity.device)
