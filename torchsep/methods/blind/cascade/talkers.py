@@ -95,7 +95,7 @@ class Search:
         """The masks of groups of `n_classes` delays, the strongest first; noise has none."""
         signal, rate = self.mixture.signal, self.mixture.rate
         phases = delays.Phases.of_onsets(signal, self.mixture.frame(delays.WINDOW_MS), rate)
-        found = delays.find_talkers(phases, n_classes)
+        found = delays.find_talkers(phases, n_classes, again=n_classes > (count or n_classes))
         start = delays.masks_from_delays(self.view.z, self.spacing, found)
         masks = self.model.fit(start, 6).masks.narrow(1, 0, n_classes)
         activity = self.model.activity(masks).squeeze(2)

@@ -5,7 +5,7 @@ onsets are the talkers. A delay holds at every frequency, so all bins share one 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -100,10 +100,20 @@ class Phases:
 
 
 @torch.no_grad()
-def find_talkers(phases: Phases, count: int) -> Tensor:
-    """The (batch, talker, mic) delays in seconds that explain the most onsets between them."""
+def find_talkers(phases: Phases, count: int, again: bool = False) -> Tensor:
+    """The (batch, talker, mic) delays in seconds that explain the most onsets between them.
+
+    A quiet talker may lead in no frame. To search `again` is to let the frames propose once more,
+    without the points that the first talkers explain.
+    """
     stretches = min(math.ceil(phases.units.shape[-1] / _STRETCH_FRAMES), _MOST_STRETCHES)
-    proposals = _propose(phases, stretches * _PROPOSALS)
+    if again:
+        misfit = phases.misfit(first := find_talkers(phases, count))
+        explained = (misfit * (-_REACH * phases.sharpness(misfit))).exp().amax(2, keepdim=True)
+        rest = replace(phases, weights=phases.weights * (1 - explained).square())
+        proposals = torch.cat([first, _propose(rest, stretches * _PROPOSALS)], 1)
+    else:
+        proposals = _propose(phases, stretches * _PROPOSALS)
     points = phases.strongest(stretches * _POINTS)
     misfit = points.misfit(proposals)
     sharpness = points.sharpness(misfit) * (2 if proposals.shape[-1] == 2 else 1)
