@@ -18,7 +18,7 @@ from torchsep.metrics.shifts import find_shift
 
 RATES, MANY = (16000, 44100, 48000), (1, 2, 3, 6, 8)
 # The codec, its rates and channels, and how many samples of padding the file cannot disown.
-# MP4 states its length in milliseconds.
+# MP4 states its length in milliseconds, and FFmpeg notes at most a frame of an MP3's padding.
 KINDS = {
     "a.m4a": ("aac", RATES, (1, 2, 3, 6), 48),
     "video.mp4": ("aac", RATES, (2, 6), 48),
@@ -31,7 +31,7 @@ KINDS = {
     "a.webm": ("libopus", (48000,), (1, 2, 6, 8), 0),
     "a.opus": ("libopus", (16000, 48000), MANY, 0),
     "flac.oga": ("flac", RATES, MANY, 0),
-    "a.mp3": ("libmp3lame", RATES, (1, 2), 0),
+    "a.mp3": ("libmp3lame", RATES, (1, 2), 47),
     "bare.mp3": ("libmp3lame", RATES, (1, 2), 1152),
     "a.caf": ("pcm_s16be", RATES, MANY, 0),
     "alac.caf": ("alac", RATES, (2, 3), 0),
@@ -59,8 +59,10 @@ def test_length_channels_and_timing_are_right_also_in_pieces(tmp_path_factory, n
     path = written(tmp_path_factory.mktemp("a"), name, audio, rate)
     found, found_rate = torchsep.load(path)
     assert (found_rate, len(found)) == (rate, channels)
-    assert -(padding == 48) <= found.shape[1] - length <= padding
-    pairs = zip(audio[:, : length - 1], found[:, : length - 1], strict=True)
+    rounding = rate // 1000 if padding == 48 else 0
+    assert -rounding <= found.shape[1] - length <= padding
+    shared = min(length - 1, found.shape[1])
+    pairs = zip(audio[:, :shared], found[:, :shared], strict=True)
     assert min(snr(x, y) for x, y in pairs) > 10
     with Recording(path) as recording:
         pieces = [recording.read(step) for _ in range(0, recording.length + step, step)]

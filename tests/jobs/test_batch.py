@@ -26,7 +26,9 @@ def job(tmp_path):
 
     def make(count=5):
         for n in range(count):
-            write_wav(tmp_path / "in" / f"{n}.wav", SCENE.mixture[:, n : 2400 - 700 * (n % 2)])
+            path = tmp_path / "in" / f"{n}.wav"
+            if not path.exists():  # a float WAV holds the time it was written, so a copy differs
+                write_wav(path, SCENE.mixture[:, n : 2400 - 700 * (n % 2)])
         room = write_room(tmp_path / "room.npz", SCENE.filters)
         return (
             "batch",

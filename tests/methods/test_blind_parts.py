@@ -89,8 +89,9 @@ def test_delays_are_found_to_microseconds_in_noise():
 def test_classes_merge_by_their_time_and_by_their_place():
     turns = torch.eye(4).repeat_interleave(torch.tensor([20, 20, 20, 900]), 1)  # mostly silence
     activity = torch.stack([0.6 * turns[0], 0.8 * turns[1], 0.3 * turns[0], 0.4 * turns[2]])
+    activity += 1e-3  # the pauses of a room, which count, unlike digital silence
     apart, alike = torch.full((4, 4), 0.4), torch.full((4, 4), 0.4)
-    alike[1, 3] = alike[3, 1] = 1.3
+    alike[1, 3] = alike[3, 1] = 1.0
     groups = merging.merge(activity.expand(2, -1, -1), torch.stack([apart, alike]), None)
     assert groups[0].tolist() == [[1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0]]
     assert groups[1].tolist() == [[1, 0, 1, 0], [0, 1, 0, 1], [0, 0, 0, 0], [0, 0, 0, 0]]
