@@ -18,6 +18,7 @@ from torchsep.methods.greedy.adaptive import ASSD, KSVD
 from torchsep.methods.greedy.stereo_mp import StereoMP
 from torchsep.methods.informed.duet import Duet
 from torchsep.methods.informed.hybrid import HybridLasso, HybridWGL
+from torchsep.methods.informed.learned_palm import LearnedPALM
 from torchsep.methods.informed.narrowband import (
     CTFLasso,
     NarrowbandELasso,
@@ -49,6 +50,7 @@ __all__ = [
     "HybridLasso",
     "HybridWGL",
     "InputError",
+    "LearnedPALM",
     "NarrowbandELasso",
     "NarrowbandL1",
     "NarrowbandLasso",

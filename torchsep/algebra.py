@@ -7,6 +7,7 @@ care therefore have a second form, on the real view, which `torch.compile` fuses
 import torch
 from torch import Tensor, view_as_complex, view_as_real
 from torch.compiler import is_compiling
+from torch.nn.functional import pad
 
 
 def floor_of(like: Tensor) -> float:
@@ -59,6 +60,16 @@ def lerp(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
     if start.is_complex():
         return view_as_complex(lerp(view_as_real(start), view_as_real(end), weight))
     return start + weight * (end - start) if is_compiling() else torch.lerp(start, end, weight)
+
+
+def real_at_the_ends(spectra: Tensor, length: int) -> Tensor:
+    """(..., length // 2 + 1) with no imaginary part at 0 Hz or the Nyquist frequency.
+
+    A slice of a longer spectrum has them. `irfft` ignores them on a CPU, but cuFFT does not.
+    """
+    real, imag = view_as_real(spectra.resolve_conj()).unbind(-1)
+    inner = pad(real.new_ones((length - 1) // 2), (1, 1 - length % 2))
+    return view_as_complex(torch.stack([real, imag * inner], -1))
 
 
 def matvec(matrices: Tensor, vectors: Tensor, axes: int = 1) -> Tensor:

@@ -1,12 +1,14 @@
 """All that torchsep knows about devices: which is best, and how much to give it at once."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+from torchsep import errors
 from torchsep.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -16,17 +18,48 @@ _UNKNOWN_FREE_BYTES = 4 << 30
 
 
 def pick_device(name: str = "auto") -> torch.device:
-    """The device called `name`; for "auto", a CUDA GPU if there is one and else the CPU."""
+    """The device called `name`; for "auto", a CUDA GPU that works if there is one, else the CPU."""
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        if torch.cuda.is_available():
+            if (fault := _fault("cuda")) is None:
+                return torch.device("cuda")
+            errors.warn(f"{fault}. Running on the CPU")
+        return torch.device("cpu")
+    if (fault := _fault(name)) is not None:
+        raise InputError(fault)
+    return torch.device(name)
+
+
+@cache
+def _fault(name: str) -> str | None:
+    """A card can be visible and hold tensors, and still be too old for this build's kernels."""
     try:
-        device = torch.device(name)
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(
-            f"device {name!r} is not available here; use auto, cpu, or cuda:N on a GPU host"
-        ) from error
-    return device
+        probe = torch.empty(8, device=torch.device(name))
+        probe.cpu()
+    except (RuntimeError, AssertionError, ImportError):
+        return f"device {name!r} is not available here; use auto, cpu, or cuda:N on a GPU host"
+    try:
+        torch.fft.rfft(probe.fill_(1) * 2).cpu()
+    except RuntimeError as error:
+        return (
+            f"torch {torch.__version__} cannot run on {name} ({str(error).splitlines()[0]}); "
+            "install a build of torch that supports this card, or pass --device cpu"
+        )
+    return None
+
+
+def precise(x: Tensor) -> Tensor:
+    """`x` in float64: on the CPU if its device has none, as Apple's does not."""
+    return (x.cpu() if x.is_mps else x).double()
+
+
+def add_at(total: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    """Add (batch, n) values to (batch, any), in place, in an order that repeats from run to run."""
+    if total.is_cpu:
+        return total.scatter_add_(1, places, values)
+    # On a GPU `scatter_add_` adds in whatever order its threads arrive, while this sorts first.
+    rows = torch.arange(len(total), device=total.device).unsqueeze(1)
+    return total.index_put_((rows, places), values, accumulate=True)
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -69,7 +102,7 @@ def items_at_once(bytes_per_item: int, like: Tensor) -> int:
 
 def is_out_of_memory(error: BaseException) -> bool:
     """On a CPU, torch reports it as a plain `RuntimeError`, and so do cuFFT and cuBLAS."""
-    signs = ("can't allocate memory", "out of memory", "ALLOC_FAILED")
+    signs = ("can't allocate memory", "out of memory", "ALLOC_FAILED", "CUFFT_INTERNAL_ERROR")
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(
         sign in str(error) for sign in signs
     )

@@ -1,12 +1,17 @@
 # torchsep train corpus=FOLDER [key=value ...]
+defaults:
+  - _self_
+  - method: unrolled       # or learned-palm, whose file overrides what follows
+
 corpus: ???                # any folder of audio
 out: runs/unrolled         # checkpoint, log and weights; the same command resumes
 init: null                 # weights to start from, in place of random ones
+init_high: null            # other weights for the high band, so that two runs can be joined
 device: auto
 seed: 1
 
 steps: 4600
-batch: 1                   # mixtures a step, on each process
+batch: 1                   # mixtures a step, on each process; they share a room
 learning_rate: 0.007
 decay: 0.5                 # the share of the steps over which the rate falls to zero
 save_every: 100
@@ -39,4 +44,10 @@ variety:
   miscalibrated: 0.25      # the share of mixtures whose filters are given with errors
   filter_error_db: [18, 40]
   music: 0.15              # the share of mixtures with synthesised instruments
-  room_uses: 24            # mixtures made in each room
+  room_uses: 24            # steps made in each room
+  arrays: 0.0              # the share of rooms with any seating around a line or a circle
+  diffuse: 0.0             # in those, the share of noise that is diffuse and not white
+  moved: 0.0               # in those, the share of mixtures whose sources moved after measuring
+  moved_m: [0.004, 0.25]   # metres, log-uniform
+  mic_gain_db: 0.0         # spread of the microphones' gains
+  blind: 0.0               # the share of steps that start from a blind guess; learned-palm only

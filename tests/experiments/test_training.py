@@ -10,6 +10,7 @@ import torchsep
 from tests.support import tone_bursts, torchrun, write_wav
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.training import trainer
+from torchsep.methods.informed.unrolled import SHIPPED_WEIGHTS
 
 TINY = [
     "network.low.n_iter=1", "network.low.width=8", "network.high.n_iter=1", "network.high.width=8",
@@ -78,6 +79,29 @@ def test_two_processes_train_as_one_does_on_twice_the_batch(cli, corpus, tmp_pat
         atol=1e-4,
         rtol=0,
     )
+
+
+def test_learned_palm_starts_from_unrolled_and_joins_two_runs(cli, corpus, tmp_path):
+    common = (
+        "train", f"corpus={corpus}", "method=learned-palm", "steps=2", "validation_mixtures=1",
+        "network.low.n_iter=2", "network.high.n_iter=2", "variety.rt60=[0.08,0.1]", "device=cpu",
+        "variety.seconds=0.8", "variety.high_band_seconds=0.8", "variety.sources={6:0,5:0,4:0}",
+    )  # fmt: skip
+    for band, options in (
+        ("low", ("high_band=0", "blind=1")),
+        ("high", ("high_band=1", "blind=0")),
+    ):
+        own = (f"variety.{option}" for option in options)
+        assert cli(*common, f"init={SHIPPED_WEIGHTS}", f"out={tmp_path / band}", *own)[0] == 0
+    low, high = weights(tmp_path / "low"), weights(tmp_path / "high")
+    teacher = safetensors.torch.load_file(SHIPPED_WEIGHTS)
+    assert torch.equal(low["high.network.across"], teacher["high.network.across"])
+    assert (low["low.belief_out"].any(), low["high.belief_out"].any()) == (True, False)
+    files = (tmp_path / band / "weights.safetensors" for band in ("low", "high"))
+    starts = (f"{key}={path}" for key, path in zip(("init", "init_high"), files, strict=True))
+    assert cli(*common, *starts, f"out={tmp_path}/both", "learning_rate=0")[0] == 0
+    expected = {name: (low if name.startswith("low") else high)[name] for name in low}
+    torch.testing.assert_close(weights(tmp_path / "both"), expected)
 
 
 def test_mistakes_are_named(cli, corpus):

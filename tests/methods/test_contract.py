@@ -195,7 +195,17 @@ OTHER_VALUES = {
     "n_terms": 2,
 }  # fmt: skip
 # These leave the sources as they are, or need not change them on so small a scene.
-NEUTRAL = {"history", "learnable", "checkpoint", "seed", "align", "denoise", "dereverb", "survey"}
+NEUTRAL = {
+    "history",
+    "learnable",
+    "checkpoint",
+    "seed",
+    "align",
+    "denoise",
+    "dereverb",
+    "survey",
+    "exact_filters",
+}
 
 
 @cases(lambda case: case is CASES[case.name] or case is CASES["auto-blind"])

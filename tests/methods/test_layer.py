@@ -96,6 +96,33 @@ def test_any_module_is_a_shrinkage(method):
     assert slope.grad.abs() > 0
 
 
+@pytest.mark.parametrize("name", ["c-palm", "civa", "lciva"])
+def test_palm_methods_learn_their_schedule_and_a_shrinkage(name):
+    mixture, plain = toy_scene(2, 2).mixture, CASES[name].layer()
+    fresh = CASES[name].layer(learnable=True)
+    assert gap(fresh(mixture).images.detach(), plain(mixture).images) < 1e-3
+    layer = CASES[name].layer(learnable=True, shrinkage=Gate())
+    for module in (fresh, layer):
+        module(mixture).sources.square().sum().backward()
+    assert fresh.log_lam.grad.all()
+    assert fresh.log_step.grad.all()
+    assert layer.shrinkage.module.slope.grad.abs() > 0
+
+
+@pytest.mark.parametrize("name", ["auxiva", "ilrma", "fastmnmf", "c-palm"])
+def test_blind_methods_checkpoint_to_the_same_gradient(name):
+    mixture, sizes, gradients = toy_scene(2, 2, 800, dtype=torch.float64).mixture, [], []
+    for on in (False, True):
+        layer, held = CASES[name].layer(n_iter=18, window_ms=8, checkpoint=on), []
+        hooks = (lambda x, held=held: held.append(x.nbytes) or x), lambda x: x
+        with torch.autograd.graph.saved_tensors_hooks(*hooks):
+            loss = layer(mixture.requires_grad_()).sources.square().sum()
+        sizes.append(sum(held))
+        gradients.append(torch.autograd.grad(loss, mixture))
+    assert sizes[1] < sizes[0] / 3
+    torch.testing.assert_close(*gradients)
+
+
 def held_and_gradients(layer, scene):
     """Bytes that the forward pass leaves alive for the backward one, and the gradients."""
     storages = {}

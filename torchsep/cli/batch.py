@@ -22,9 +22,6 @@ def add_arguments(parser: ArgumentParser) -> None:
         "source", type=Path, nargs="?", metavar="MANIFEST|FOLDER", help="what to separate"
     )
     add_separation(parser)
-    parser.add_argument(
-        "--batch-size", type=int, metavar="N", help="recordings at once (default: as many as fit)"
-    )
 
 
 def run(args: Namespace) -> int:
@@ -41,13 +38,13 @@ def run(args: Namespace) -> int:
     from torchsep.jobs.sharding import join_ranks
 
     with join_ranks(args.device) as ranks:
-        resources = Resources(settings_from(args), ranks.device)
+        resources = Resources(settings_from(args), ranks.device, args.batch_size)
         items, skipped = list_items(source, job_from(args, []))
         guard_summary(args.out, source, args.overwrite)
         with progress_bar(f"Separating {len(items)} recordings", ranks.rank == 0) as progress:
             outcomes = run_batch(
                 items, args.out, resources, ranks,
-                overwrite=args.overwrite, batch_size=args.batch_size, progress=progress,
+                overwrite=args.overwrite, progress=progress,
             )  # fmt: skip
     if ranks.rank:
         return 0

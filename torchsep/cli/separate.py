@@ -58,7 +58,7 @@ def _separate(args: Namespace, mixture: list[Path]) -> None:
     from torchsep.jobs.single import separate_file
 
     job = job_from(args, mixture)
-    resources = Resources(settings_from(args), hardware.pick_device(args.device))
+    resources = Resources(settings_from(args), hardware.pick_device(args.device), args.batch_size)
     if args.plot:
         guard_outputs([args.out / name for name in PLOTS], job.inputs, args.overwrite)
     with progress_bar("Separating") as progress:

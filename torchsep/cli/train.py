@@ -1,8 +1,9 @@
-"""Train the `unrolled` method on a folder of audio, in rooms simulated on the fly.
+"""Train `unrolled` or `learned-palm` on a folder of audio, in rooms simulated on the fly.
 
 The same command resumes an interrupted run, and it runs under torchrun.
 
   torchsep train corpus=speech/ out=runs/mine steps=20000
+  torchsep train corpus=speech/ method=learned-palm init=runs/mine/weights.safetensors
   torchsep separate x.wav --filters f.npz --out y --method unrolled \\
       --set weights=runs/mine/weights.safetensors
 """
@@ -24,7 +25,9 @@ def run(args: Namespace) -> None:
     from torchsep.experiments.configs import as_object, compose_config, quote_paths
     from torchsep.experiments.training.trainer import Training, train
 
-    config = compose_config("train", quote_paths(args.overrides, ("corpus", "out", "init")))
+    config = compose_config(
+        "train", quote_paths(args.overrides, ("corpus", "out", "init", "init_high"))
+    )
     if args.show:
         print(OmegaConf.to_yaml(config), end="")
         return

@@ -13,11 +13,15 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchsep import hardware
 from torchsep.algebra import magnitude
+from torchsep.jobs.calls import Piece
 from torchsep.jobs.reading import Tape
-from torchsep.methods.base import Progress, Separator
+from torchsep.methods.auto import Auto
+from torchsep.methods.base import Separator
 from torchsep.methods.blind.cascade.activity import of_signals
 from torchsep.methods.frames import window_size
+from torchsep.methods.greedy.stereo_mp import StereoMP
 from torchsep.methods.result import Separation, map_signals
 from torchsep.operators import GaborFrame
 
@@ -37,7 +41,9 @@ def gather_anchor(tape: Tape, size: int) -> Tensor:
     with tape.open() as read:
         for _ in range(tape.length // width):
             audio = read(width).clone()
-            held.append((audio, _directions(audio, tape.rate), audio.double().square().mean()))
+            held.append(
+                (audio, _directions(audio, tape.rate), hardware.precise(audio).square().mean())
+            )
             if len(held) == 2 * _CANDIDATES:  # a rare direction survives, however long the rest
                 held = _most_varied(held, _CANDIDATES)
     ramp = (torch.arange(width) + 0.5) / (_FADE_SHARE * width)
@@ -46,23 +52,39 @@ def gather_anchor(tape: Tape, size: int) -> Tensor:
 
 
 class Anchored:
-    """Separates each chunk after the anchor, and puts the sources in the order of the first."""
+    """Puts the anchor before each chunk, and then the sources in the order of the first."""
 
     def __init__(self, method: Separator, anchor: Tensor) -> None:
         self.method, self.anchor = method, anchor
         self.counts = method.options["n_sources"] == "auto"
+        self.settled = isinstance(method.options["n_sources"], int)
         self.reference: Tensor | None = None
 
-    def __call__(self, chunk: Tensor, start: int, progress: Progress) -> Separation:
+    def piece(self, chunk: Tensor) -> Piece:
+        """What to separate. A number of sources that was not stated is found once, in the first."""
+        audio = torch.cat([self.anchor, chunk], -1)
+        if not self.settled:
+            fixed = {"n_sources": self._count(audio)} | ({"denoise": True} if self.counts else {})
+            self.method = type(self.method)(**self.method.options | fixed).to(chunk.device)
+            self.settled = True
+        return Piece(self.method, audio)
+
+    def _count(self, audio: Tensor) -> int:
+        method = self.method
+        estimates = isinstance(method, StereoMP) or (
+            isinstance(method, Auto) and is_a_panned_mix(method, audio)
+        )
+        if estimates or self.counts:
+            return len(method.forward(audio).sources)
+        return method.count_sources(audio, None)
+
+    def ordered(self, result: Separation) -> Separation:
+        """The result of the next `piece`, without its anchor."""
         width = self.anchor.shape[-1]
-        result = self.method.forward(torch.cat([self.anchor, chunk], -1), progress=progress)
         heard = result.images[..., :width]
         if self.reference is None:
             self.reference = torch.zeros_like(heard)
             order = torch.arange(len(heard), device=heard.device)
-            if not isinstance(self.method.options["n_sources"], int):  # estimate it once
-                fixed = {"n_sources": len(heard)} | ({"denoise": True} if self.counts else {})
-                self.method = type(self.method)(**self.method.options | fixed).to(chunk.device)
         else:
             order = _match(self.reference, heard)
         self.reference += heard[order]
@@ -76,9 +98,16 @@ class Anchored:
         return replace(result, counts=order.new_full((), len(order)), activity=activity)
 
 
+def is_a_panned_mix(method: Auto, sample: Tensor) -> bool:
+    """Whether `auto` would take (mic, time) for one."""
+    if len(sample) != 2:
+        return False
+    return bool(method.is_panned(sample.unsqueeze(0) / sample.std().clamp_min(1e-30)))
+
+
 def _match(reference: Tensor, images: Tensor) -> Tensor:
     """The order in which (source, mic, time) `images` are most like `reference`."""
-    one, other = (x.flatten(1).double().cpu() for x in (reference, images))
+    one, other = (x.flatten(1).cpu().double() for x in (reference, images))
     order = linear_sum_assignment(normalize(one, eps=1e-30) @ normalize(other, eps=1e-30).T, True)
     return torch.from_numpy(order[1]).to(images.device)
 
@@ -94,7 +123,7 @@ def _directions(snippet: Tensor, rate: int) -> Tensor:
 def _most_varied(snippets: list[_Snippet], count: int) -> list[_Snippet]:
     """Half of the snippets are each far from all before; the rest are the most typical."""
     features, powers = (torch.stack([x[part] for x in snippets]) for part in (1, 2))
-    audible = powers >= 1e-2 * powers.max()
+    audible = (powers >= 1e-2 * powers.max()).to(features.device)
     distances = torch.cdist(features, features) * audible
     chosen = [int(powers.argmax())]
     while len(chosen) < min(count, len(features)):

@@ -1,13 +1,12 @@
 """A resumable batch. All of its state is in the result folders, so any process can carry it on."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from torchsep.errors import InputError
+from torchsep.files.locks import locked
 from torchsep.files.paths import guard_outputs, make_folder
 from torchsep.files.results import may_be_replaced
 from torchsep.files.tables import write_csv
@@ -27,12 +26,9 @@ def run_batch(
     ranks: Ranks,
     *,
     overwrite: bool = False,
-    batch_size: int | None = None,
     progress: Progress = lambda share: None,
 ) -> list[Outcome]:
     """Run this process's share of the items, and return the outcomes of all, in order."""
-    if batch_size is not None and batch_size < 1:
-        raise InputError(f"--batch-size is {batch_size}; it must be at least 1")
     share = list(enumerate(_spare_inputs(items)))[ranks.rank :: ranks.size]
     outcomes: list[Outcome] = []
 
@@ -41,7 +37,7 @@ def run_batch(
         progress(len(outcomes) / len(share))
 
     with _sole_writer(out, ranks):
-        Pipeline(resources, overwrite, batch_size, report).run(share)
+        Pipeline(resources, overwrite, report).run(share)
         merged = [outcome for part in ranks.gather(outcomes) for outcome in part]
     return sorted(merged, key=lambda outcome: outcome.index)
 
@@ -91,17 +87,7 @@ def _spare_inputs(items: Sequence[Item]) -> list[Item]:
 def _sole_writer(out: Path, ranks: Ranks) -> Iterator[None]:
     """Keep a second command out of the folder. The system lifts the lock if this one is killed."""
     make_folder(out)
-    lock, busy = FileLock(out / LOCK, timeout=0), False
-    try:
-        if ranks.rank == 0:
-            lock.acquire()
-    except Timeout:
-        busy = True
-    except NotImplementedError:  # some cluster file systems have no locks
-        pass
-    try:
-        if ranks.gather(busy)[0]:
+    with locked(out / LOCK) if ranks.rank == 0 else nullcontext(True) as free:
+        if not ranks.gather(free)[0]:
             raise InputError(f"another batch is writing to {out}; wait for it, or stop it")
         yield
-    finally:
-        lock.release()

@@ -1,9 +1,10 @@
 """Recordings of any length, in overlapping chunks, so that memory does not grow with them."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import torch
@@ -11,9 +12,11 @@ from torch import Tensor
 
 from torchsep import errors
 from torchsep.errors import InputError
-from torchsep.jobs.anchor import Anchored, gather_anchor
+from torchsep.jobs.anchor import Anchored, gather_anchor, is_a_panned_mix
+from torchsep.jobs.calls import Caller, Piece
 from torchsep.jobs.findings import typical
-from torchsep.jobs.joining import Chunking, Separate, joined, on_their_own_clocks
+from torchsep.jobs.joining import Chunking, chunks_of, joined, on_their_own_clocks
+from torchsep.jobs.lanes import Queue, Route
 from torchsep.jobs.reading import Tape
 from torchsep.jobs.survey import survey_clocks, survey_turns
 from torchsep.methods import inputs
@@ -45,7 +48,10 @@ def plan_chunks(
     seconds: float | None,
     guided: bool = False,
 ) -> Chunking:
-    """Chunks of equal size, `seconds` or less; by default what fits in a fixed working memory."""
+    """Chunks of equal size, `seconds` or less; by default what fits in a fixed working memory.
+
+    The device has no say, or results would depend on it. A larger one takes more chunks at once.
+    """
     rate, taps = method.sample_rate, 0 if filters is None else filters.shape[-1]
     memory = method.memory(torch.empty(n_mics, length, device="meta"), filters)
     if seconds is None:
@@ -74,26 +80,22 @@ def _even(plan: Chunking, length: int, most: int, anchor: int) -> Chunking:
     return replace(plan, size=size, anchor=anchor)
 
 
-def stream(
+def route_for(
     method: Separator,
     tape: Tape,
     filters: Tensor | None,
     turns: Turns | None,
     plan: Chunking,
     progress: Progress,
-) -> Iterator[Separation]:
-    """Consecutive blocks of the separation of one recording."""
-    if plan.is_one_call(tape.length):
-        yield method.forward(next(tape.pieces(1)), filters, progress=progress, turns=turns)
-    elif filters is not None or not isinstance(method, Auto):
-        yield from joined(
-            _chunk_separator(method, tape, filters, turns, plan), tape, plan, progress
-        )
-    elif (clocks := survey_clocks(tape, method.ref_mic)) is None:
-        yield from _blind(method, tape, turns, plan, progress)
-    else:
-        blocks = _blind(method, tape.on(clocks), turns, plan, progress)
-        yield from on_their_own_clocks(blocks, tape, clocks)
+) -> Route:
+    """The way through one long recording. Without filters, finding it takes a first reading."""
+    if filters is not None or not isinstance(method, Auto):
+        return _in_chunks(method, tape, filters, turns, plan)
+    clocks = survey_clocks(tape, method.ref_mic)
+    if clocks is None:
+        return _blind(method, tape, turns, plan, progress)
+    route = _blind(method, tape.on(clocks), turns, plan, progress)
+    return replace(route, join=lambda each: on_their_own_clocks(route.join(each), tape, clocks))
 
 
 def _counts(method: Separator) -> bool:
@@ -102,40 +104,42 @@ def _counts(method: Separator) -> bool:
 
 def _blind(
     method: Auto, tape: Tape, turns: Turns | None, plan: Chunking, progress: Progress
-) -> Iterator[Separation]:
+) -> Route:
     """Blind `auto`. To count, it first finds who speaks when, and then follows those turns."""
-    first = 0.0
+    done = 0.0
     if turns is None and _counts(method):
-        sample, first = gather_anchor(tape, round(_ANCHOR_SHARE * plan.size)), _SURVEY_SHARE
-        if len(sample) != 2 or not method.is_panned(sample.unsqueeze(0) / sample.std()):
-            turns = survey_turns(tape, sample, method.seed, lambda share: progress(first * share))
+        sample, done = gather_anchor(tape, round(_ANCHOR_SHARE * plan.size)), _SURVEY_SHARE
+        if not is_a_panned_mix(method, sample):
+            turns = survey_turns(tape, sample, method.seed, lambda share: progress(done * share))
             plan = _even(plan, tape.length, plan.size + plan.anchor, 0)
-    separate = _chunk_separator(method, tape, None, turns, plan)
-    if turns is not None and not turns.speakers:
-        errors.warn(NOBODY)
-        separate = partial(_nobody, tape.rate)
-    yield from joined(separate, tape, plan, lambda share: progress(first + (1 - first) * share))
+    if turns is None or turns.speakers:
+        return replace(_in_chunks(method, tape, None, turns, plan), done=done)
+    errors.warn(NOBODY)
+    silences = (_nobody(chunk, tape.rate) for _, chunk in chunks_of(tape, plan))
+    return Route(iter(()), 0, lambda _: joined(silences, tape, plan))
 
 
-def _nobody(rate: int, chunk: Tensor, start: int, progress: Progress) -> Separation:
+def _nobody(chunk: Tensor, rate: int) -> Separation:
     silence = torch.zeros_like(chunk).unsqueeze(0)
     activity = chunk.new_zeros(1, step_count(chunk.shape[-1], rate))
     nobody = chunk.new_zeros((), dtype=torch.long)
     return Separation(silence[:, 0], silence, noise=chunk, counts=nobody, activity=activity)
 
 
-def _chunk_separator(
+def _in_chunks(
     method: Separator, tape: Tape, filters: Tensor | None, turns: Turns | None, plan: Chunking
-) -> Separate:
+) -> Route:
+    chunks, count = chunks_of(tape, plan), plan.count(tape.length)
     if plan.anchor:
-        return Anchored(method, gather_anchor(tape, plan.anchor))
+        anchored = Anchored(method, gather_anchor(tape, plan.anchor))
+        pieces = (anchored.piece(chunk) for _, chunk in chunks)
+        return Route(pieces, count, lambda each: joined(map(anchored.ordered, each), tape, plan))
 
-    def separate(chunk: Tensor, start: int, progress: Progress) -> Separation:
+    def piece(start: int, chunk: Tensor) -> Piece:
         span = start / tape.rate, (start + chunk.shape[-1]) / tape.rate
-        own = None if turns is None else turns.between(*span)
-        return method.forward(chunk, filters, progress=progress, turns=own)
+        return Piece(method, chunk, filters, None if turns is None else turns.between(*span))
 
-    return separate
+    return Route(starmap(piece, chunks), count, partial(joined, tape=tape, plan=plan))
 
 
 @torch.no_grad()
@@ -149,6 +153,7 @@ def separate_in_chunks(
     chunk_seconds: float | None = None,
     progress: Progress | None = None,
     turns: Iterable[Any] | None = None,
+    batch_size: int | None = None,
     **options: Any,
 ) -> Separation:
     """`separate` for one recording of any length, without gradients.
@@ -162,6 +167,7 @@ def separate_in_chunks(
         chunk_seconds: The most to separate at once; by default 10 to 40, by the memory needed.
         progress: Called with the share of the work done, from 0 to 1.
         turns: Who speaks when, as from `load_turns`.
+        batch_size: Chunks in one call; by default as many as fit. It changes no result.
         **options: For the method's constructor.
     """
     x = inputs.as_mixture(mixture)
@@ -172,9 +178,16 @@ def separate_in_chunks(
     layer = create_for(method, n_sources, n_filtered, {"sample_rate": sample_rate} | options)
     guide = None if turns is None else as_turns(turns, 1)[0]
     plan = plan_chunks(layer, len(x), x.shape[-1], known, chunk_seconds, guide is not None)
-    tape = Tape.of(x, layer.sample_rate)
+    layer, queue = layer.to(x.device), Queue(Caller(x.device, batch_size))
     with errors.collecting() as doubts:
-        blocks = list(stream(layer.to(x.device), tape, known, guide, plan, progress or _ignore))
+        if plan.is_one_call(x.shape[-1]):
+            blocks = [layer.forward(x, known, progress=progress, turns=guide)]
+        else:
+            route = partial(route_for, layer, Tape.of(x, layer.sample_rate), known, guide, plan)
+            lane = queue.add(route, progress or _ignore)
+            with queue.blocks(lane) as stream:
+                blocks = list(stream)
+            doubts += lane.doubts
     for message in dict.fromkeys(doubt.message for doubt in doubts):
         errors.warn(message)
     signals: dict[str, Any] = {

@@ -2,22 +2,17 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsep.jobs.reading import Tape, aligned, reader
-from torchsep.methods.base import Progress
 from torchsep.methods.blind.parts.clocks import Clocks
 from torchsep.methods.result import Separation
 from torchsep.methods.turns import STEPS_A_SECOND, step_count
-
-#: From a chunk and the sample at which it starts to its result.
-Separate = Callable[[Tensor, int, Progress], Separation]
 
 
 @dataclass(frozen=True)
@@ -49,40 +44,51 @@ class Chunking:
         """Samples that two chunks share."""
         return self.lead + self.fade + self.trail
 
+    @property
+    def hop(self) -> int:
+        """Samples from the start of one chunk to that of the next."""
+        return self.size - self.overlap
 
-def joined(
-    separate: Separate, tape: Tape, plan: Chunking, progress: Progress
-) -> Iterator[Separation]:
-    """Separate overlapping chunks, and fade each into the next."""
-    hop = plan.size - plan.overlap
-    count = math.ceil((tape.length - plan.overlap) / hop)
-    tails: dict[str, Tensor] = {}
+    def count(self, length: int) -> int:
+        """Chunks in a recording of that length."""
+        return math.ceil((length - self.overlap) / self.hop)
+
+
+def chunks_of(tape: Tape, plan: Chunking) -> Iterator[tuple[int, Tensor]]:
+    """Each chunk, (mic, time), and the sample at which it starts."""
     with tape.open() as read:
         chunk = read(plan.overlap)
-        for index in range(count):
-            chunk = torch.cat([chunk[:, chunk.shape[-1] - plan.overlap :], read(hop)], -1)
-            result = separate(chunk, index * hop, partial(_report, progress, index, count))
-            first = plan.lead if index else 0
-            stop = chunk.shape[-1] - (plan.fade + plan.trail) * (index + 1 < count)
-            kept: dict[str, Any] = {"layers": None}
-            for name in ("sources", "images", "noise"):
-                if (signal := getattr(result, name)) is None:
-                    continue
-                kept[name] = signal[..., first:stop]
-                if name in tails:
-                    ramp = torch.linspace(0, math.pi / 2, plan.fade).sin().square().to(signal)
-                    kept[name] = kept[name].clone()
-                    start = kept[name][..., : plan.fade]
-                    start.copy_(torch.lerp(tails[name], start, ramp))
-                tails[name] = signal[..., stop : stop + plan.fade].clone()
-            if result.activity is not None:
-                a, b = (step_count(index * hop + x, tape.rate) for x in (first, stop))
-                skipped = round(index * hop * STEPS_A_SECOND / tape.rate)
-                steps = torch.arange(a - skipped, b - skipped, device=chunk.device)
-                kept["activity"] = result.activity[:, steps.clamp_max(result.activity.shape[1] - 1)]
-            yield replace(result, **kept)
-            del result, kept, signal
-            progress((index + 1) / count)
+        for index in range(plan.count(tape.length)):
+            chunk = torch.cat([chunk[:, chunk.shape[-1] - plan.overlap :], read(plan.hop)], -1)
+            yield index * plan.hop, chunk
+
+
+def joined(results: Iterator[Separation], tape: Tape, plan: Chunking) -> Iterator[Separation]:
+    """Fade the result of each chunk into that of the next."""
+    hop, count = plan.hop, plan.count(tape.length)
+    tails: dict[str, Tensor] = {}
+    for index in range(count):
+        result = next(results)
+        first = plan.lead if index else 0
+        stop = result.sources.shape[-1] - (plan.fade + plan.trail) * (index + 1 < count)
+        kept: dict[str, Any] = {}
+        for name in ("sources", "images", "noise"):
+            if (signal := getattr(result, name)) is None:
+                continue
+            kept[name] = signal[..., first:stop]
+            if name in tails:
+                ramp = torch.linspace(0, math.pi / 2, plan.fade).sin().square().to(signal)
+                kept[name] = kept[name].clone()
+                start = kept[name][..., : plan.fade]
+                start.copy_(torch.lerp(tails[name], start, ramp))
+            tails[name] = signal[..., stop : stop + plan.fade].clone()
+        if result.activity is not None:
+            a, b = (step_count(index * hop + x, tape.rate) for x in (first, stop))
+            skipped = round(index * hop * STEPS_A_SECOND / tape.rate)
+            steps = torch.arange(a - skipped, b - skipped, device=result.activity.device)
+            kept["activity"] = result.activity[:, steps.clamp_max(result.activity.shape[1] - 1)]
+        yield replace(result, **kept)
+        del result, kept, signal
 
 
 def on_their_own_clocks(
@@ -110,7 +116,3 @@ def on_their_own_clocks(
                 yield replace(block, images=own + noise / count, tdoas=tdoas)
             else:
                 yield replace(block, images=own, noise=noise, tdoas=tdoas)
-
-
-def _report(progress: Progress, done: int, count: int, share: float) -> None:
-    progress((done + share) / count)

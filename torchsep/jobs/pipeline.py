@@ -1,30 +1,28 @@
 """Many recordings through one device: threads read and write while it separates groups of them."""
 
-import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Literal, cast
+from dataclasses import dataclass
+from typing import Literal
 
 import torch
-from torch import Tensor
 
-from torchsep import errors, hardware
+from torchsep import errors
 from torchsep.errors import InputError
 from torchsep.files import results
 from torchsep.jobs import single
+from torchsep.jobs.calls import Done, Piece
+from torchsep.jobs.lanes import Queue
 from torchsep.jobs.listing import Item
 from torchsep.jobs.settings import Resources
 from torchsep.methods import inputs
-from torchsep.methods.result import Separation
 
 Status = Literal["done", "kept", "failed"]
 
 _THREADS = 2  # for reading, and as many for writing
 _LOOK_AHEAD = 8  # items, at least
-_MAX_GROUP = 512
+_CALLS_IN_A_QUEUE = 8  # of long recordings; only its last calls may be short of chunks
 _MAX_HELD_SAMPLES = 1 << 26  # in groups that are still filling
 
 
@@ -42,7 +40,7 @@ class Outcome:
 class _Loaded:
     index: int
     task: single.Task
-    audio: Tensor | None  # None for a recording that is streamed in chunks
+    piece: Piece | None  # None for a recording that is streamed in chunks
 
 
 class Pipeline:
@@ -52,12 +50,9 @@ class Pipeline:
         self,
         resources: Resources,
         overwrite: bool,
-        batch_size: int | None,
         report: Callable[[Outcome], None],
     ) -> None:
         self.resources, self.overwrite, self.report = resources, overwrite, report
-        self.batch_size = batch_size
-        self._survived: dict[Hashable, int] = {}  # group sizes after running out of memory
         self._ahead = _LOOK_AHEAD
         self._writes: deque[tuple[_Loaded, Future[single.Written]]] = deque()
 
@@ -67,11 +62,11 @@ class Pipeline:
         groups: dict[Hashable, list[_Loaded]] = {}
         try:
             for loaded in self._read_ahead(items):
-                key = _group_key(loaded.task)
+                key = loaded.piece and loaded.piece.kind
                 groups.setdefault(key, []).append(loaded)
-                if len(groups[key]) >= self._group_size(loaded):
+                if self._is_full(groups[key]):
                     self._separate(groups.pop(key))
-                while sum(map(_samples, groups.values())) > _MAX_HELD_SAMPLES:
+                while len(groups) > 1 and sum(map(_samples, groups.values())) > _MAX_HELD_SAMPLES:
                     self._separate(groups.pop(max(groups, key=lambda k: _samples(groups[k]))))
             while groups:
                 self._separate(groups.popitem()[1])
@@ -111,64 +106,48 @@ class Pipeline:
             with errors.collecting(), job.recording() as recording:
                 audio = recording.read(task.length)
             inputs.check_finite("mixture", audio)
-            return _Loaded(index, task, audio)
+            return _Loaded(index, task, Piece(task.method, audio, task.filters, task.turns))
         except Exception as error:
             return _failure(index, error)
 
-    def _group_size(self, loaded: _Loaded) -> int:
-        task = loaded.task
-        if loaded.audio is None:
-            return 1
-        like = torch.empty(task.n_mics, 0, device=self.resources.device)
-        fits = task.method.items_at_once(like, task.filters, task.length)
-        size = self._survived.get(_group_key(task), self.batch_size or min(fits, _MAX_GROUP))
-        self._ahead = max(_LOOK_AHEAD, size)
-        return size
+    def _is_full(self, group: list[_Loaded]) -> bool:
+        caller, task, piece = self.resources.caller, group[-1].task, group[-1].piece
+        if piece is None:
+            size = caller.fitting(task.method, task.n_mics, task.plan.size, task.filters)
+            chunks = sum(x.task.plan.count(x.task.length) for x in group)
+            return chunks > _CALLS_IN_A_QUEUE * (size - 1)
+        self._ahead = max(_LOOK_AHEAD, size := caller.capacity(piece))
+        return len(group) >= size
 
     def _separate(self, group: list[_Loaded]) -> None:
-        try:
-            if group[0].audio is None:
-                written = single.run_task(group[0].task, self.resources, lambda share: None)
-                self.report(_done(group[0].index, written))
-                return
-            started = time.perf_counter()
-            with errors.collecting() as doubts:
-                result = self._forward(group)
-            seconds = (time.perf_counter() - started) / len(group)
-        except Exception as error:
-            if len(group) == 1:
-                self.report(_failure(group[0].index, error))
-                return
-            if hardware.is_out_of_memory(error):
-                self._survived[_group_key(group[0].task)] = len(group) // 2
-        else:
-            self._collect_writes(leave=self._ahead)
-            for place, loaded in enumerate(group):
-                blocks = [single.one_of(result, place, loaded.task)]
-                own = [doubt for doubt in doubts if doubt.item in (None, place)]
-                write = partial(
-                    single.write, loaded.task, self.resources, blocks, lambda: seconds, own
-                )
-                self._writes.append((loaded, self._writers.submit(write)))
+        pieces = [loaded.piece for loaded in group if loaded.piece is not None]
+        if not pieces:
+            self._stream(group)
             return
-        # Halving finds a size that fits, or the item at fault. It comes after the `except`
-        # block, whose traceback holds on to the memory.
-        self._separate(group[: len(group) // 2])
-        self._separate(group[len(group) // 2 :])
+        with torch.inference_mode():
+            outcomes = self.resources.caller.run(pieces)
+        self._collect_writes(leave=self._ahead)
+        for loaded, outcome in zip(group, outcomes, strict=True):
+            if isinstance(outcome, Exception):
+                self.report(_failure(loaded.index, outcome))
+            else:
+                self._writes.append((loaded, self._writers.submit(self._write, loaded, outcome)))
 
-    @torch.inference_mode()
-    def _forward(self, group: list[_Loaded]) -> Separation:
-        mixtures = inputs.as_real("mixture", [loaded.audio for loaded in group])
-        rooms = [loaded.task.filters for loaded in group]
-        shared = all(room is rooms[0] for room in rooms)
-        result = group[0].task.method.forward(
-            mixtures.to(self.resources.device),
-            rooms[0] if shared else rooms,
-            lengths=[loaded.task.length for loaded in group],
-            turns=None if group[0].task.turns is None else [x.task.turns for x in group],
+    def _write(self, loaded: _Loaded, done: Done) -> single.Written:
+        return single.write(
+            loaded.task, self.resources, [done.result], lambda: done.seconds, done.doubts
         )
-        unused = ("layers", "objective", "kernels", "directions", "atoms", "dictionary")
-        return replace(result, **dict.fromkeys(unused, cast("Any", None))).map(Tensor.cpu)
+
+    def _stream(self, group: list[_Loaded]) -> None:
+        queue = Queue(self.resources.caller)
+        lanes = [single.enqueue(x.task, self.resources, queue, lambda share: None) for x in group]
+        for loaded, lane in zip(group, lanes, strict=True):
+            try:
+                written = single.write_lane(loaded.task, self.resources, queue, lane)
+            except Exception as error:
+                self.report(_failure(loaded.index, error))
+            else:
+                self.report(_done(loaded.index, written))
 
     def _collect_writes(self, leave: int) -> None:
         while self._writes and (len(self._writes) > leave or self._writes[0][1].done()):
@@ -178,16 +157,8 @@ class Pipeline:
             self.report(_done(index, future.result()) if error is None else _failure(index, error))
 
 
-def _group_key(task: single.Task) -> Hashable:
-    """Recordings that share it can be separated in one call."""
-    method, shape = task.method, None if task.filters is None else task.filters.shape
-    length = method.working_length(task.length, task.filters)
-    given = task.job.n_sources, shape, task.turns is None
-    return method.sample_rate, task.n_mics, *given, length, task.plan.overlap
-
-
 def _samples(group: list[_Loaded]) -> int:
-    return len(group) * group[0].task.length * group[0].task.n_mics
+    return sum(loaded.piece.audio.numel() for loaded in group if loaded.piece is not None)
 
 
 def _done(index: int, written: single.Written) -> Outcome:

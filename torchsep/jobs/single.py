@@ -3,7 +3,8 @@
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -15,15 +16,16 @@ from torchsep.errors import Doubt, InputError
 from torchsep.files import results
 from torchsep.files.paths import atomically, make_folder
 from torchsep.files.rttm import as_rttm, load_turns, warn_if_past_the_end
-from torchsep.jobs.chunks import plan_chunks, stream
+from torchsep.jobs.chunks import plan_chunks, route_for
 from torchsep.jobs.findings import Findings
 from torchsep.jobs.joining import Chunking
+from torchsep.jobs.lanes import Lane, Queue
 from torchsep.jobs.reading import Read, Tape
 from torchsep.jobs.settings import Job, Resources
 from torchsep.methods.base import Progress, Separator
 from torchsep.methods.blind.base import MAX_MICS
-from torchsep.methods.result import Separation, map_signals
-from torchsep.methods.turns import Turns, step_count
+from torchsep.methods.result import Separation
+from torchsep.methods.turns import Turns
 
 
 @dataclass(frozen=True)
@@ -83,13 +85,33 @@ def separate_file(job: Job, resources: Resources, overwrite: bool, progress: Pro
     """Separate and write."""
     results.guard_folder(job.out, job.inputs, overwrite)
     task = prepare(job, resources, resources.fingerprint(job), overwrite)
-    return run_task(task, resources, progress)
+    if not task.plan.is_one_call(task.length):
+        queue = Queue(resources.caller)
+        return write_lane(task, resources, queue, enqueue(task, resources, queue, progress))
+    make_folder(job.out)
+    started = time.perf_counter()
+    with errors.collecting() as doubts, torch.inference_mode():
+        (audio,) = _tape(task, resources).pieces(1)
+        result = task.method.forward(audio, task.filters, progress=progress, turns=task.turns)
+        return write(task, resources, [result], lambda: time.perf_counter() - started, doubts)
+
+
+def enqueue(task: Task, resources: Resources, queue: Queue, progress: Progress) -> Lane:
+    """Line up the chunks of a long recording."""
+    given = task.method, _tape(task, resources), task.filters, task.turns, task.plan
+    return queue.add(partial(route_for, *given), progress)
 
 
 @torch.inference_mode()
-def run_task(task: Task, resources: Resources, progress: Progress) -> Written:
-    """`separate_file`, for a job that is prepared."""
+def write_lane(task: Task, resources: Resources, queue: Queue, lane: Lane) -> Written:
+    """Separate and write the recording whose turn it is."""
+    started = time.perf_counter()
+    with queue.blocks(lane) as blocks:
+        make_folder(task.job.out)
+        return write(task, resources, blocks, lambda: time.perf_counter() - started, lane.doubts)
 
+
+def _tape(task: Task, resources: Resources) -> Tape:
     @contextmanager
     def open_() -> Iterator[Read]:
         with errors.collecting():  # `prepare` has heard what the files have to say
@@ -97,11 +119,7 @@ def run_task(task: Task, resources: Resources, progress: Progress) -> Written:
         with recording:
             yield lambda count: recording.read(count).to(resources.device)
 
-    make_folder(task.job.out)
-    tape, started = Tape(open_, task.length, task.method.sample_rate), time.perf_counter()
-    with errors.collecting() as doubts:
-        blocks = stream(task.method, tape, task.filters, task.turns, task.plan, progress)
-        return write(task, resources, blocks, lambda: time.perf_counter() - started, doubts)
+    return Tape(open_, task.length, task.method.sample_rate)
 
 
 def write(
@@ -152,25 +170,6 @@ def write(
         "timing": {"seconds": seconds(), "device": str(resources.device)},
     }
     return Written(results.write_record(out, record), first, findings.turns)
-
-
-def one_of(result: Separation, index: int, task: Task) -> Separation:
-    """One item of a padded batch, as it would be alone."""
-    item = map_signals(result.map(lambda x: x[index]), lambda x: x[..., : task.length])
-    count = len(item.sources)
-    if item.counts is not None:
-        count = max(1, int(item.counts))
-    elif item.tdoas is not None:
-        count = int(item.tdoas.isfinite().any(-1).sum())
-    elif item.pans is not None:
-        count = int(item.pans.isfinite().sum()) or count
-    if item.pans is not None and not item.pans.isfinite().any():
-        item = replace(item, pans=None, delays=None)
-    if item.activity is not None:
-        steps = step_count(task.length, task.method.sample_rate)
-        item = replace(item, activity=item.activity[:, :steps])
-    own = replace(item, noise=None, counts=None).map(lambda x: x[:count])
-    return replace(own, noise=item.noise, counts=item.counts)
 
 
 def _check_blind(job: Job, method: Separator, n_mics: int) -> None:

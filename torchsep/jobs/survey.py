@@ -6,7 +6,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchsep import errors
+from torchsep import errors, hardware
 from torchsep.jobs.reading import Tape
 from torchsep.methods import inputs
 from torchsep.methods.base import Progress
@@ -31,7 +31,7 @@ def survey_clocks(tape: Tape, ref_mic: int) -> clocks.Clocks | None:
     """
     count = math.ceil(tape.length / (_PIECE_SECONDS * tape.rate))
     early = enumerate(islice(tape.pieces(count), _TRIED_PIECES))
-    index, piece = max(early, key=lambda pair: float(pair[1].double().var()))
+    index, piece = max(early, key=lambda pair: float(hardware.precise(pair[1]).var()))
     mixture = _at_unit_power(piece)
     reference = torch.tensor([[_screen(mixture, tape.rate, ref_mic)[0]]]).to(mixture.device)[None]
     rough = clocks.find_clocks(mixture, reference, tape.rate)

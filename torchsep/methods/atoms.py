@@ -79,11 +79,11 @@ def synthesise_sources(atoms: Atoms, sizes: Sequence[int], n_sources: int, lengt
         chosen = keep(atoms, (atoms.scale == size) & (atoms.weight != 0))
         pieces = (x.split(max(1, _SAMPLES_AT_ONCE // size), 1) for x in chosen)
         for piece in zip(*pieces, strict=True):
-            add_atoms(total, Atoms(*piece), size, lead=1)
+            _add_atoms(total, Atoms(*piece), size, lead=1)
     return total.narrow(-1, 1, length)
 
 
-def add_atoms(total: Tensor, atoms: Atoms, size: int, lead: int) -> Tensor:
+def _add_atoms(total: Tensor, atoms: Atoms, size: int, lead: int) -> Tensor:
     """Add (batch, atom) atoms of one size, in place, to (batch, source, 2, lead + time).
 
     What falls outside piles up on the first and last samples.
@@ -99,5 +99,5 @@ def add_atoms(total: Tensor, atoms: Atoms, size: int, lead: int) -> Tensor:
         places = (start.unsqueeze(-1) + taps).clamp_(0, length - 1)
         places += ((2 * atoms.source + channel) * length).unsqueeze(-1)
         values = waves * (atoms.weight * gain).unsqueeze(-1)
-        total.flatten(1).scatter_add_(1, places.flatten(1), values.flatten(1))
+        hardware.add_at(total.flatten(1), places.flatten(1), values.flatten(1))
     return total

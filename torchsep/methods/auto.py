@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsep import hardware
 from torchsep.errors import InputError
+from torchsep.methods import weights as weight_files
 from torchsep.methods.base import Batch, Separator
 from torchsep.methods.batching import by_group, take
 from torchsep.methods.blind.base import MAX_SOURCES, RefMic, check_blind
@@ -23,21 +24,26 @@ from torchsep.methods.greedy.directions import directions_of
 from torchsep.methods.greedy.panned import is_panned
 from torchsep.methods.greedy.stereo_mp import StereoMP
 from torchsep.methods.informed.hybrid import HybridWGL
+from torchsep.methods.informed.learned_palm import LearnedPALM
+from torchsep.methods.informed.parts.fit import judge
+from torchsep.methods.informed.parts.mending import mended
+from torchsep.methods.informed.trust import as_far_as_trusted
 from torchsep.methods.informed.unrolled import Unrolled
 from torchsep.methods.options import Checkpoint, Compile, Learnable, Seed, about, with_options
-from torchsep.methods.result import Separation
+from torchsep.methods.result import Separation, fit_length
 from torchsep.operators import fast_length
 
 NOBODY = "no source was found: the recording holds only steady noise, or silence"
 
-_BLIND_BYTES_PER_SAMPLE = 400
+_BYTES_PER_SAMPLE = 400
 
 
 @with_options
 class Auto(Separator):
     """The best measured method for what was given.
 
-    With filters it is `unrolled`, or `hybrid-wgl` if there are enough microphones to invert them.
+    Filters are a starting guess for `learned-palm`. Where they turn out to be exact it is
+    `unrolled`, or `hybrid-wgl` if there are enough microphones to invert them.
     Without, a panned stereo mix gets its pans from a matching pursuit and then goes the same way;
     any other recording goes through a cascade of blind methods.
     """
@@ -55,29 +61,39 @@ class Auto(Separator):
     ] = None
     ref_mic: RefMic = 0
     seed: Seed = 1
-    weights: Annotated[str | Path | None, about("Your own weights for `unrolled`.")] = None
+    weights: Annotated[
+        str | Path | None, about("Your own weights for `unrolled` or `learned-palm`.")
+    ] = None
     learnable: Learnable = False
     checkpoint: Checkpoint = False
     compile: Compile = False  # type: ignore[assignment]
     denoise: Annotated[bool, about("Keep the noise out of the images, and return it.")] = False
     dereverb: Annotated[bool, about("Make the sources dry; implies denoise.")] = False
+    exact_filters: Annotated[
+        bool, about("Trust the filters as they are; implied by learnable.")
+    ] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         rate = self.sample_rate
         self.stated = None if self.n_sources == "auto" else self.n_sources
         loop: dict[str, Any] = {"checkpoint": self.checkpoint, "compile": self.options["compile"]}
+        owner = None if self.weights is None else weight_files.read_any(self.weights)[0]
+        # A network that the caller trains, or has trained, must not be passed over.
+        self.wants_network = self.learnable or owner == Unrolled.name
+        files = {owner: self.weights}
         self.learned = Unrolled(
-            sample_rate=rate, weights=self.weights, learnable=self.learnable, **loop
+            sample_rate=rate, weights=files.get(Unrolled.name), learnable=self.learnable, **loop
         )
+        self.palm = LearnedPALM(sample_rate=rate, weights=files.get(LearnedPALM.name), **loop)
+        weight_files.make_constant(self.palm)
         self.hybrid = HybridWGL(sample_rate=rate, **loop)
         count = self.stated and min(self.stated, MAX_SOURCES)
         self.pursuit = StereoMP(sample_rate=rate, n_sources=count, max_delay=0)
 
     def _informed(self, filters: Tensor) -> Separator:
         n_mics, n_sources = filters.shape[-3:-1]
-        wants_network = self.learnable or self.weights is not None
-        return self.learned if n_sources > n_mics or wants_network else self.hybrid
+        return self.learned if n_sources > n_mics or self.wants_network else self.hybrid
 
     def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
         if filters is not None:
@@ -96,10 +112,11 @@ class Auto(Separator):
             return fast_length(length)
         return self._informed(filters).working_length(length, filters)
 
+    def call_shape(self, working: int, taps: int) -> int:
+        return working + taps
+
     def memory(self, mixture: Tensor, filters: Tensor | None) -> int:
-        if filters is not None:
-            return self._informed(filters).memory(mixture, filters)
-        return _BLIND_BYTES_PER_SAMPLE * max(self.count_sources(mixture, None), mixture.shape[-2])
+        return _BYTES_PER_SAMPLE * max(self.count_sources(mixture, filters), mixture.shape[-2])
 
     def is_panned(self, mixture: Tensor) -> Tensor:
         """(batch,): whether the channels of (batch, 2, time) differ in level, but not in phase."""
@@ -108,13 +125,32 @@ class Auto(Separator):
     def separate(self, batch: Batch) -> Separation:
         denoise = self.denoise or self.dereverb
         if batch.filters is not None:
-            result = self._informed(batch.filters).separate(batch)
+            result = hardware.eagerly(mended)(batch, self.sample_rate, self._with_filters)
         else:
             denoise |= self.n_sources == "auto" or batch.turns is not None
             route = partial(self._blind, self.stated or batch.mixture.shape[1])
             given = batch, self.sample_rate, self.ref_mic
             result = hardware.eagerly(repaired)(*given, route, share_noise=not denoise)
         return replace(result, noise=batch.mixture - result.images.sum(1)) if denoise else result
+
+    def _with_filters(self, batch: Batch) -> Separation:
+        assert batch.filters is not None
+        verdicts, exact = judge(batch, self.sample_rate), self._informed(batch.filters)
+        if self.exact_filters or self.wants_network:
+            return exact.separate(batch)
+        n_sources, length = batch.filters.shape[2], batch.mixture.shape[-1]
+
+        def run(span: int | None, rows: list[int]) -> Separation:
+            part = batch.select(rows)
+            if span is None:
+                return as_far_as_trusted(part, [verdicts[row] for row in rows], exact, self.palm)
+            found = self._in_a_room(n_sources, replace(part, mixture=part.mixture[..., :span]), 0)
+            return Separation(*(fit_length(x, length) for x in (found.sources, found.images)))
+
+        # Filters that do not fit at all are worse than none.
+        spans = zip(batch.spans or [length] * len(verdicts), verdicts, strict=True)
+        blind = (span if x.unrelated and n_sources <= MAX_SOURCES else None for span, x in spans)
+        return by_group(blind, run)
 
     def _blind(self, count: int, batch: Batch, ref_mic: int) -> Separation:
         def run(panned: bool, rows: list[int]) -> Separation:
@@ -127,7 +163,7 @@ class Auto(Separator):
 
     def _in_a_room(self, count: int, batch: Batch, ref_mic: int) -> Separation:
         loop = self.checkpoint, self.options["compile"]
-        mixture = Mixture(batch.mixture, self.sample_rate, self.seed, *loop)
+        mixture = Mixture(batch.mixture, self.sample_rate, self.seed, *loop, self.palm.bands)
         cascade = Cascade(mixture, ref_mic, self.dereverb, batch.callback)
         if batch.turns is not None:
             return cascade.told_turns(batch.turns)
@@ -148,7 +184,7 @@ class Auto(Separator):
         def run(count: int, rows: list[int]) -> Separation:
             pans, delays = (take(x, rows).narrow(1, 0, count) for x in (found.pans, found.delays))
             gains = torch.stack([pans.cos(), pans.sin()], 1).unsqueeze(-1)
-            part = replace(batch.select(rows), filters=gains)
+            part = replace(batch.select(rows), filters=gains, taps=())
             images = self._informed(gains).separate(part).images
             sources = images.select(2, ref_mic)
             if self.dereverb:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -71,8 +71,12 @@ class Separator(nn.Module, ABC):
         return self.separate(batch)
 
     def working_length(self, length: int, filters: Tensor | None) -> int:
-        """The padded length at which an item runs; items that share it run together."""
+        """The padded length at which an item runs."""
         return fast_length(length)
+
+    def call_shape(self, working: int, taps: int) -> Hashable:
+        """Items that share this run together, each with the result that it has alone."""
+        return working, taps
 
     def memory(self, mixture: Tensor, filters: Tensor | None) -> int:
         """About how many working bytes each sample in time of a (..., mic, time) item needs."""
@@ -104,6 +108,7 @@ class Separator(nn.Module, ABC):
         Args:
             mixture: (..., mic, time).
             filters: (..., mic, source, tap), for the methods that need them; they broadcast.
+                In a list, each item's may have a length of their own.
             lengths: (...) samples in each padded item. The output is zero past them.
             init: (..., source, time) sources to start from.
             progress: Called with the share of the work done, from 0 to 1.
@@ -123,7 +128,8 @@ class Separator(nn.Module, ABC):
             known = flatten(known, shape if known.shape[:-3].numel() > 1 else (), 3)
         start = None if init is None else self._as_init(init, x, (*shape, n_sources, length))
         spans = [length] * count if lengths is None else inputs.as_lengths(lengths, shape, length)
-        request = Request(flatten(x, shape, 2), known, start, guides, spans, self.sample_rate)
+        taps = [0] * count if known is None else inputs.own_taps(filters, known, shape)
+        request = Request(flatten(x, shape, 2), known, start, guides, spans, taps, self.sample_rate)
 
         tensors = [t for t in (x, known, start, *self.parameters()) if t is not None]
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
@@ -134,12 +140,13 @@ class Separator(nn.Module, ABC):
 
     def _run(self, request: Request, n_sources: int, progress: Progress | None) -> Separation:
         parts, done, count = [], 0, len(request.lengths)
-        padded = (self.working_length(length, request.filters) for length in request.lengths)
-        for working, alike in groups(padded).items():
-            size = self.items_at_once(request.mixture, request.filters, working)
+        shapes = list(zip(request.lengths, request.taps, strict=True))
+        spans = [self.working_length(length, request.filters_like(taps)) for length, taps in shapes]
+        for alike in groups(map(self.call_shape, spans, request.taps)).values():
+            size = self.items_at_once(request.mixture, request.filters, spans[alike[0]])
             for items in (alike[first : first + size] for first in range(0, len(alike), size)):
                 report = progress and partial(_report, progress, done, len(items), count)
-                batch = request.gather(items, working, report)
+                batch = request.gather(items, [spans[item] for item in items], report)
                 for row in inputs.one_channel_rows(batch.mixture) if n_sources > 1 else ():
                     batch.warn(row, inputs.ONE_CHANNEL)
                 parts.append((items, request.restore(batch, self.screened(batch))))

@@ -34,6 +34,8 @@ class Batch:
         callback: To be called with (iterations done, iterations in all).
         turns: (batch, speaker, step): 1 during each speaker's turns, if they are known.
         items: Each row's place in the caller's batch.
+        spans: Each row's own working length, and `taps` that of its own filters. Zeros pad both
+            to the longest. Empty means that nothing was padded.
     """
 
     mixture: Tensor
@@ -44,6 +46,8 @@ class Batch:
     callback: Callback | None = None
     turns: Tensor | None = None
     items: Sequence[int] = ()
+    spans: Sequence[int] = ()
+    taps: Sequence[int] = ()
 
     def select(self, rows: list[int]) -> "Batch":
         """A batch of those rows. Only a whole batch reports its progress."""
@@ -53,8 +57,8 @@ class Batch:
             take(x, rows) for x in (self.mixture, self.level, self.observed)
         )
         filters, init, turns = (_own(x, rows) for x in (self.filters, self.init, self.turns))
-        items = self.items and [self.items[row] for row in rows]
-        return Batch(mixture, level, observed, filters, init, None, turns, items)
+        lists = (x and [x[row] for row in rows] for x in (self.items, self.spans, self.taps))
+        return Batch(mixture, level, observed, filters, init, None, turns, *lists)
 
     def warn(self, row: int, message: str) -> None:
         """Warn about one row."""
@@ -70,11 +74,16 @@ class Request:
     init: Tensor | None
     turns: list[Turns] | None
     lengths: list[int]
+    taps: list[int]
     rate: int
 
-    def gather(self, items: list[int], working: int, callback: Callback | None) -> Batch:
-        """Those items, padded to `working` samples."""
-        device = self.mixture.device
+    def filters_like(self, taps: int) -> Tensor | None:
+        """Filters with the shape of an item's own."""
+        return None if self.filters is None else self.filters.narrow(-1, 0, taps)
+
+    def gather(self, items: list[int], spans: list[int], callback: Callback | None) -> Batch:
+        """Those items, padded to the longest of their working lengths."""
+        device, working, taps = self.mixture.device, max(spans), [self.taps[i] for i in items]
         ends = torch.tensor([self.lengths[item] for item in items]).to(device).view(-1, 1, 1)
         inside = torch.arange(working, device=device) < ends
         x = torch.where(inside, fit_length(take(self.mixture, items), working), 0)
@@ -91,8 +100,8 @@ class Request:
             rows = (self.turns[i].activity(step_count(self.lengths[i], self.rate)) for i in items)
             padded = [pad(row, (0, steps - row.shape[1], 0, most - len(row))) for row in rows]
             turns = torch.stack(padded).to(x)
-        filters = _own(self.filters, items)
-        return Batch(x, level, inside.to(x.dtype), filters, init, callback, turns, items)
+        filters, observed = _own(self.filters_like(max(taps)), items), inside.to(x.dtype)
+        return Batch(x, level, observed, filters, init, callback, turns, items, spans, taps)
 
     def restore(self, batch: Batch, result: Separation) -> Separation:
         """A sub-batch's result at the caller's level and length."""

@@ -1,5 +1,6 @@
 """From whatever the caller has to checked tensors. Values are read back here, before any loop."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -90,6 +91,20 @@ def as_filters(value: ArrayLike, mixture: Tensor) -> Tensor:
     filters = filters.to(mixture)
     check_finite("filters", filters)
     return filters
+
+
+def own_taps(given: ArrayLike | None, filters: Tensor, shape: tuple[int, ...]) -> list[int]:
+    """The length of each item's filters, before those in a list were padded to the longest."""
+
+    def lengths(value: Any) -> Any:
+        if isinstance(value, Tensor | np.ndarray):
+            return np.full(value.shape[:-1], value.shape[-1])
+        return len(value) if np.isscalar(value[0]) else np.array([lengths(x) for x in value])
+
+    if not isinstance(given, list | tuple):
+        return [filters.shape[-1]] * math.prod(shape)
+    taps: list[int] = np.broadcast_to(lengths(given).max((-2, -1)), shape).flatten().tolist()
+    return taps
 
 
 def batch_shape(mixture: Tensor, filters: Tensor | None) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Annotated, Any, Literal, TypeVar, cast, dataclass_transform
 
 from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationError
+from torch import nn
 
 from torchsep.errors import InputError
 from torchsep.operators.gabor import OVERLAPS
@@ -38,6 +39,9 @@ Window = Annotated[
 Seed = Annotated[int, about("Seed of anything random.", ge=0, lt=2**62)]
 Tolerance = Annotated[float | None, about("Stop an item once it moves by under this share.", gt=0)]
 History = Annotated[bool, about("Record the objective after each iteration.")]
+Shrinkage = Annotated[
+    nn.Module | None, about("A module to use in place of the method's own shrinkage.")
+]
 Learnable = Annotated[bool, about("Make the method's constants trainable parameters.")]
 Checkpoint = Annotated[bool, about("Recompute iterations in the backward pass, to save memory.")]
 Compile = Annotated[bool, about("Fuse each iteration with torch.compile; needs a C++ compiler.")]

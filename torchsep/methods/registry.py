@@ -16,6 +16,7 @@ from torchsep.methods.greedy.adaptive import ASSD, KSVD
 from torchsep.methods.greedy.stereo_mp import StereoMP
 from torchsep.methods.informed.duet import Duet
 from torchsep.methods.informed.hybrid import HybridLasso, HybridWGL
+from torchsep.methods.informed.learned_palm import LearnedPALM
 from torchsep.methods.informed.narrowband import (
     CTFLasso,
     NarrowbandELasso,
@@ -43,6 +44,7 @@ METHODS: dict[str, type[Separator]] = {
         HybridLasso,
         HybridWGL,
         Unrolled,
+        LearnedPALM,
         CPALM,
         CIVA,
         LCIVA,

@@ -90,6 +90,8 @@ def concatenate(parts: Sequence[Separation]) -> Separation:
         values = [getattr(part, name) for part in parts]
         if all(value is None for value in values):
             continue
+        if name == "layers" and any(value is None for value in values):
+            continue  # `auto` took different ways for different items
         if name == "atoms":
             joined[name] = Atoms(*(_join(field, 0) for field in zip(*values, strict=True)))
         elif name in ("counts", "noise"):

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchsep.errors import InputError
 
-FORMAT = "torchsep-unrolled"
+FORMATS = {"unrolled": "torchsep-unrolled", "learned-palm": "torchsep-learned-palm"}
 FORMAT_VERSION = 1
 MAX_BYTES = 256 << 20
 
@@ -44,17 +44,22 @@ class Band:
 
 @dataclass(frozen=True)
 class Architecture:
-    """The shape of an `Unrolled` separator. As its `weights=`, it gives an untrained one."""
+    """The shape of a learned separator. As its `weights=`, it gives an untrained one."""
 
     low: Band
     high: Band
     seed: int = 0
 
 
-def write(path: str | os.PathLike[str], shape: Architecture, state: Mapping[str, Tensor]) -> None:
+def write(
+    path: str | os.PathLike[str],
+    shape: Architecture,
+    state: Mapping[str, Tensor],
+    method: str = "unrolled",
+) -> None:
     """Save a state dict, replacing any file at `path` only once the new one is whole."""
     metadata = {
-        "format": FORMAT,
+        "format": FORMATS[method],
         "version": str(FORMAT_VERSION),
         "shape": json.dumps(asdict(shape)),
     }
@@ -64,21 +69,30 @@ def write(path: str | os.PathLike[str], shape: Architecture, state: Mapping[str,
     partial.replace(path)
 
 
-def read(path: str | Path) -> tuple[Architecture, dict[str, Tensor]]:
-    """Load what `write` saved."""
+def read(path: str | Path, method: str = "unrolled") -> tuple[Architecture, dict[str, Tensor]]:
+    """Load what `write` saved for that method."""
+    owner, shape, state = read_any(path)
+    if owner != method:
+        raise InputError(f"weights: {path} is for {owner}, not for {method}")
+    return shape, state
+
+
+def read_any(path: str | Path) -> tuple[str, Architecture, dict[str, Tensor]]:
+    """The method that a file is for, and what it holds."""
     advice = "pass the weights.safetensors that `torchsep train` wrote"
     try:
         if Path(path).stat().st_size > MAX_BYTES:
             raise ValueError(f"it is over {MAX_BYTES >> 20} MiB")
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
-        if metadata.get("format") != FORMAT:
+        owners = [name for name, tag in FORMATS.items() if tag == metadata.get("format")]
+        if not owners:
             raise ValueError("it is some other model's")
         if int(metadata["version"]) > FORMAT_VERSION:
             advice = "upgrade torchsep"
             raise ValueError(f"it has format version {metadata['version']}")
         shape = Architecture(**json.loads(metadata["shape"]))
-        return shape, safetensors.torch.load_file(path)
+        return owners[0], shape, safetensors.torch.load_file(path)
     except (OSError, ValueError, KeyError, TypeError, safetensors.SafetensorError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"weights: cannot use {path} ({reason}); {advice}") from None
@@ -90,3 +104,11 @@ def restore(module: nn.Module, state: Mapping[str, Tensor], path: object) -> Non
         module.load_state_dict(state)
     except RuntimeError:
         raise InputError(f"weights: the tensors in {path} do not fit its architecture") from None
+
+
+def make_constant(module: nn.Module) -> None:
+    """Keep a module's weights out of `parameters` and `state_dict`; `to` still moves them."""
+    for part in module.modules():
+        for name, value in list(part.named_parameters(recurse=False)):
+            delattr(part, name)
+            part.register_buffer(name, value.detach(), persistent=False)

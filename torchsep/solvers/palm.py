@@ -48,6 +48,7 @@ class PALM(nn.Module):
         kernels: Tensor,
         lams: Tensor,
         *,
+        steps: Tensor | None = None,
         callback: Callback | None = None,
     ) -> Solution:
         """Run one iteration for each row of `lams`; the state begins with sources and kernels.
@@ -58,6 +59,7 @@ class PALM(nn.Module):
             sources: The start, complex (batch, source, frame, bin).
             kernels: The start, complex (batch, mic, source, lag, bin).
             lams: (n_iter, ...) λ of each iteration; a row broadcasts against `sources`.
+            steps: (n_iter,) factors on each iteration's step on the sources.
             callback: `callback(done, n_iter)` is called as iterations finish.
         """
         kernels, shrink = unit_kernels(kernels), as_shrink(shrinkage)
@@ -70,7 +72,7 @@ class PALM(nn.Module):
             partial(self.step, target, shrink),
             (sources, kernels, sources, kernels),
             len(lams),
-            (lams.to(torch.real(target)),),
+            [row.to(torch.real(target)) for row in (lams, steps) if row is not None],
             tol=self.tol,
             tol_from=tol_from,
             objective=partial(_objective, target, shrink) if self.history else None,
@@ -79,14 +81,16 @@ class PALM(nn.Module):
             compile=self.fused,
         )
 
-    def step(self, target: Tensor, shrink: Shrink, state: State, lam: Tensor) -> State:
+    def step(
+        self, target: Tensor, shrink: Shrink, state: State, lam: Tensor, factor: Tensor | float = 1
+    ) -> State:
         """One iteration: the sources, then the kernels."""
         shrink = as_shrink(shrink)
         old_sources, old_kernels, older_sources, older_kernels = state
         n_lags, back = old_kernels.shape[-2], lam.new_full((), -self.inertia)
 
         sources = lerp(old_sources, older_sources, back) if self.inertia else old_sources
-        size = 1 / _toeplitz_bound(old_kernels, n_lags).sum((1, 2), keepdim=True).squeeze(1)
+        size = factor / _toeplitz_bound(old_kernels, n_lags).sum((1, 2), keepdim=True).squeeze(1)
         if shrink.group_dims:  # a group's proximal operator needs one step for all of it
             size = size.amin(shrink.group_dims, keepdim=True)
         residual = target - convolve_frames(old_kernels, sources, 0)
@@ -120,6 +124,6 @@ def _toeplitz_bound(x: Tensor, n_lags: int) -> Tensor:
     return bound
 
 
-def _objective(target: Tensor, shrink: Shrink, state: State, lam: Tensor) -> Tensor:
+def _objective(target: Tensor, shrink: Shrink, state: State, lam: Tensor, *_: Tensor) -> Tensor:
     misfit = item_sum(power(target - convolve_frames(state[1], state[0], 0))) / 2
     return misfit + item_sum(lam * shrink.penalty(state[0]))

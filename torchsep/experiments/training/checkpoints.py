@@ -8,24 +8,24 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchsep.errors import InputError
+from torchsep.experiments.training.models import Model
 from torchsep.methods import weights
-from torchsep.methods.informed.unrolled import Unrolled
 
 
-def save(path: Path, model: Unrolled, optimisers: Sequence[Optimizer], step: int) -> None:
+def save(path: Path, model: Model, optimisers: Sequence[Optimizer], step: int) -> None:
     """Write the model, the optimisers' moments and the number of steps done."""
     state = {f"model/{name}": value for name, value in model.state_dict().items()}
     for number, optimiser in enumerate(optimisers):
         for index, moments in optimiser.state_dict()["state"].items():
             state |= {f"{number}/{index}/{name}": value for name, value in moments.items()}
-    weights.write(path, model.architecture, state | {"step": torch.tensor(step)})
+    weights.write(path, model.architecture, state | {"step": torch.tensor(step)}, model.name)
 
 
-def resume(path: Path, model: Unrolled, optimisers: Sequence[Optimizer]) -> int:
+def resume(path: Path, model: Model, optimisers: Sequence[Optimizer]) -> int:
     """Restore what `save` wrote, if anything, and return the number of steps done."""
     if not path.exists():
         return 0
-    architecture, state = weights.read(path)
+    architecture, state = weights.read(path, model.name)
     if architecture != model.architecture:
         raise InputError(
             f"{path} is from a run with {architecture}, not {model.architecture}; "

@@ -7,20 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torchsep.algebra import power
 from torchsep.errors import InputError
 from torchsep.experiments.corpus import Corpus
-from torchsep.experiments.training import checkpoints
-from torchsep.experiments.training.examples import Example, Examples, Variety
+from torchsep.experiments.training import checkpoints, models
+from torchsep.experiments.training.examples import Examples, Variety
 from torchsep.jobs.sharding import join_ranks
-from torchsep.methods.informed.unrolled import CROSSOVER_HZ, Unrolled
 from torchsep.methods.weights import Architecture, Band
 
 _WARM_UP_STEPS = 30
-_UNHEARD_SECONDS = 0.05  # the end of a source has not reached the microphones yet
 
 
 @dataclass
@@ -29,7 +26,9 @@ class Training:
 
     corpus: str
     out: str
+    method: str
     init: str | None
+    init_high: str | None
     device: str
     seed: int
     steps: int
@@ -44,43 +43,7 @@ class Training:
     variety: Variety
 
 
-class Scorer(nn.Module):
-    """Separates examples, each at its own rate, and returns their loss and mean SNR in dB."""
-
-    def __init__(self, separator: Unrolled) -> None:
-        super().__init__()
-        self.separator = separator
-
-    def forward(self, examples: list[Example]) -> tuple[Tensor, Tensor]:
-        losses, snrs = [], []
-        for example in examples:
-            self.separator.sample_rate, self.separator.low_only = example.rate, example.low_only
-            mixture, truth = (
-                torch.from_numpy(x).to(self.separator.low.steps)
-                for x in (example.mixture, example.sources)
-            )
-            heard = truth.shape[-1] - int(_UNHEARD_SECONDS * example.rate)
-            estimate = self.separator(mixture, example.filters).sources[:, :heard]
-            truth = truth[:, :heard]
-            split = round(heard * CROSSOVER_HZ[1] / example.rate)
-            wanted, error = (power(torch.fft.rfft(x)) for x in (truth, truth - estimate))
-            # Each band has a loss of its own, or the quiet high one would have no say.
-            low, high = (
-                _snr(wanted[:, b], error[:, b]) for b in (slice(split), slice(split, None))
-            )
-            losses.append(-low if example.low_only else -low - high / 2)
-            snrs.append(low if example.low_only else _snr(wanted, error))
-        return torch.stack(losses).mean(), torch.stack(snrs).mean().detach()
-
-
-def _snr(wanted: Tensor, error: Tensor) -> Tensor:
-    """Of (source, bin) powers, in dB; a floor keeps silent and easy sources from taking over."""
-    energy = wanted.sum(-1)
-    floor = 2e-3 * energy.mean() + 1e-12
-    return 10 * ((energy + floor) / (error.sum(-1) + floor)).log10().mean()
-
-
-def _optimisers(model: Unrolled, rate: float) -> list[torch.optim.Optimizer]:
+def _optimisers(model: models.Model, rate: float) -> list[torch.optim.Optimizer]:
     """Muon for the hidden matrices, which it trains much faster, and Adam for the rest."""
     networks = model.low.network, model.high.network
     hidden = [matrix for n in networks for matrix in (*n.kernels, n.across, n.feature_in)]
@@ -105,24 +68,23 @@ def train(
     speakers, held_out = Corpus.scan(Path(s.corpus)).split(s.validation_speakers)
     examples = Examples(speakers, s.variety, (s.seed, 0))
     validation = Examples(held_out, s.variety, (s.seed, 1))
-    start = s.init or Architecture(Band(**s.network["low"]), Band(**s.network["high"]), s.seed)
+    shape = Architecture(Band(**s.network["low"]), Band(**s.network["high"]), s.seed)
 
     with join_ranks(s.device, shares_tensors=True) as ranks:
         device, rank, size = ranks.device, ranks.rank, ranks.size
-        model = Unrolled(sample_rate=16000, weights=start, learnable=True).to(device)
+        model, scorer = models.create(s.method, shape, s.init, s.init_high)
+        model.to(device)
         optimisers = _optimisers(model, s.learning_rate)
         peaks = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
         out.mkdir(parents=True, exist_ok=True)
         done = checkpoints.resume(out / "checkpoint.safetensors", model, optimisers)
-        scorer = Scorer(model)
         parallel = (
             DistributedDataParallel(scorer, find_unused_parameters=True) if size > 1 else scorer
         )
 
         for step in range(done + 1, s.steps + 1):
             share = min(1, step / _WARM_UP_STEPS, (s.steps - step + 1) / (s.decay * s.steps))
-            first = ((step - 1) * size + rank) * s.batch
-            loss, snr = parallel([examples[first + i] for i in range(s.batch)])
+            loss, snr = parallel(examples.batch(step, range(rank * s.batch, (rank + 1) * s.batch)))
             loss.backward()
             norm = nn.utils.clip_grad_norm_(model.parameters(), 2.0)
             for optimiser, peak in zip(optimisers, peaks, strict=True):
@@ -135,7 +97,8 @@ def train(
             row = {"step": step, "snr_db": round(float(snr), 3)}
             if step % s.validate_every == 0 or step == s.steps:
                 with torch.no_grad():
-                    _, snr = scorer([validation[i] for i in range(s.validation_mixtures)])
+                    held = (validation.batch(i, [0]) for i in range(s.validation_mixtures))
+                    snr = torch.stack([scorer(mixtures)[1] for mixtures in held]).mean()
                 row["validation_snr_db"] = round(float(snr), 3)
                 with (out / "log.jsonl").open("a") as log:
                     print(json.dumps(row), file=log)

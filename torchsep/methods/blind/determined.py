@@ -9,7 +9,7 @@ from torchsep.methods.blind.base import Statistical
 from torchsep.methods.blind.parts import demixing as dm
 from torchsep.methods.blind.parts.nmf import Bases, itakura_saito, random_factors, update_factors
 from torchsep.methods.blind.parts.whitened import Whitened
-from torchsep.methods.options import about, with_options
+from torchsep.methods.options import Checkpoint, about, with_options
 from torchsep.solvers.loop import Callback, State, unroll
 
 WarmUp = Annotated[int, about("Iterations of AuxIVA to start from.", ge=0)]
@@ -26,10 +26,13 @@ class AuxIVA(Statistical):
     model: Annotated[
         Literal["laplace", "gauss"], about("A frame's prior: laplace, or time-varying gauss.")
     ] = "laplace"
+    checkpoint: Checkpoint = False
 
     def fit(self, data: Whitened, n_sources: int, callback: Callback | None) -> Tensor:
         exponent = 0.5 if self.model == "laplace" else 1
-        demixing, mixing = dm.auxiva(data, n_sources, self.n_iter, exponent, callback)
+        demixing, mixing = dm.auxiva(
+            data, n_sources, self.n_iter, exponent, callback, self.checkpoint
+        )
         return dm.images_of(data, demixing, mixing, n_sources)
 
 
@@ -42,6 +45,7 @@ class ILRMA(Statistical):
 
     n_bases: Bases = 2
     warm_up: WarmUp = 20
+    checkpoint: Checkpoint = False
 
     def fit(self, data: Whitened, n_sources: int, callback: Callback | None) -> Tensor:
         def step(state: State) -> State:
@@ -52,7 +56,9 @@ class ILRMA(Statistical):
             demixing, mixing, before = dm.rescale(*dm.project(demixing, mixing, covariances))
             return demixing, mixing, bases / before.narrow(1, 0, n_sources), activations
 
-        start = dm.auxiva(data, n_sources, self.warm_up, 0.5)
+        start = dm.auxiva(data, n_sources, self.warm_up, 0.5, checkpoint=self.checkpoint)
         start += random_factors(data, n_sources, self.n_bases, self.seed)
-        demixing, mixing, *_ = unroll(step, start, self.n_iter, callback=callback).state
+        demixing, mixing, *_ = unroll(
+            step, start, self.n_iter, callback=callback, checkpoint=self.checkpoint
+        ).state
         return dm.images_of(data, demixing, mixing, n_sources)

@@ -4,8 +4,10 @@ from abc import abstractmethod
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
+from torchsep.errors import InputError
 from torchsep.methods.base import Batch, Separator
 from torchsep.methods.blind.base import (
     RefMic,
@@ -23,19 +25,24 @@ from torchsep.methods.blind.parts import ctf
 from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.methods.options import (
     Checkpoint,
+    Compile,
     History,
     Iterations,
+    Learnable,
     Overlap,
     Seed,
+    Shrinkage,
     Tolerance,
     Window,
     WindowMs,
     about,
+    options_of,
     with_options,
 )
 from torchsep.methods.result import Separation
 from torchsep.shrinkage import L1, Group, WindowedGroup
 from torchsep.shrinkage.base import SoftShrinkage
+from torchsep.shrinkage.protocol import taking_threshold
 from torchsep.shrinkage.sparsest import Sparsest
 from torchsep.solvers import PALM, geometric
 from torchsep.solvers.palm import unit_kernels
@@ -82,7 +89,20 @@ class BlindSparse(Separator):
     window: Window = "hann"
     tol: Tolerance = None
     history: History = False
+    shrinkage: Shrinkage = None
+    learnable: Learnable = False
     checkpoint: Checkpoint = False
+    compile: Compile = False  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.shrinkage is not None:
+            if self.sparsity is not None:
+                raise InputError("sparsity needs the method's own shrinkage; leave one of them out")
+            self.shrinkage = taking_threshold(self.shrinkage)
+        if self.learnable:
+            self.log_lam = nn.Parameter(torch.zeros(self.n_iter))
+            self.log_step = nn.Parameter(torch.zeros(self.n_iter))
 
     @abstractmethod
     def own_shrinkage(self, n_bins: int) -> tuple[SoftShrinkage, float]:
@@ -102,16 +122,17 @@ class BlindSparse(Separator):
         if self.start != "random":
             starter = self._starter(n_sources, batch.mixture.shape[1])
             images = frame(starter.separate(replace(batch, callback=None)).images)
-        shrinkage, factor = self.own_shrinkage(frame.n_bins)
-        ends = (batch.level.new_full((), factor * lam) for lam in (self.lam_start, self.lam_stop))
+        shrinkage, lams, steps = self._schedule(frame.n_bins, batch.level)
         solver = PALM(
-            inertia=self.inertia, tol=self.tol, history=self.history, checkpoint=self.checkpoint
-        )
+            inertia=self.inertia, tol=self.tol, history=self.history, checkpoint=self.checkpoint,
+            compile=self.options["compile"],
+        )  # fmt: skip
         solution = solver(
             data.x.mT.contiguous(),
-            shrinkage if self.sparsity is None else Sparsest(shrinkage, self.sparsity),
+            shrinkage,
             *ctf.first_guess(data, images, n_sources, self.n_lags, self.seed),
-            geometric(next(ends), next(ends), self.n_iter, self.n_iter // 2 if self.tol else 0),
+            lams,
+            steps=steps,
             callback=batch.callback,
         )
         sources, kernels = solution.state[:2]
@@ -124,11 +145,25 @@ class BlindSparse(Separator):
             objective=solution.history,
         )
 
+    def _schedule(self, n_bins: int, like: Tensor) -> tuple[nn.Module, Tensor, Tensor | None]:
+        """The shrinkage, and each iteration's λ and factor on the sources' step."""
+        own, factor = self.own_shrinkage(n_bins)
+        shrinkage: nn.Module = own if self.sparsity is None else Sparsest(own, self.sparsity)
+        if self.shrinkage is not None:
+            shrinkage, factor = self.shrinkage, 1
+        first, last = (like.new_full((), factor * lam) for lam in (self.lam_start, self.lam_stop))
+        lams = geometric(first, last, self.n_iter, self.n_iter // 2 if self.tol else 0)
+        if not self.learnable:
+            return shrinkage, lams, None
+        return shrinkage, lams * self.log_lam.to(lams).exp(), self.log_step.to(lams).exp()
+
     def _starter(self, n_sources: int, n_mics: int) -> Statistical:
         automatic = "ilrma" if n_sources <= n_mics else "full-rank"
         method = STARTS[automatic if self.start == "auto" else self.start]
-        length: dict[str, Any] = {"n_iter": self.start_iter} if self.start_iter else {}
-        return method(sample_rate=self.sample_rate, n_sources=n_sources, seed=self.seed, **length)
+        given: dict[str, Any] = {"n_iter": self.start_iter} if self.start_iter else {}
+        if "checkpoint" in options_of(method):
+            given["checkpoint"] = self.checkpoint
+        return method(sample_rate=self.sample_rate, n_sources=n_sources, seed=self.seed, **given)
 
 
 @with_options

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import fold, normalize, pad
 
+from torchsep import hardware
 from torchsep.algebra import gram, seeded_noise
 from torchsep.methods.base import Batch
 from torchsep.methods.frames import window_size
@@ -78,7 +79,7 @@ class ASSD(Stereo):
     def learn(self, batch: Batch) -> Tensor:
         """The dictionary, (batch, atom, 2, size)."""
         # Downdated energies fall by ten orders of magnitude, which float32 cannot follow.
-        runs = sample_runs(batch.mixture.double(), self.size, self.hop, self.max_frames)
+        runs = sample_runs(hardware.precise(batch.mixture), self.size, self.hop, self.max_frames)
         runs = runs + _DITHER * seeded_noise(runs.shape[1:], runs, self.seed)
         return greedy_basis(runs, self.size, self.hop, 2 * self.size * _QUIET, batch.callback)
 

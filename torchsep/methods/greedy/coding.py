@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, normalize, pad
 
+from torchsep import hardware
 from torchsep.solvers.loop import Callback, State, unroll
 
 _DEPENDENT = 1e-5  # an atom with less of its energy outside the chosen ones adds nothing
@@ -73,45 +74,42 @@ def ksvd(
 
     def step(state: State) -> State:
         codes = encode(signals, state[0], n_terms)
-        return (_replace_idle(signals, *_update_atoms(signals, state[0].clone(), codes)),)
+        return (_replace_idle(signals, *_update_atoms(signals, state[0], codes)),)
 
     return unroll(step, (normalize(start, dim=-1),), n_iter, callback=callback).estimate
 
 
-def _update_atoms(signals: Tensor, dictionary: Tensor, codes: Codes) -> tuple[Tensor, Codes]:
+def _update_atoms(
+    signals: Tensor, dictionary: Tensor, codes: Codes
+) -> tuple[Tensor, Tensor, Tensor]:
     """Refit each atom in turn, with its coefficients, to the error of the signals that use it.
 
     The leading singular pair of that error comes from one step of power iteration, started at
-    the present pair (Rubinstein, Zibulevsky and Elad 2008). The error is never formed.
+    the present pair (Rubinstein, Zibulevsky and Elad 2008). Returns the atoms, their (batch, atom)
+    energies, and the (batch, signal, sample) errors.
     """
-    atoms, values = codes.atoms, codes.values
-    dense = signals.new_zeros(*signals.shape[:2], dictionary.shape[1]).scatter_add_(
-        2, atoms, values
-    )
-    columns, flat = dense.mT.contiguous(), atoms.flatten(1)
-    pulls = columns @ signals  # an atom's coefficients stay as they are until its own turn
-    for k in range(dictionary.shape[1]):
-        atom, own = dictionary.narrow(1, k, 1), columns.narrow(1, k, 1)
-        mine = (atoms == k) & (values != 0)
-        others = values.masked_fill(mine, 0)
-        shared = torch.zeros_like(dictionary.select(2, 0)).scatter_add_(
-            1, flat, (others * own.mT).flatten(1)
-        )
-        pull = pulls.narrow(1, k, 1) - shared.unsqueeze(1) @ dictionary
-        atom.copy_(normalize(pull + 1e-6 * atom, dim=-1))
-        overlaps = (atom @ dictionary.mT).squeeze(1).gather(1, flat).view_as(values)
-        fitted = (atom @ signals.mT).mT - (others * overlaps).sum(-1, keepdim=True)
-        values = torch.where(mine, fitted, values)
-    return dictionary, Codes(atoms, values)
+    errors = signals - combine(codes, dictionary)
+    rows = signals.new_zeros(len(signals) * signals.shape[1], dictionary.shape[1])
+    rows = hardware.add_at(rows, codes.atoms.flatten(0, 1), codes.values.flatten(0, 1))
+    values = rows.unflatten(0, (len(signals), -1)).mT.contiguous()
+    users, atoms, fitted = (values != 0).to(values), [], []
+    # An atom's coefficients stay as they are until its own turn.
+    anchors = dictionary * (values.square().sum(-1, keepdim=True) + 1e-6)
+    columns = (x.split(1, 1) for x in (dictionary, anchors, values, users))
+    for old, anchor, own, used in zip(*columns, strict=True):
+        pull = torch.baddbmm(anchor, own, errors)
+        atom = pull / torch.linalg.vector_norm(pull, dim=-1, keepdim=True)
+        new = torch.baddbmm(own * (old @ atom.mT), atom, errors.mT).mul_(used)
+        errors.addcmul_(own.mT, old).addcmul_(new.mT, atom, value=-1)
+        atoms.append(atom)
+        fitted.append(new)
+    return torch.cat(atoms, 1), torch.cat(fitted, 1).square().sum(-1), errors
 
 
-def _replace_idle(signals: Tensor, dictionary: Tensor, codes: Codes) -> Tensor:
+def _replace_idle(signals: Tensor, dictionary: Tensor, energy: Tensor, errors: Tensor) -> Tensor:
     """Put the worst coded signals in place of atoms that are barely used, or repeat another."""
-    energy = torch.zeros_like(dictionary.select(2, 0))
-    energy.scatter_add_(1, codes.atoms.flatten(1), codes.values.square().flatten(1))
     idle = (dictionary @ dictionary.mT).tril(-1).abs().amax(-1) > _TWINS
     idle |= energy < 1e-3 * energy.mean(1, keepdim=True)
-    errors = signals - combine(codes, dictionary)
     worst = errors.square().sum(-1).argsort(dim=1, descending=True, stable=True)
     picks = worst.gather(1, (idle.cumsum(1) - 1) % signals.shape[1])
     fresh = normalize(signals.take_along_dim(picks.unsqueeze(-1), 1) + 1e-6 * dictionary, dim=-1)

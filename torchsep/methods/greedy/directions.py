@@ -53,10 +53,8 @@ def find_directions(atoms: Atoms, max_delay: int, count: int, exactly: bool) -> 
     order = atoms.weight.topk(min(_VOTERS, atoms.weight.shape[1])).indices
     atoms = Atoms(*(x.gather(1, order) for x in atoms))
     grid = torch.linspace(0, math.pi / 2, _PANS).to(atoms.pan).expand(len(order), -1)
-    votes = torch.cat(
-        [_vote(closeness(atoms, grid, torch.full_like(grid, delay)))
-         for delay in range(-max_delay, max_delay + 1)], 1,
-    )  # fmt: skip
+    lags = torch.arange(-max_delay, max_delay + 1).to(grid).view(1, -1, 1, 1)
+    votes = _vote(_angles(grid).unsqueeze(1) @ _points(atoms, lags)).flatten(1, 2)
     weights, found = atoms.weight.abs(), []
     at_first = votes @ weights.unsqueeze(-1)
     for _ in range(count):
@@ -87,10 +85,24 @@ def _vote(cosines: Tensor) -> Tensor:
 
 def _refine(atoms: Atoms, weights: Tensor, pan: Tensor, delay: Tensor) -> Tensor:
     """Move a (batch, 1) pan off the grid, by mean shift."""
-    phase = 2 * math.pi * atoms.frequency * (atoms.delay - delay)
-    points = torch.stack([(2 * atoms.pan).sin() * phase.cos(), (2 * atoms.pan).cos()], -1)
+    points = _points(atoms, delay.view(-1, 1, 1, 1)).squeeze(1)
+    weighted = (points * weights.unsqueeze(1)).mT
     for _ in range(_REFINEMENTS):
-        near = weights.unsqueeze(1) * _kernel(closeness(atoms, pan, delay), _SHARPNESS)
-        sine, cosine = (near @ points).unbind(-1)
+        sine, cosine = (_kernel(_angles(pan) @ points, _SHARPNESS) @ weighted).unbind(-1)
         pan = torch.atan2(sine.clamp_min(0), cosine) / 2
     return pan
+
+
+def _points(atoms: Atoms, delays: Tensor) -> Tensor:
+    """The atoms in the plane of each of (batch, delay, 1, 1) delays: (batch, delay, 2, atom)."""
+    pan, frequency, own = (
+        x.unflatten(1, (1, 1, -1)) for x in (2 * atoms.pan, atoms.frequency, atoms.delay)
+    )
+    across = pan.sin() * (2 * math.pi * frequency * (own - delays)).cos()
+    return torch.cat([across, pan.cos().expand_as(across)], 2)
+
+
+def _angles(pans: Tensor) -> Tensor:
+    """(batch, pan) to the (batch, pan, 2) rows whose products with `_points` are `closeness`."""
+    doubled = 2 * pans
+    return torch.stack([doubled.sin(), doubled.cos()], -1)

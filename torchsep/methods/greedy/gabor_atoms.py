@@ -1,14 +1,30 @@
 """One scale of the stereo dictionary: real Gabor atoms at any phase, pan and delay."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep import hardware
 from torchsep.algebra import power
 from torchsep.methods.atoms import WINDOW, Atoms
 from torchsep.operators.gabor import named_window
+
+
+class Picks(NamedTuple):
+    """(batch, atom) atoms as a round leaves them, before their parameters are worked out.
+
+    `lag` indexes the delays, `turn` is the complex unit of the phase, and `amplitudes` has one
+    more axis for the two channels.
+    """
+
+    frame: Tensor
+    bin: Tensor
+    lag: Tensor
+    turn: Tensor
+    amplitudes: Tensor
 
 
 class Scale:
@@ -36,6 +52,15 @@ class Scale:
         self.shifted = (
             pad(self.window, (2 * max_delay,) * 2).unfold(0, size + 2 * max_delay, 1).flip(0)
         )
+        # All that a round can do without is made here, as each operation is a launch on a GPU.
+        span = size + 2 * max_delay
+        self.ramp = (torch.arange(span).to(like) - (span - 1) / 2) * (2 * math.pi / size)
+        self.quadrature = torch.tensor([[0], [math.pi / 2]], dtype=like.dtype).to(like.device)
+        self.twiddles = torch.exp(1j * self.omega.view(-1, 1, 1) * self.delays)
+        self.rough_gains = self.gains.square().mean(-1)
+        self.items = torch.arange(len(like), device=like.device).unsqueeze(1)
+        self.taps, self.is_right = (torch.arange(n, device=like.device) for n in (size, 2))
+        self.origins = self.first + self.is_right * (length + 2 * margin - max_delay)
 
     def frames(self, signal: Tensor, most_delay: int = 0) -> Tensor:
         """(..., time) to a view of (..., frame, most_delay + size + most_delay)."""
@@ -47,7 +72,7 @@ class Scale:
     def rough_energies(self, residual: Tensor) -> Tensor:
         """(batch, frame, bin): about what an atom takes if some delay aligns the channels."""
         energies = power(torch.fft.rfft(self.frames(residual) * self.window)).sum(1)
-        return energies.mul_(self.gains.square().mean(-1))
+        return energies.mul_(self.rough_gains)
 
     def exact_energies(self, residual: Tensor) -> Tensor:
         """(batch, frame, bin): what the atom with the best phase, pan and delay takes."""
@@ -62,38 +87,55 @@ class Scale:
         )
         return _best_energy(a, b).amax(2)
 
-    def fit(self, residual: Tensor, places: Tensor, allowed: Tensor) -> Atoms:
+    def fit(self, residual: Tensor, places: Tensor, allowed: Tensor) -> tuple[Picks, Tensor]:
         """The best atom at each of (batch, atom) indices into the flattened (frame, bin).
 
-        `allowed` is (batch, 1, delay): true for the delays to search.
+        `allowed` is (batch, 1, delay): true for the delays to search. Also returns each atom's
+        (batch, atom, 1, size) waveform, of unit norm.
         """
         frame, bin_ = places // self.n_bins, places % self.n_bins
-        items = torch.arange(len(places), device=places.device).unsqueeze(1)
-        segments = self.frames(residual, self.max_delay).transpose(1, 2)[items, frame]
-        omega, gains = self.omega[bin_].unsqueeze(-1), self.gains[bin_]
+        segments = self.frames(residual, self.max_delay).transpose(1, 2)[self.items, frame]
         # Demodulated, all atoms and delays need only one product with the shifted windows.
-        angles = omega * (torch.arange(segments.shape[-1]).to(omega) - (segments.shape[-1] - 1) / 2)
-        real, imag = (
-            (segments * wave.unsqueeze(2)) @ self.shifted.T for wave in (angles.cos(), angles.sin())
-        )
-        products = torch.complex(real, -imag) * torch.exp(1j * omega * self.delays).unsqueeze(2)
-        a, b = _coordinates(products, gains.unflatten(1, (-1, 1, 1))).unbind(2)
+        waves = torch.addcmul(self.quadrature, bin_.view(*bin_.shape, 1, 1), self.ramp).cos_()
+        products = (segments.unsqueeze(3) * waves.unsqueeze(2)) @ self.shifted.T
+        products = torch.complex(*products.unbind(3)) * self.twiddles[bin_]
+        gains = self.gains[bin_].unsqueeze(2)
+        a, b = _coordinates(products, gains.unsqueeze(2)).unbind(2)
         a = a.narrow(-1, self.max_delay, 1)
-        best = (_best_energy(a, b) * allowed).argmax(-1, keepdim=True)
-        a, b = a.squeeze(-1), b.gather(-1, best).squeeze(-1)
+        sums = torch.addcmul(a * a, b, b)
+        # `_best_energy`, but for the left channel's share, which is the same at every delay.
+        merit = (sums.abs() + power(b)) * allowed
+        best = merit.argmax(-1, keepdim=True)
+        turn = sums.gather(-1, best).sgn_().sqrt_()
+        amplitudes = torch.real(torch.cat([a, b.gather(-1, best)], -1) * turn.conj())
+        shapes = (torch.view_as_real(turn) * gains) @ waves.narrow(-1, self.max_delay, self.size)
+        return Picks(
+            frame, bin_, best.squeeze(-1), turn.squeeze(-1), amplitudes
+        ), shapes * self.window
 
-        turn = torch.exp(0.5j * (a * a + b * b).angle())
-        turn = torch.where(torch.real(a * turn.conj()) < 0, -turn, turn)
-        left, right = (torch.real(x * turn.conj()) for x in (a, b))
+    def sum_of(self, picks: Picks, shapes: Tensor, like: Tensor) -> Tensor:
+        """The atoms, in a signal with the shape of the residual `like`."""
+        starts = torch.addcmul(self.origins, picks.lag.unsqueeze(-1), self.is_right)
+        places = starts.add_(picks.frame.unsqueeze(-1), alpha=self.hop).unsqueeze(-1) + self.taps
+        values = shapes * picks.amplitudes.unsqueeze(-1)
+        total = torch.zeros_like(like)
+        hardware.add_at(total.flatten(1), places.flatten(1), values.flatten(1))
+        return total
+
+    def atoms(self, picks: Picks) -> Atoms:
+        """The parameters of picks of any shape."""
+        left, right = picks.amplitudes.unbind(-1)
+        sign = torch.where(left < 0, -1, 1)
+        exact = torch.float32 if left.is_mps else torch.float64
         return Atoms(
-            scale=torch.full_like(places, self.size),
-            time=(frame * self.hop).double() - 0.5,
-            frequency=bin_.to(left) / self.size,
-            phase=_coordinates(turn, gains).angle(),
+            scale=torch.full_like(picks.frame, self.size),
+            time=(picks.frame * self.hop).to(exact) - 0.5,
+            frequency=picks.bin.to(left) / self.size,
+            phase=_coordinates(picks.turn * sign, self.gains[picks.bin]).angle(),
             weight=torch.hypot(left, right),
-            pan=torch.atan2(right, left),
-            delay=best.squeeze(-1) - self.max_delay,
-            source=torch.zeros_like(places),
+            pan=torch.atan2(right * sign, left.abs()),
+            delay=picks.lag - self.max_delay,
+            source=torch.zeros_like(picks.frame),
         )
 
 

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchsep.algebra import item_sum
-from torchsep.methods.atoms import Atoms, add_atoms, keep
-from torchsep.methods.greedy.gabor_atoms import Scale
+from torchsep.methods.atoms import Atoms, keep
+from torchsep.methods.greedy.gabor_atoms import Picks, Scale
 from torchsep.solvers.loop import Callback, Solution, State, unroll
 
 _SAMPLES_PER_SLOT = 256  # a round has room for one short atom of each scale in this many samples
-_APART = (2, 2)  # frames and bins within which two atoms overlap too much to go in one round
+_APART = 2  # frames and bins within which two atoms overlap too much to go in one round
 _NEGLIGIBLE = 1e-9  # energy, where a sample of the mixture has 1
 
 
@@ -24,7 +25,6 @@ class Pursuit:
         self.mixture, self.margin = mixture, max(sizes) + max_delay
         length = mixture.shape[-1]
         self.scales = [Scale(size, length, self.margin, max_delay, mixture) for size in sizes]
-        self._taken: list[Atoms] = []
 
     def run(
         self,
@@ -42,6 +42,7 @@ class Pursuit:
         delays = searched.unsqueeze(0) if delays is None else delays
         self._allowed = (delays.unsqueeze(-1) == searched).any(1, keepdim=True)
         residual = pad(self.mixture, (self.margin, self.margin))
+        self._taken: list[list[Picks]] = [[] for _ in self.scales]
         solution: Solution
         if share is None:
             step, state = self._take_best, (residual,)
@@ -50,13 +51,16 @@ class Pursuit:
             peaks = [scale.rough_energies(residual).amax((1, 2)) for scale in self.scales]
             solution = unroll(
                 lambda state: self._take_maxima(state, share),
-                (residual, *peaks),
+                (residual, torch.stack(peaks, 1)),
                 n_rounds,
                 objective=_energy,
                 callback=callback,
             )
-        atoms = Atoms(*(torch.cat(field, 1) for field in zip(*self._taken, strict=True)))
-        self._taken.clear()
+        each = (
+            scale.atoms(Picks(*(torch.stack(field, 1) for field in zip(*rounds, strict=True))))
+            for scale, rounds in zip(self.scales, self._taken, strict=True)
+        )
+        atoms = Atoms(*(torch.cat(field, 2).flatten(1) for field in zip(*each, strict=True)))
         assert solution.history is not None
         return keep(atoms, atoms.weight != 0), solution.history
 
@@ -64,33 +68,35 @@ class Pursuit:
         (residual,) = state
         bests = [scale.exact_energies(residual).flatten(1).max(1) for scale in self.scales]
         winners = one_hot(torch.stack([best.values for best in bests], 1).argmax(1), len(bests))
-        for scale, best, wins in zip(self.scales, bests, winners.bool().unbind(1), strict=True):
+        for index, (best, wins) in enumerate(zip(bests, winners.bool().unbind(1), strict=True)):
             wanted = wins & (best.values > _NEGLIGIBLE)
-            residual = self._take(residual, scale, best.indices.unsqueeze(1), wanted.unsqueeze(1))
+            residual = self._take(residual, index, best.indices.unsqueeze(1), wanted.unsqueeze(1))
         return (residual,)
 
     def _take_maxima(self, state: State, share: float) -> State:
-        residual, *peaks = state
+        residual, peaks = state
         for index, scale in enumerate(self.scales):
             energies = scale.rough_energies(residual)
             maxima = energies.mul_(energies == _nearby_max(energies)).flatten(1)
             spacing = _SAMPLES_PER_SLOT * max(1, scale.size / 512) ** 0.5
             slots = math.ceil(self.mixture.shape[-1] / spacing)
             values, places = maxima.topk(min(slots, maxima.shape[1]))
-            peaks[index] = values.select(1, 0)
-            bar = share * torch.stack(peaks, 1).amax(1, keepdim=True)
-            residual = self._take(residual, scale, places, values >= bar + _NEGLIGIBLE)
-        return residual, *peaks
+            peaks.select(1, index).copy_(values.select(1, 0))
+            wanted = values.sub(peaks.amax(1, keepdim=True), alpha=share) >= _NEGLIGIBLE
+            residual = self._take(residual, index, places, wanted)
+        return residual, peaks
 
-    def _take(self, residual: Tensor, scale: Scale, places: Tensor, wanted: Tensor) -> Tensor:
-        atoms = scale.fit(residual, places, self._allowed)
-        atoms = atoms._replace(weight=atoms.weight * wanted)
-        blank = torch.zeros_like(residual).unsqueeze(1)
-        update = add_atoms(blank, atoms, scale.size, self.margin).squeeze(1)
+    def _take(self, residual: Tensor, index: int, places: Tensor, wanted: Tensor) -> Tensor:
+        scale = self.scales[index]
+        picks, shapes = scale.fit(residual, places, self._allowed)
+        picks = picks._replace(amplitudes=picks.amplitudes * wanted.unsqueeze(-1))
+        update = scale.sum_of(picks, shapes, residual)
         # The best common gain: 1 for atoms that do not overlap, and it never raises the energy.
-        gain = item_sum(update * residual) / item_sum(update * update).clamp_min(_NEGLIGIBLE / 4)
-        self._taken.append(atoms._replace(weight=atoms.weight * gain.unsqueeze(1)))
-        return torch.addcmul(residual, update, gain.view(-1, 1, 1), value=-1)
+        row, column = update.flatten(1).unsqueeze(1), residual.flatten(1).unsqueeze(2)
+        gain = row.bmm(column) / row.bmm(row.mT).clamp_min_(_NEGLIGIBLE / 4)
+        picks.amplitudes.mul_(gain)
+        self._taken[index].append(picks)
+        return torch.addcmul(residual, update, gain, value=-1)
 
 
 def _energy(state: State) -> Tensor:
@@ -99,10 +105,8 @@ def _energy(state: State) -> Tensor:
 
 def _nearby_max(x: Tensor) -> Tensor:
     """The maximum around each point of (..., frame, bin); far quicker than `max_pool2d`."""
-    x = pad(x, (_APART[1], _APART[1], _APART[0], _APART[0]))
-    for dim, most_delay in zip((-2, -1), _APART, strict=True):
-        for _ in range(2 * most_delay):
-            x = torch.maximum(
-                x.narrow(dim, 0, x.shape[dim] - 1), x.narrow(dim, 1, x.shape[dim] - 1)
-            )
+    x = pad(x, (_APART,) * 4)
+    for dim, step in product((-2, -1), (1, _APART, 1)):
+        count = x.shape[dim] - step
+        x = torch.maximum(x.narrow(dim, 0, count), x.narrow(dim, step, count))
     return x

@@ -7,9 +7,12 @@ from typing import Annotated, Literal
 import torch
 from torch import Tensor, nn
 
+from torchsep import hardware
 from torchsep.algebra import per_item
 from torchsep.errors import InputError
-from torchsep.methods.base import Separator
+from torchsep.methods.base import Batch, Separator
+from torchsep.methods.informed.parts.fit import judge
+from torchsep.methods.informed.parts.mending import mended
 from torchsep.methods.informed.parts.problem import Problem
 from torchsep.methods.options import (
     Checkpoint,
@@ -18,6 +21,7 @@ from torchsep.methods.options import (
     Iterations,
     Learnable,
     Overlap,
+    Shrinkage,
     Tolerance,
     Window,
     about,
@@ -44,12 +48,24 @@ def count_filtered(method: Separator, mixture: Tensor, filters: Tensor | None) -
     return filters.shape[-2]
 
 
+def checked_and_mended(method: Separator, batch: Batch) -> Separation:
+    """`Separator.screened`: it warns of filters that do not fit, and mends what can be."""
+
+    def separate(sound: Batch) -> Separation:
+        hardware.eagerly(judge)(sound, method.sample_rate)
+        return method.separate(sound)
+
+    if method.options.get("lam") is not None:  # a stated λ belongs to the problem as it was given
+        return separate(batch)
+    return mended(batch, method.sample_rate, separate)
+
+
 @with_options
 class Informed(Separator):
     """Any method with known filters."""
 
     needs = "filters"
-    count_sources = count_filtered
+    count_sources, screened = count_filtered, checked_and_mended
 
 
 @with_options
@@ -58,7 +74,7 @@ class Sparse(Separator):
 
     needs = "filters"
     warm_starts = True
-    count_sources = count_filtered
+    count_sources, screened = count_filtered, checked_and_mended
 
     n_iter: Iterations = 40
     lam_start: LamStart = 0.15
@@ -77,9 +93,7 @@ class Sparse(Separator):
     tol: Tolerance = None
     overlap: Overlap = 0.5
     window: Window = "sine"
-    shrinkage: Annotated[
-        nn.Module | None, about("A module to use in place of the method's own shrinkage.")
-    ] = None
+    shrinkage: Shrinkage = None
     history: History = False
     learnable: Learnable = False
     checkpoint: Checkpoint = False

@@ -11,7 +11,7 @@ from torchsep.algebra import power
 from torchsep.errors import InputError
 from torchsep.methods.base import Batch
 from torchsep.methods.informed.base import Informed, count_filtered
-from torchsep.methods.informed.parts.gabor_domain import GaborDomain
+from torchsep.methods.informed.parts.gabor_domain import GaborDomain, same_length
 from torchsep.methods.options import Overlap, Window, WindowMs, about, with_options
 from torchsep.methods.result import Separation
 from torchsep.operators import NarrowbandMixing
@@ -26,6 +26,7 @@ class Duet(Informed):
 
     name = "duet"
     differentiable = False
+    call_shape = same_length
 
     n_active: Annotated[
         int, about("Sources in each bin, up to one fewer than the microphones.", ge=1)

@@ -19,6 +19,7 @@ from torchsep.methods.informed.parts.room import (
     SnrDb,
     circle_length,
     in_time,
+    same_circle,
 )
 from torchsep.methods.informed.wideband import Neighbourhood
 from torchsep.methods.options import Iterations, about, with_options
@@ -49,7 +50,7 @@ class HybridLasso(Sparse):
     name = "hybrid-lasso"
     bytes_per_sample = 250
     speech_ms = (58.0, 3.0)
-    working_length = circle_length
+    working_length, call_shape = circle_length, same_circle
 
     n_iter: Iterations = 60
     preset: Preset = "speech"
@@ -74,7 +75,7 @@ class HybridLasso(Sparse):
         return L1()
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self, equalise=self.lam is None)
+        room = Room(batch, self.cut, equalise=self.lam is None)
         union = _two_frames(self, room.target)
         shrinkage = _layered(self, union)
         return self.solve(in_time(room, union, self), shrinkage)
@@ -87,7 +88,7 @@ class HybridWGL(Sparse):
     name = "hybrid-wgl"
     bytes_per_sample = 250
     speech_ms = (46.0, 3.0)
-    working_length = circle_length
+    working_length, call_shape = circle_length, same_circle
 
     n_iter: Iterations = 60
     preset: Preset = "speech"
@@ -113,7 +114,7 @@ class HybridWGL(Sparse):
         return WindowedGroup(self.neighbourhood, self.learnable)
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self, equalise=self.lam is None)
+        room = Room(batch, self.cut, equalise=self.lam is None)
         union = _two_frames(self, room.target)
         shrinkage = _layered(self, union)
         return self.solve(in_time(room, union, self), shrinkage)

@@ -1,11 +1,14 @@
 """Sparse methods whose mixing model acts within each frequency bin of a Gabor frame."""
 
+import math
+
 from torch import nn
 
 from torchsep.errors import InputError
 from torchsep.methods.base import Batch
+from torchsep.methods.frames import window_size
 from torchsep.methods.informed.base import LamStart, LamStop, Sparse
-from torchsep.methods.informed.parts.gabor_domain import GaborDomain
+from torchsep.methods.informed.parts.gabor_domain import GaborDomain, same_length
 from torchsep.methods.options import Iterations, WindowMs, with_options
 from torchsep.methods.result import Separation
 from torchsep.shrinkage import L1, L12
@@ -16,6 +19,7 @@ class NarrowbandLasso(Sparse):
     """Narrowband Lasso (Kowalski, Vincent and Gribonval 2010)."""
 
     name = "narrowband-lasso"
+    call_shape = same_length
 
     n_iter: Iterations = 30
     window_ms: WindowMs = 93.0
@@ -34,6 +38,7 @@ class NarrowbandELasso(Sparse):
     """Narrowband E-Lasso: an l1,2 penalty across sources (Kowalski, Vincent and Gribonval 2010)."""
 
     name = "narrowband-elasso"
+    call_shape = same_length
 
     n_iter: Iterations = 30
     window_ms: WindowMs = 93.0
@@ -59,6 +64,11 @@ class CTFLasso(Sparse):
     n_iter: Iterations = 40
     window_ms: WindowMs = 58.0
 
+    def call_shape(self, working: int, taps: int) -> tuple[int, int]:
+        """Filters that span equally many frames have kernels of one shape."""
+        hop = window_size(self.window_ms, self.sample_rate) * (1 - self.overlap)
+        return working, math.ceil(taps / hop)
+
     def own_shrinkage(self) -> nn.Module:
         return L1()
 
@@ -73,6 +83,7 @@ class NarrowbandL1(Sparse):
     """The least l1 norm that fits the narrowband model exactly (Winter et al. 2007)."""
 
     name = "narrowband-l1"
+    call_shape = same_length
 
     n_iter: Iterations = 60
     window_ms: WindowMs = 93.0

@@ -7,13 +7,14 @@ from typing import Annotated
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, interpolate, max_pool1d
+from torch.nn.functional import interpolate, max_pool1d
 
+from torchsep.algebra import real_at_the_ends
 from torchsep.methods import weights as weight_files
 from torchsep.methods.base import Batch
 from torchsep.methods.informed.base import Informed
-from torchsep.methods.informed.parts.band_solver import BandSolver
-from torchsep.methods.informed.parts.room import Cut, Ridge, Room, SnrDb, circle_length
+from torchsep.methods.informed.parts.band_solver import BandSolver, dryness_of
+from torchsep.methods.informed.parts.room import Cut, Ridge, Room, SnrDb, circle_length, same_circle
 from torchsep.methods.options import Checkpoint, Compile, Learnable, about, with_options
 from torchsep.methods.result import Separation, fit_length
 from torchsep.methods.weights import Architecture
@@ -24,7 +25,6 @@ from torchsep.solvers.loop import Callback
 SHIPPED_WEIGHTS = Path(__file__).with_name("unrolled.safetensors")
 CROSSOVER_HZ = (780, 930)
 
-_DIRECT_MS = 23
 _LOW_RATE = 1950  # the least rate of the low band
 _EDGE = 3  # samples by which cutting the band smears the ends of the recording
 
@@ -39,7 +39,7 @@ class Unrolled(Informed):
 
     name = "unrolled"
     bytes_per_sample = 400
-    working_length = circle_length
+    working_length, call_shape = circle_length, same_circle
 
     cut: Cut = True
     ridge: Ridge = 3e-4
@@ -74,12 +74,10 @@ class Unrolled(Informed):
         weight_files.write(path, self.architecture, self.state_dict())
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self)
-        inverse, noise = room.inverse()
+        room = Room(batch, self.cut)
+        inverse, noise = room.inverse(self)
         length = room.mixing.length
-        energy = room.filters.square().mean(1)
-        span = min(_DIRECT_MS * self.sample_rate // 1000, energy.shape[-1])
-        dryness = avg_pool1d(energy, span, max(1, span // 8)).amax(-1, keepdim=True) * span
+        dryness = dryness_of(room.filters, self.sample_rate)
 
         def run(solver: BandSolver, fit: LeastSquares, half: int) -> Tensor:
             sources = solver(
@@ -104,10 +102,11 @@ def _low_band(room: Room, inverse: SpectralConvolution, count: int) -> LeastSqua
     """The same problem on a circle of `count` samples, which holds the lowest frequencies."""
     bins = count // 2 + 1
     mixing, back = (
-        SpectralConvolution(whole.response.narrow(-1, 0, bins), count)
+        SpectralConvolution(real_at_the_ends(whole.response.narrow(-1, 0, bins), count), count)
         for whole in (room.mixing, inverse)
     )
-    target = torch.fft.irfft(torch.fft.rfft(room.target, norm="ortho"), count, norm="ortho")
+    spectra = torch.fft.rfft(room.target, norm="ortho").narrow(-1, 0, bins)
+    target = torch.fft.irfft(real_at_the_ends(spectra, count), count, norm="ortho")
     mask = 1 - max_pool1d(1 - interpolate(room.mask, count), 2 * _EDGE + 1, 1, _EDGE)
     return LeastSquares(mixing, target * mask, mask, back)
 

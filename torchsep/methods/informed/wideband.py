@@ -14,6 +14,7 @@ from torchsep.methods.informed.parts.room import (
     SnrDb,
     circle_length,
     in_time,
+    same_circle,
 )
 from torchsep.methods.options import Iterations, Overlap, Window, WindowMs, about, with_options
 from torchsep.methods.result import Separation
@@ -28,7 +29,7 @@ class WidebandLasso(Sparse):
     """Wideband Lasso: an l1 penalty (Kowalski, Vincent and Gribonval 2010)."""
 
     name = "wideband-lasso"
-    working_length = circle_length
+    working_length, call_shape = circle_length, same_circle
 
     n_iter: Iterations = 28
     window_ms: WindowMs = 58.0
@@ -41,7 +42,7 @@ class WidebandLasso(Sparse):
         return L1()
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self, equalise=self.lam is None)
+        room = Room(batch, self.cut, equalise=self.lam is None)
         frame = self.frame(room.target, self.window_ms, self.overlap, self.window)
         return self.solve(in_time(room, frame, self), self.shrinkage)
 
@@ -51,7 +52,7 @@ class WidebandELasso(Sparse):
     """Wideband E-Lasso: an l1,2 penalty across sources (Kowalski, Vincent and Gribonval 2010)."""
 
     name = "wideband-elasso"
-    working_length = circle_length
+    working_length, call_shape = circle_length, same_circle
 
     n_iter: Iterations = 24
     window_ms: WindowMs = 64.0
@@ -68,7 +69,7 @@ class WidebandELasso(Sparse):
         return L12()
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self, equalise=self.lam is None)
+        room = Room(batch, self.cut, equalise=self.lam is None)
         frame = self.frame(room.target, self.window_ms, self.overlap, self.window)
         return self.solve(in_time(room, frame, self), self.shrinkage)
 
@@ -78,7 +79,7 @@ class WidebandWGL(Sparse):
     """Wideband windowed group Lasso (Feng and Kowalski 2014)."""
 
     name = "wideband-wgl"
-    working_length = circle_length
+    working_length, call_shape = circle_length, same_circle
 
     window_ms: WindowMs = 46.0
     neighbourhood: Neighbourhood = (3, 1)
@@ -91,7 +92,7 @@ class WidebandWGL(Sparse):
         return WindowedGroup(self.neighbourhood, self.learnable)
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self, equalise=self.lam is None)
+        room = Room(batch, self.cut, equalise=self.lam is None)
         frame = self.frame(room.target, self.window_ms, self.overlap, self.window)
         return self.solve(in_time(room, frame, self), self.shrinkage)
 

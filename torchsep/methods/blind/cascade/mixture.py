@@ -10,6 +10,7 @@ from torchsep.beamforming import WPE
 from torchsep.methods.blind.parts.steady import is_sustained, sounding
 from torchsep.methods.blind.parts.view import View
 from torchsep.methods.frames import gabor_frame
+from torchsep.methods.refitting.model import Bands
 from torchsep.operators import GaborFrame
 
 _LEAST_WINDOWS = 16  # in a recording; with fewer, a model fits anything
@@ -31,6 +32,7 @@ class Mixture:
         seed: Of anything random.
         checkpoint: For every loop.
         compile: For the loops that fit a model.
+        network: For the learned stage.
     """
 
     signal: Tensor
@@ -38,6 +40,7 @@ class Mixture:
     seed: int = 1
     checkpoint: bool = False
     compile: bool = False
+    network: Bands | None = None
 
     @property
     def loop(self) -> dict[str, Any]:

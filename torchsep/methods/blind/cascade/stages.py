@@ -10,22 +10,27 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint as recompute
 
 from torchsep import hardware
 from torchsep.algebra import per_item
-from torchsep.methods.blind.cascade.mixture import Mixture
+from torchsep.methods.blind.cascade.mixture import Mixture, dereverberated
 from torchsep.methods.blind.parts import ctf, diagonal, gaussian
 from torchsep.methods.blind.parts.lines import binwise_masks, cluster
 from torchsep.methods.blind.parts.nmf import banded_factors
 from torchsep.methods.blind.parts.steady import quietened, sounding
 from torchsep.methods.blind.parts.view import View
 from torchsep.methods.blind.parts.whitened import Whitened
+from torchsep.methods.refitting.circle import Circle
+from torchsep.operators import fast_length
 from torchsep.shrinkage import L1
 from torchsep.solvers import PALM, geometric, unroll
 from torchsep.solvers.loop import Callback, State
 
 Stage = Callable[[Mixture, Tensor], Tensor]
+
+FILTER_SECONDS = 0.33  # of the filters that the learned stage fits
 
 _BASES = 16
 _CLEARLY = 0.03  # nats for each point
@@ -121,6 +126,29 @@ class Sparse:
         sources, kernels, *_ = solver(data.x.mT.contiguous(), L1(), *start, lams).state
         sparse = frame.adjoint(ctf.images_of(sources, ctf.unwhitened(data, kernels)))
         return images + self.weight * (sparse - images)
+
+
+@dataclass(frozen=True)
+class Learned:
+    """Learned PALM, from the filters that lead from each dereverberated image to that image.
+
+    Its sources are dry, and so far sparser than images are. The mean gives it `weight`.
+    """
+
+    weight: float
+
+    def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
+        assert mixture.network is not None
+        signal, rate = mixture.signal, mixture.rate
+        length = fast_length(signal.shape[-1] + round(FILTER_SECONDS * rate))
+        lead = length - signal.shape[-1]
+        dry = dereverberated(images, rate).select(2, 0)
+        target, mask, *guess = (
+            pad(x, (lead, 0)) for x in (signal, (signal != 0).any(1, True).to(signal), images, dry)
+        )
+        circle = Circle(target, mask, target, rate, FILTER_SECONDS).explaining(*guess)
+        _, found = mixture.network(circle, **mixture.loop)
+        return images + self.weight * (found[..., lead:] - images)
 
 
 @dataclass(frozen=True)

@@ -23,14 +23,14 @@ def screen(batch: Batch, rate: int, ref_mic: int) -> tuple[list[int], list[list[
     It warns of the others.
     """
     n_mics = batch.mixture.shape[1]
-    usable = hardware.read_rows(_usable(batch, rate), [True] * n_mics)
-    references = [ref_mic if flags[ref_mic] else flags.index(True) for flags in usable]
-    for row, (reference, flags) in enumerate(zip(references, usable, strict=True)):
+    sound = hardware.read_rows(usable(batch, rate), [True] * n_mics)
+    references = [ref_mic if flags[ref_mic] else flags.index(True) for flags in sound]
+    for row, (reference, flags) in enumerate(zip(references, sound, strict=True)):
         if faulty := [str(mic) for mic, flag in enumerate(flags) if not flag]:
             which = f"s {', '.join(faulty)} are" if faulty[1:] else f" {faulty[0]} is"
             moved = f"; channel {reference} is the reference instead" * (reference != ref_mic)
             batch.warn(row, f"channel{which} dead or only hissing (counting from 0){moved}")
-    return references, usable
+    return references, sound
 
 
 def centred(batch: Batch, least: float = 0) -> Tensor:
@@ -57,7 +57,7 @@ def polarities(mixture: Tensor, rate: int, ref_mic: int = 0) -> Tensor:
 
 
 @torch.no_grad()
-def _usable(batch: Batch, rate: int) -> Tensor:
+def usable(batch: Batch, rate: int) -> Tensor:
     """(batch, mic). Hiss is steady while another channel is not, and has no part in that one."""
     x, count = centred(batch), batch.observed.sum(-1, keepdim=True)
     energy = x.square().sum(-1)

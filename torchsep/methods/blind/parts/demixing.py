@@ -64,7 +64,12 @@ def images_of(data: Whitened, demixing: Tensor, mixing: Tensor, n_sources: int) 
 
 
 def auxiva(
-    data: Whitened, n_sources: int, n_iter: int, exponent: float, callback: Callback | None = None
+    data: Whitened,
+    n_sources: int,
+    n_iter: int,
+    exponent: float,
+    callback: Callback | None = None,
+    checkpoint: bool = False,
 ) -> State:
     """Demixing and mixing matrices. A frame's weight is its power to `-exponent`."""
 
@@ -74,4 +79,4 @@ def auxiva(
         weights = (powers.abs() + 1e-6).pow(-exponent)
         return rescale(*project(demixing, mixing, data.covariances(weights)))[:2]
 
-    return unroll(step, no_demixing(data), n_iter, callback=callback).state
+    return unroll(step, no_demixing(data), n_iter, callback=callback, checkpoint=checkpoint).state

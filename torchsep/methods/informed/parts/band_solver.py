@@ -1,7 +1,7 @@
 """One band of the learned separator: preconditioned steps, with a network's masks in between."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,8 @@ from torchsep.solvers import LeastSquares, unroll
 from torchsep.solvers.loop import State
 
 _LOCAL_MS = 1500  # the network sees levels relative to their mean over this, and about 330 Hz
-_N_CUES = 7
+N_CUES = 7
+_DIRECT_MS = 23
 _FIRST_STEP = (1.6, 0.3, 0.5)  # its length, how that grows with the excess of sources, its momentum
 _USUAL_EXCESS, _MOST_EXCESS = 2, 3  # sources for each microphone
 _SOURCE_RANGE = (2, 6)  # the counts that the network tells apart
@@ -32,6 +33,13 @@ class View(NamedTuple):
     context: Tensor
 
 
+class Descent(Protocol):
+    """A data term, as far as an iteration needs it."""
+
+    def descent(self, x: Tensor) -> Tensor:
+        """The preconditioned step from (batch, source, circle) sources."""
+
+
 class BandSolver(nn.Module):
     """The network and the step sizes for one band."""
 
@@ -39,8 +47,8 @@ class BandSolver(nn.Module):
         super().__init__()
         self.band = band
         runs = band.n_iter * len(band.windows_ms)
-        self.network = MaskNetwork(runs, _N_CUES, band.width, band.depth, band.patch, seed)
-        self.steps = nn.Parameter(torch.tensor(_FIRST_STEP).repeat(runs, band.n_inner, 1))
+        self.network = MaskNetwork(runs, N_CUES, band.width, band.depth, band.patch, seed)
+        self.steps = first_steps(band)
 
     def forward(
         self, fit: LeastSquares, rate: float, dryness: Tensor, noise: Tensor, **loop: Any
@@ -59,51 +67,85 @@ class BandSolver(nn.Module):
         for window_ms in self.band.windows_ms:
             size = window_size(window_ms, rate)
             frame = GaborFrame(first.shape[-1], size, device=first.device, dtype=first.dtype)
-            around = WindowedGroup((_LOCAL_MS // window_ms * 2 + 1, window_ms // 6 * 2 + 1))
-            local = around.mean(power(frame(first)).mean(1, keepdim=True)) + 1e-7
+            local = local_power(frame(first), window_ms)
             context = self.network.context(_cues(fit, frame, rate, dryness, noise, local))
             views.append(View(frame, 1 / local, context))
             hidden.append(first.new_zeros(*first.shape[:2], frame.n_frames, *context.shape[3:]))
 
-        sizes, growths, momenta = self.steps.to(first).unbind(-1)
-        excess = min(max(first.shape[1] / fit.target.shape[1], 1), _MOST_EXCESS) - _USUAL_EXCESS
-        rows = sizes + excess * growths, momenta, self.network.run_bias, self.network.run_direct
         estimate, _, correction, *_ = unroll(
-            partial(_iterate, self.network, fit, views),
+            partial(iterate, self.network, fit, views),
             (torch.zeros_like(first), torch.zeros_like(first), first, *hidden),
             self.band.n_iter,
-            [row.to(first).unflatten(0, (self.band.n_iter, -1)) for row in rows],
+            schedules(self.network, self.steps, self.band.n_iter, first, fit.target.shape[1]),
             **loop,
         ).state
         return estimate + correction
 
 
-def _cues(
-    fit: LeastSquares, frame: GaborFrame, rate: float, dryness: Tensor, noise: Tensor, local: Tensor
-) -> Tensor:
-    """What the network is told about the scene, scaled to about ±1: (batch, source, cue, bin)."""
-    assert isinstance(fit.operator, SpectralConvolution)
-    assert isinstance(fit.back, SpectralConvolution)
-    assert fit.mask is not None
-    # The share of each source that one step gets back.
-    recovered = torch.real(fit.back.response * fit.operator.response.transpose(1, 2)).sum(2)
-    recovered = avg_pool1d(recovered, max(1, recovered.shape[-1] // frame.n_bins))
-    recovered = interpolate(recovered, frame.n_bins, mode="linear")
-    n_sources = recovered.shape[1]
-    spectrum = local.sum(2) * frame.hop / fit.mask.sum(-1, keepdim=True).clamp_min(1)
-    khz = torch.arange(frame.n_bins).to(recovered) * (rate / frame.size / 1000)
+def first_steps(band: Band) -> nn.Parameter:
+    """(run, inner step, 3): the steps of an untrained band."""
+    runs = band.n_iter * len(band.windows_ms)
+    return nn.Parameter(torch.tensor(_FIRST_STEP).repeat(runs, band.n_inner, 1))
+
+
+def schedules(
+    network: MaskNetwork, steps: Tensor, n_iter: int, sources: Tensor, n_mics: int
+) -> list[Tensor]:
+    """The (n_iter, ...) rows that `iterate` takes, for (batch, source, circle) sources."""
+    sizes, growths, momenta = steps.to(sources).unbind(-1)
+    excess = min(max(sources.shape[1] / n_mics, 1), _MOST_EXCESS) - _USUAL_EXCESS
+    rows = sizes + excess * growths, momenta, network.run_bias, network.run_direct
+    return [row.to(sources).unflatten(0, (n_iter, -1)) for row in rows]
+
+
+def local_power(z: Tensor, window_ms: int) -> Tensor:
+    """The level around each point of complex (batch, source, frame, bin), over all sources."""
+    around = WindowedGroup((_LOCAL_MS // window_ms * 2 + 1, window_ms // 6 * 2 + 1))
+    return around.mean(power(z).mean(1, keepdim=True)) + 1e-7
+
+
+def dryness_of(taps: Tensor, rate: float) -> Tensor:
+    """(batch, source, 1): the energy in the direct part of (batch, mic, source, tap) filters."""
+    energy = taps.square().mean(1)
+    span = max(1, min(int(_DIRECT_MS * rate // 1000), energy.shape[-1]))
+    return avg_pool1d(energy, span, max(1, span // 8)).amax(-1, keepdim=True) * span
+
+
+def recovered_share(response: Tensor, inverse: Tensor, n_bins: int) -> Tensor:
+    """(batch, source, bin): the share of each source that one step gets back."""
+    recovered = torch.real(inverse * response.transpose(1, 2)).sum(2)
+    recovered = avg_pool1d(recovered, max(1, recovered.shape[-1] // n_bins))
+    return interpolate(recovered, n_bins, mode="linear")
+
+
+def cues_of(recovered: Tensor, dryness: Tensor, noise: Tensor, khz: Tensor) -> list[Tensor]:
+    """What the network is told about the scene, scaled to about ±1: (batch, source, bin) each."""
+    count = min(max(recovered.shape[1], _SOURCE_RANGE[0]), _SOURCE_RANGE[1])
     cues = (
         4 * recovered - 2,
         4 * dryness - 2.5,
-        (noise / (spectrum * n_sources**2) + 1e-3).clamp_max(3).log() / 3 + 1,
-        torch.full_like(noise, min(max(n_sources, _SOURCE_RANGE[0]), _SOURCE_RANGE[1]) / 2 - 2),
+        (noise + 1e-3).clamp_max(3).log() / 3 + 1,
+        torch.full_like(khz, count / 2 - 2),
         *(2 * (-khz / width).exp() - offset for width, offset in _LOW_BANDS_KHZ),
     )
-    return torch.stack([cue.expand_as(recovered) for cue in cues], 2)
+    return [cue.expand_as(recovered) for cue in cues]
 
 
-def _iterate(
-    network: MaskNetwork, fit: LeastSquares, views: list[View], state: State, *rows: Tensor
+def _cues(
+    fit: LeastSquares, frame: GaborFrame, rate: float, dryness: Tensor, noise: Tensor, local: Tensor
+) -> Tensor:
+    assert isinstance(fit.operator, SpectralConvolution)
+    assert isinstance(fit.back, SpectralConvolution)
+    assert fit.mask is not None
+    recovered = recovered_share(fit.operator.response, fit.back.response, frame.n_bins)
+    spectrum = local.sum(2) * frame.hop / fit.mask.sum(-1, keepdim=True).clamp_min(1)
+    khz = torch.arange(frame.n_bins).to(recovered) * (rate / frame.size / 1000)
+    share = noise / (spectrum * recovered.shape[1] ** 2)
+    return torch.stack(cues_of(recovered, dryness, share, khz), 2)
+
+
+def iterate(
+    network: MaskNetwork, fit: Descent, views: list[View], state: State, *rows: Tensor
 ) -> State:
     """For each frame: one mask from the network, then several cheap linear steps that reuse it."""
     estimate, previous, correction, *hidden = state

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep import hardware
 from torchsep.algebra import power
 from torchsep.methods.base import Batch
 from torchsep.methods.informed.parts.filters import filters_of
@@ -78,6 +79,11 @@ class GaborDomain:
         return Separation(sources / self.gains, each(sources.unsqueeze(2)))
 
 
+def same_length(method: object, working: int, taps: int) -> int:
+    """`Separator.call_shape` for a narrowband model, which zeros after the filters do not touch."""
+    return working
+
+
 def shift(x: Tensor, advance: Tensor) -> Tensor:
     """`x[t + advance]`, with zeros from outside; `advance` is (..., 1) and broadcasts."""
     length = x.shape[-1]
@@ -89,8 +95,12 @@ def _focus(energy: Tensor, frame: GaborFrame) -> Tensor:
     """The delay at which a narrowband model captures most of the (..., tap) energy."""
     taper = window_correlation(frame).square().view(1, 1, -1)
     taps = energy.shape[-1]
-    captured: Tensor = Convolution(taper.double(), taps)(energy.double().unsqueeze(-2))
-    return captured.squeeze(-2).narrow(-1, frame.size, taps).argmax(-1, keepdim=True)
+    # The peak is so flat that float32 would leave its place to rounding.
+    captured: Tensor = Convolution(hardware.precise(taper), taps)(
+        hardware.precise(energy).unsqueeze(-2)
+    )
+    delays = captured.squeeze(-2).narrow(-1, frame.size, taps).argmax(-1, keepdim=True)
+    return delays.to(energy.device)
 
 
 def _onset(energy: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """How noisy a recording is, read from its quietest time-frequency blocks."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, avg_pool2d
@@ -28,6 +30,10 @@ def noise_profile(batch: Batch, frame: GaborFrame, snr_db: float | None) -> tupl
 
     shape = min(_BLOCK[0], frame.n_frames), min(_BLOCK[1], frame.n_bins)
     blocks = avg_pool2d(spectrogram, shape)
+    if min(batch.spans, default=frame.length) < frame.length:  # keep those that it has alone
+        own = [(math.ceil(span / frame.hop) + 1) // shape[0] for span in batch.spans]
+        inside = torch.arange(blocks.shape[2]) < torch.tensor(own).view(-1, 1, 1)
+        blocks = blocks * inside.to(blocks).unsqueeze(-1)
     # Padding and digital silence say nothing about the noise in the rest.
     sounding = blocks.sum(-1, keepdim=True) > 1e-10
     count = sounding.sum(2, keepdim=True).clamp_min(1)

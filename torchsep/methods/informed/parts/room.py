@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from torchsep.algebra import floor_of
+from torchsep.algebra import floor_of, per_item
 from torchsep.methods.base import Batch
 from torchsep.methods.frames import gabor_frame
 from torchsep.methods.informed.parts.filters import filters_of
+from torchsep.methods.informed.parts.gabor_domain import shift
 from torchsep.methods.informed.parts.noise import noise_profile
 from torchsep.methods.informed.parts.problem import NORM_MARGIN, Problem
 from torchsep.methods.options import about
-from torchsep.methods.result import Separation
+from torchsep.methods.result import Separation, fit_length
 from torchsep.operators import (
     FrameUnion,
     GaborFrame,
@@ -43,16 +44,15 @@ _NOISE_RIDGE = 6.0  # the mixture's power over that of the error which a step ha
 _LONG_STEP = 1.3
 
 
-class RoomOptions(Protocol):
-    """What a `Room` reads of its method."""
+class Preconditioned(Protocol):
+    """What a `Room`'s inverse reads of its method."""
 
     sample_rate: int
-    cut: bool
     ridge: float
     snr_db: float | None
 
 
-class Wideband(Protocol):
+class Wideband(Preconditioned, Protocol):
     """What `in_time` reads of its method."""
 
     precondition: bool
@@ -71,40 +71,54 @@ class Room:
         mask: (batch, 1, circle): 1 where it was recorded.
     """
 
-    def __init__(self, batch: Batch, options: RoomOptions, equalise: bool = True) -> None:
-        self.batch, self.options = batch, options
+    def __init__(self, batch: Batch, cut: bool, equalise: bool = True) -> None:
+        self.batch = batch
         self.filters, self.gains = filters_of(batch, equalise)
-        self.lead = self.filters.shape[-1] - 1
-        self.target = pad(batch.mixture, (self.lead, 0))
-        self.mask = pad(batch.observed, (self.lead, 0))
-        if not options.cut:
+        taps = batch.taps or [self.filters.shape[-1]]
+        self.length = (batch.spans or [batch.mixture.shape[-1]])[0] + taps[0] - 1
+        self._lead: int | Tensor = taps[0] - 1
+        if len(set(taps)) > 1:
+            self._lead = torch.tensor(taps).to(batch.mixture.device) - 1
+        self.target, self.mask = self._delayed(batch.mixture), self._delayed(batch.observed)
+        if not cut:
             self.mask = torch.ones_like(self.mask)
-        self.mixing = SpectralConvolution.from_filters(self.filters, self.target.shape[-1])
+        self.mixing = SpectralConvolution.from_filters(self.filters, self.length)
 
-    def inverse(self) -> tuple[SpectralConvolution, Tensor]:
+    def inverse(self, options: Preconditioned) -> tuple[SpectralConvolution, Tensor]:
         """`A* (A A* + εI)⁻¹`, and the (batch, 1, 1) noise power relative to the mixture.
 
         ε rises at the frequencies where noise is a large part of the mixture.
         """
-        frame = gabor_frame(self.batch.mixture, self.options.sample_rate, _NOISE_WINDOW_MS)
-        noise, spectrum = noise_profile(self.batch, frame, self.options.snr_db)
+        frame = gabor_frame(self.batch.mixture, options.sample_rate, _NOISE_WINDOW_MS)
+        noise, spectrum = noise_profile(self.batch, frame, options.snr_db)
         n_sources, n_frequencies = self.mixing.response.shape[-2:]
         share = interpolate(noise / spectrum, n_frequencies, mode="linear", align_corners=True)
-        ridge = n_sources * (self.options.ridge + _NOISE_RIDGE * share)
+        ridge = n_sources * (options.ridge + _NOISE_RIDGE * share)
         return self.mixing.pseudo_inverse(ridge.unsqueeze(1)), noise
 
     def place(self, sources: Tensor) -> Tensor:
         """Dry (batch, source, time) signals on the circle."""
-        return pad(sources * self.gains, (self.lead, 0))
+        return self._delayed(sources * self.gains)
 
     def dry(self, sources: Tensor) -> Tensor:
-        """The inverse of `place`; there may be more axes in front."""
-        return sources[..., self.lead :] / self.gains
+        """The inverse of `place`."""
+        return self.recorded(sources) / self.gains
+
+    def recorded(self, signals: Tensor) -> Tensor:
+        """The part of (batch, ..., circle) that lies in the recording: (batch, ..., time)."""
+        if isinstance(self._lead, int):
+            return fit_length(signals[..., self._lead :], self.batch.mixture.shape[-1])
+        return shift(signals, per_item(self._lead, signals))[..., : self.batch.mixture.shape[-1]]
+
+    def _delayed(self, signals: Tensor) -> Tensor:
+        if isinstance(self._lead, int):
+            return pad(signals[..., : self.length - self._lead], (self._lead, 0))
+        return shift(fit_length(signals, self.length), -per_item(self._lead, signals))
 
     def result(self, sources: Tensor, **extras: Any) -> Separation:
         """The dry sources and the images of (batch, source, circle) signals."""
         spectra = self.mixing.response.transpose(1, 2) * torch.fft.rfft(sources).unsqueeze(2)
-        images = torch.fft.irfft(spectra, self.mixing.length)[..., self.lead :]
+        images = self.recorded(torch.fft.irfft(spectra, self.length))
         return Separation(self.dry(sources), images, **extras)
 
 
@@ -115,12 +129,17 @@ def circle_length(method: object, length: int, filters: Tensor | None) -> int:
     return fast_length(length + lead) - lead
 
 
+def same_circle(method: object, working: int, taps: int) -> int:
+    """`Separator.call_shape` for such a method: filters of any length can share a circle."""
+    return working + taps
+
+
 def in_time(room: Room, frame: GaborFrame | FrameUnion, method: Wideband) -> Problem:
     """The wideband data term `|x - A Φ* α|² / 2`, for the coefficients α of the dry sources."""
     model, inverse, lam_floor = room.mixing @ frame.H, None, None
     n_layers = len(frame.frames) if isinstance(frame, FrameUnion) else 1
     if method.precondition:
-        inverse, noise = room.inverse()
+        inverse, noise = room.inverse(method)
         fit = LeastSquares(model, room.target, room.mask, back=frame @ inverse)
         first = fit.back(room.target)
         step = room.target.new_full((), (_LONG_STEP if method.solver == "fista" else 1) / n_layers)
@@ -138,7 +157,7 @@ def in_time(room: Room, frame: GaborFrame | FrameUnion, method: Wideband) -> Pro
         if inverse is not None:  # one last step gives back what the threshold took from the fit
             residual = (room.target - room.mixing(layers.sum(0))) * room.mask
             layers = layers + inverse(residual) / n_layers
-        dry = room.dry(layers).transpose(0, 1) if n_layers > 1 else None
+        dry = torch.stack([room.dry(x) for x in layers.unbind()], 1) if n_layers > 1 else None
         return room.result(layers.sum(0), layers=dry)
 
     init = room.batch.init

@@ -1,0 +1,214 @@
+"""Chunks and items of all kinds share calls, and a call costs the same for one as for many."""
+
+import errno
+import fcntl
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchsep
+from tests.methods.cases import CASES, cases, informed
+from tests.support import (
+    RATE,
+    gap,
+    mix,
+    read_sources,
+    talker_noise,
+    tone_bursts,
+    toy_scene,
+    write_room,
+    write_wav,
+)
+from torchsep import hardware
+from torchsep.files.locks import locked
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The size of each call that a method gets, with no limit on the sub-batch."""
+    sizes, gather = [], torchsep.methods.batching.Request.gather
+
+    def counted(self, items, *arguments):
+        sizes.append(len(items))
+        return gather(self, items, *arguments)
+
+    monkeypatch.setattr(torchsep.methods.batching.Request, "gather", counted)
+    monkeypatch.setattr(hardware, "items_at_once", lambda *_: 1000)
+    return sizes
+
+
+def folder_of_long_files(tmp_path, count, seconds, rate, blind=False):
+    rng, rows = np.random.default_rng(1), ["mixture,filters,sources"]
+    for n in range(count):
+        filters = toy_scene(2, 2, 99, taps=rate // 10 + 7 * n, seed=n).filters
+        scene = mix(talker_noise(rng, 2, seconds * rate + n), filters.numpy())
+        write_wav(tmp_path / f"{n}.wav", scene.mixture, rate)
+        write_room(tmp_path / f"{n}.npz", filters, rate)
+        rows.append(f"{n}.wav,{'' if blind else f'{n}.npz'},")
+    (tmp_path / "list.csv").write_text("\n".join(rows))
+    return "batch", tmp_path / "list.csv", "--set", "n_iter=2"
+
+
+@pytest.mark.parametrize("method", ["wideband-lasso", "auxiva"])
+def test_32_one_minute_files_take_a_tenth_of_the_calls(cli, tmp_path, calls, method):
+    command, counts = folder_of_long_files(tmp_path, 32, 60, 1000, method == "auxiva"), []
+    for size in (1, 32):
+        options = "--method", method, "--batch-size", size, "--out", tmp_path / f"by{size}"
+        assert cli(*command, *options)[0] == 0
+        counts.append(len(calls))
+        assert max(calls) == size
+        calls.clear()
+    assert counts[0] > 32
+    assert counts[1] <= counts[0] / 10
+    for n in range(32):
+        assert gap(*(read_sources(tmp_path / f"by{size}/{n}") for size in (32, 1))) < 1e-3
+
+
+def test_a_fault_in_one_long_file_spoils_no_other(cli, tmp_path, calls):
+    command = folder_of_long_files(tmp_path, 3, 6, 1000)
+    audio = torchsep.load(tmp_path / "1.wav")[0]
+    audio[0, 4000] = torch.nan
+    write_wav(tmp_path / "1.wav", audio, 1000)
+    options = "--method", "wideband-lasso", "--chunk-seconds", 2, "--out", tmp_path / "out"
+    status, out, _ = cli(*command, *options)
+    assert (status, "2 done, 0 kept from before, 1 failed" in out, "NaN" in out) == (1, True, True)
+    assert not list((tmp_path / "out/1").glob("*"))
+    assert max(calls) > 6
+
+
+def test_the_chunks_of_one_recording_share_calls_and_few_are_held(calls, monkeypatch):
+    sources, read, ahead = talker_noise(np.random.default_rng(1), 3, 20 * RATE), [], []
+    scene = mix(sources, toy_scene().filters.numpy())
+    piece = torchsep.jobs.chunks.Piece
+    monkeypatch.setattr(torchsep.jobs.chunks, "Piece", lambda *x: read.append(x) or piece(*x))
+    options = {"sample_rate": RATE, "method": "duet", "chunk_seconds": 2}
+    shares = []
+
+    def progress(share):
+        shares.append(share)
+        ahead.append(len(read) - sum(calls))
+
+    together = torchsep.separate_in_chunks(
+        scene.mixture, scene.filters, batch_size=3, progress=progress, **options
+    )
+    assert (max(calls), len(calls) < len(read) / 2, max(ahead) <= 12) == (3, True, True)
+    assert (shares, shares[-1]) == (sorted(shares), 1)
+    alone = torchsep.separate_in_chunks(scene.mixture, scene.filters, batch_size=1, **options)
+    assert gap(together.images, alone.images) < 1e-4
+
+
+@informed
+def test_filters_of_different_lengths_share_a_call_and_change_nothing(case, calls):
+    scenes = [toy_scene(length=2400 - n, taps=40 + 7 * n, dtype=torch.float64) for n in range(3)]
+    mixtures, filters = ([getattr(x, name) for x in scenes] for name in ("mixture", "filters"))
+    layer = case.layer()
+    together = layer(mixtures, filters, lengths=[2400, 2399, 2398])
+    assert calls == [3]
+    for item, scene in enumerate(scenes):
+        alone = layer(scene.mixture, scene.filters)
+        assert gap(together.images[item, ..., : 2400 - item], alone.images) < 1e-6
+        assert gap(together.sources[item, :, : 2400 - item], alone.sources) < 1e-6
+
+
+class Operations(TorchDispatchMode):
+    """Counts what would be a launch on a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.count += not (operation.is_view or operation is torch.ops.aten._unsafe_view.default)
+        return operation(*args, **kwargs or {})
+
+
+def operations(layer, *given):
+    with Operations() as mode:
+        layer(*given)
+    return mode.count
+
+
+@cases(lambda case: "tol" not in case.options)
+def test_32_items_issue_about_as_many_operations_as_one(case, calls):
+    scene, layer = toy_scene(n_sources=case.n_sources, length=500), case.layer()
+    filters = scene.filters if case.informed else None
+    one, many = (operations(layer, scene.mixture.repeat(n, 1, 1), filters) for n in (1, 32))
+    assert many < 1.1 * one
+
+
+def test_panned_items_beside_others_are_grouped(calls):
+    sources = torch.tensor(tone_bursts(np.random.default_rng(1), 2, 1200)).float()
+    pair = torch.stack(
+        [torch.tensor([[0.9, 0.3], [0.3, 0.9]]) @ sources, toy_scene(2, 2, 1200).mixture]
+    )
+    layer = CASES["auto-blind"].layer()
+    assert layer.is_panned(pair / pair.std()).tolist() == [True, False]
+    assert operations(layer, pair.repeat(4, 1, 1)) < 1.1 * operations(layer, pair)
+
+
+@pytest.mark.parametrize(
+    ("method", "seconds", "most"),
+    [("auto", 3, 10_500), ("stereo-mp", 3, 19_500), ("ksvd", 1, 24_500)],
+)
+def test_the_budgets_of_operations(method, seconds, most):
+    filters = toy_scene(2, 2, 99, taps=400).filters.numpy()
+    scene = mix(talker_noise(np.random.default_rng(1), 2, seconds * 16000), filters)
+    layer = torchsep.create(method, sample_rate=16000, n_sources=2)
+    assert operations(layer, scene.mixture) <= most
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_a_disk_without_locks_blocks_no_job(tmp_path, monkeypatch, code):
+    with locked(tmp_path / "lock") as first, locked(tmp_path / "lock") as second:
+        assert (first, second) == (True, False)
+
+    def refuse(*_):
+        raise OSError(code, "no locks")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    with locked(tmp_path / "lock") as free:  # the file is still there, as after a kill
+        assert free
+
+
+def test_a_card_that_cannot_run_the_kernels_is_named(monkeypatch):
+    empty = torch.empty
+
+    def too_old(*_):
+        raise RuntimeError("CUDA error: no kernel image is available\nfor more, ...")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "empty", lambda size, device: empty(size))
+    monkeypatch.setattr(torch.fft, "rfft", too_old)
+    monkeypatch.setattr(hardware, "_fault", hardware._fault.__wrapped__)
+    with pytest.warns(torchsep.SeparationWarning, match="no kernel image.*Running on the CPU"):
+        assert hardware.pick_device().type == "cpu"
+    with pytest.raises(torchsep.InputError, match="install a build of torch"):
+        hardware.pick_device("cuda")
+
+
+@pytest.mark.parametrize("text", ["CUFFT_INTERNAL_ERROR", "CUFFT_ALLOC_FAILED"])
+def test_cufft_running_out_of_memory_is_recognised(text):
+    assert hardware.is_out_of_memory(RuntimeError(f"cuFFT error: {text}"))
+    assert not hardware.is_out_of_memory(RuntimeError("cuFFT error: CUFFT_INVALID_SIZE"))
+
+
+class StrictTransforms(TorchDispatchMode):
+    """Notes the largest imaginary part that an inverse real FFT is left to ignore."""
+
+    worst = 0.0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation is torch.ops.aten._fft_c2r.default:
+            spectra, (dim,), _, length = args
+            ends = [0] if length % 2 else [0, length // 2]
+            left = spectra.resolve_conj().movedim(dim, -1)[..., ends].imag.abs().max()
+            self.worst = max(self.worst, float(left / (spectra.abs().max() + 1e-30)))
+        return operation(*args, **kwargs or {})
+
+
+@cases()
+def test_no_result_leans_on_what_only_a_cpu_ignores(case):
+    scene = toy_scene(n_sources=case.n_sources, dtype=torch.float64)
+    with StrictTransforms() as mode:
+        case(scene.mixture, scene.filters)
+    assert mode.worst < 1e-9

@@ -1,0 +1,132 @@
+"""What training minimises. Each scorer returns a batch's loss, and its mean SNR in dB."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.fft import irfft, rfft
+from torch.nn.functional import adaptive_avg_pool1d, pad, smooth_l1_loss
+
+from torchsep.algebra import power, real_at_the_ends
+from torchsep.experiments.training.examples import Mixtures
+from torchsep.experiments.training.starts import blind_start
+from torchsep.methods.frames import gabor_frame
+from torchsep.methods.informed.unrolled import CROSSOVER_HZ, Unrolled
+from torchsep.methods.refitting.circle import Circle
+from torchsep.methods.refitting.model import HIGH_BANDS, LOW_HZ, Bands
+from torchsep.methods.refitting.solver import Estimate
+from torchsep.operators import fast_length
+
+_UNHEARD_SECONDS = 0.05  # the end of a source has not reached the microphones yet
+_SLICE_HZ = 1600  # of the high band; the network is convolutional, so a slice trains it all
+_EARLY_ROUNDS, _BELIEFS, _DRY = 0.1, 0.5, 0.2  # weights, beside the last round's images
+
+
+class UnrolledScorer(nn.Module):
+    """The SNR of the dry sources."""
+
+    def __init__(self, separator: Unrolled) -> None:
+        super().__init__()
+        self.separator = separator
+
+    def forward(self, batch: Mixtures) -> tuple[Tensor, Tensor]:
+        separator = self.separator
+        separator.sample_rate, separator.low_only = batch.rate, batch.low_only
+        mixture, truth = (
+            torch.from_numpy(x).to(separator.low.steps) for x in (batch.mixture, batch.sources)
+        )
+        heard = mixture.shape[-1] - int(_UNHEARD_SECONDS * batch.rate)
+        estimate = separator(mixture, batch.filters).sources[..., :heard]
+        truth = truth[..., -mixture.shape[-1] :][..., :heard]
+        split = round(heard * CROSSOVER_HZ[1] / batch.rate)
+        wanted, error = (power(rfft(x)) for x in (truth, truth - estimate))
+        # Each band has a loss of its own, or the quiet high one would have no say.
+        low, high = (
+            _snr(wanted[..., b], error[..., b]) for b in (slice(split), slice(split, None))
+        )
+        if batch.low_only:
+            return -low, low.detach()
+        return -low - high / 2, _snr(wanted, error).detach()
+
+
+class PalmScorer(nn.Module):
+    """The SNR of each round's images in one band, and how well it knew its filters' error."""
+
+    def __init__(self, model: Bands) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, batch: Mixtures) -> tuple[Tensor, Tensor]:
+        rng = np.random.default_rng(batch.seed)
+        whole, true, sources = _on_a_circle(batch, self.model.low.steps)
+        solver, band, guide = self.model.low, whole.band(0, LOW_HZ), None
+        if not batch.low_only:
+            solver, guide = self.model.high, _leaking(band.cut(sources), rng)
+            lowest = HIGH_BANDS[0][0] * 8 ** max(0, rng.uniform(-0.4, 1))
+            lowest = min(lowest, batch.rate / 2 - _SLICE_HZ)
+            band = whole.band(lowest, lowest + _SLICE_HZ)
+        true = real_at_the_ends(true.narrow(-1, band.first, band.length // 2 + 1), band.length)
+        sources = band.cut(sources)
+        images = irfft(true.transpose(1, 2) * rfft(sources).unsqueeze(2), band.length)
+        images = images * band.mask.unsqueeze(1)
+        if batch.blind:
+            band = blind_start(band, images, rng)
+
+        rounds: list[Estimate] = []
+        last = solver(band, guide, watch=rounds.append)
+        snrs = torch.stack([_image_snr(band, images, found) for found in rounds])
+        doubts = torch.stack([_misjudgement(true, found) for found in rounds])
+        loss = -snrs[-1] - _EARLY_ROUNDS * snrs[:-1].sum() + _BELIEFS * doubts.mean()
+        if not batch.blind:
+            loss = loss - _DRY * _dry_snr(band, sources, last.sources)
+        return loss, snrs[-1].detach()
+
+
+def _on_a_circle(batch: Mixtures, like: Tensor) -> tuple[Circle, Tensor, Tensor]:
+    """The problem at unit power, its true response, and its sources."""
+    arrays = batch.mixture, batch.filters, batch.true_filters, batch.sources
+    mixture, known, true, sources = (torch.from_numpy(x).to(like) for x in arrays)
+    length, level = fast_length(sources.shape[-1]), mixture.std((1, 2), keepdim=True)
+    target, mask, sources = (
+        pad(x, (length - x.shape[-1], 0))
+        for x in (mixture / level, torch.ones_like(mixture[:, :1]), sources / level)
+    )
+    whole = Circle(target, mask, rfft(known, length), batch.rate, known.shape[-1] / batch.rate)
+    return whole, rfft(true, length), sources
+
+
+def _leaking(sources: Tensor, rng: np.random.Generator) -> Tensor:
+    """The low band as it would have been separated."""
+    return sources + 10 ** -rng.uniform(0.5, 1.3) * sources.sum(1, keepdim=True)
+
+
+def _image_snr(band: Circle, images: Tensor, found: Estimate) -> Tensor:
+    estimate = irfft(found.image_spectra(), band.length, norm="ortho") * band.mask.unsqueeze(1)
+    return _snr(images.square().flatten(2), (images - estimate).square().flatten(2))
+
+
+def _dry_snr(band: Circle, truth: Tensor, estimate: Tensor) -> Tensor:
+    """A gain in each bin is forgiven, as wrong filters leave the sources' delay unknown."""
+    frame = gabor_frame(truth, band.rate, 96)
+    wanted, found = frame(truth * band.mask), frame(estimate * band.mask)
+    gains = (found * wanted.conj()).sum(2, keepdim=True) / (
+        power(wanted).sum(2, keepdim=True) + 1e-9
+    )
+    wanted = wanted * gains
+    return _snr(power(wanted).flatten(2), power(wanted - found).flatten(2))
+
+
+def _misjudgement(true: Tensor, found: Estimate) -> Tensor:
+    """Against the share of the true filters that lies off the direction of the found ones."""
+    response, energy = found.response.detach(), power(true).sum(1)
+    along = power((response.conj() * true).sum(1)) / (power(response).sum(1) + 1e-9)
+    off, total = (
+        adaptive_avg_pool1d(x, found.log_error.shape[-1]) for x in (energy - along, energy)
+    )
+    return smooth_l1_loss(found.log_error, (off.clamp_min(0) / (total + 1e-9) + 1e-4).log())
+
+
+def _snr(wanted: Tensor, error: Tensor) -> Tensor:
+    """Of (batch, source, point) powers; a floor keeps silent and easy sources from taking over."""
+    energy = wanted.sum(-1)
+    floor = 2e-3 * energy.mean(1, keepdim=True) + 1e-12
+    return 10 * ((energy + floor) / (error.sum(-1) + floor)).log10().mean()

@@ -1,0 +1,1 @@
+"""Learned PALM: a network's masks on the sources, with the filters refitted in between."""
