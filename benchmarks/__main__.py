@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import blind, field, files, greedy, informed, meetings, quality
+from benchmarks import blind, field, files, gpu, greedy, informed, meetings, moved, quality
 from benchmarks.harness import Bench
 from torchsep import hardware
 
@@ -16,6 +16,7 @@ SPEED = {
     "iteration": informed.iteration_cost,
     "batch": informed.large_batch,
     "learned": informed.learned,
+    "trust": moved.speed,
     "checkpoint": informed.checkpointing,
     "blind": blind.against_peers,
     "field": field.speed,
@@ -25,9 +26,12 @@ SPEED = {
     "long": files.long_recordings,
     "throughput": files.throughput,
 }
-QUALITY = {
+OTHERS = {
+    "gpu": gpu.report,
     "quality-informed": quality.informed,
     "quality-robustness": quality.robustness,
+    "quality-moved": moved.sets,
+    "quality-distance": moved.by_distance,
     "quality-blind": quality.blind,
     "quality-field": field.quality,
     "quality-peers": field.peers,
@@ -39,12 +43,12 @@ QUALITY = {
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument(
-    "names", nargs="*", help=f"from {', '.join(SPEED | QUALITY)}; default: all speed"
+    "names", nargs="*", help=f"from {', '.join(SPEED | OTHERS)}; default: all speed"
 )
 parser.add_argument("--device", default="auto", help="cpu, cuda or cuda:N; peers stay on the CPU")
 parser.add_argument("--scenes", type=Path, help="a folder of rendered scene sets; see harness.py")
 args = parser.parse_args()
-if unknown := set(args.names) - (SPEED | QUALITY).keys():
+if unknown := set(args.names) - (SPEED | OTHERS).keys():
     parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
 
 bench = Bench(hardware.pick_device(args.device), args.scenes, os.environ.get("TORCHSEP_DATA"))
@@ -55,4 +59,4 @@ print(f"torch {torch.__version__} on {where}, {torch.get_num_threads()} threads"
 for name in args.names or SPEED:
     print(f"\n## {name}\n", flush=True)
     with torch.no_grad():
-        (SPEED | QUALITY)[name](bench)
+        (SPEED | OTHERS)[name](bench)

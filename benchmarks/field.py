@@ -30,6 +30,10 @@ SETS = {
     "array4": (replace(_ARRAY, n_mics=4, spacing=0.065), (2, 3), 6),
     "array7": (replace(_ARRAY, n_mics=7, spacing=0.085), (2, 3, 4), 6),
     "count": (replace(_ARRAY, n_mics=4, spacing=0.065), (1, 2, 3, 4), 12),
+    **{
+        name: (replace(_ARRAY, spacing=0.3, snr_db=27, moved=metres), (3, 4), 6)
+        for name, metres in (("seated", 0), ("moved-2cm", 0.02), ("moved-10cm", 0.1))
+    },
     "meeting": (
         replace(_ARRAY, n_mics=7, spacing=0.085, snr_db=20, seconds=48, turns=True), (3, 4, 5, 6), 4
     ),
@@ -47,10 +51,11 @@ class Scene:
     images: np.ndarray
     dry: np.ndarray
     turns: torchsep.Turns
+    filters: np.ndarray
 
 
 def scenes(bench: Bench, name: str) -> list[Scene]:
-    """From `bench.rendered`: NAME/*/ with mixture.wav, images.wav, dry.wav and turns.rttm."""
+    """From `bench.rendered`: NAME/*/ with mixture.wav, images.wav, dry.wav, turns and filters."""
     if bench.rendered is not None and (bench.rendered / name).is_dir():
         return [
             Scene(
@@ -59,6 +64,7 @@ def scenes(bench: Bench, name: str) -> list[Scene]:
                     for part in ("mixture", "images", "dry")
                 ),
                 torchsep.load_turns(x / "turns.rttm"),
+                torchsep.load_filters(x / "filters.npz").numpy(),
             )
             for x in sorted((bench.rendered / name).iterdir())
         ]
@@ -66,7 +72,8 @@ def scenes(bench: Bench, name: str) -> list[Scene]:
     for index in range(size):
         built = bench.build(replace(spec, n_sources=counts[index % len(counts)]), index + 1)
         dry = built.sources[index]
-        found.append(Scene(built.mixture[index], built.images[index, :, 0], dry, turns_of(dry)))
+        heard = built.mixture[index], built.images[index, :, 0]
+        found.append(Scene(*heard, dry, turns_of(dry), built.filters[index]))
     return found
 
 

@@ -73,7 +73,11 @@ class Bench:
 
     def build(self, spec: SceneSpec, count: int) -> Scenes:
         if self.data is None:
-            return build_scenes(replace(spec, measured=None), count, 0)
+            if spec.measured:
+                raise SystemExit(
+                    f"the room {spec.measured} is measured; set TORCHSEP_DATA to have it"
+                )
+            return build_scenes(spec, count, 0)
         spec = replace(spec, measured=spec.measured and f"{self.data}/rooms/{spec.measured}.npz")
         corpora = {kind: Corpus.scan(Path(self.data), _PATTERNS[kind]) for kind in spec.kinds}
         return build_scenes(spec, count, 0, corpora)

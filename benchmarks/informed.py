@@ -10,6 +10,7 @@ import torchsep
 from benchmarks import pylops_lasso
 from benchmarks.harness import Bench, in_new_process, sdr, table
 from torchsep.methods.frames import window_size
+from torchsep.methods.informed.parts.schedule import TABLE
 from torchsep.operators import GaborFrame, fast_length
 
 _LADDER = (100, 140, 200, 280, 400, 560, 800, 1120)
@@ -47,7 +48,10 @@ def against_pylops(bench: Bench) -> None:
         return name, n_iter, score, seconds, f"{seconds / ours:.0f}"
 
     def rows() -> Iterator[tuple[object, ...]]:
-        yield "`wideband-lasso`", defaults.n_iter, target, ours, 1
+        yield "`wideband-lasso`", len(TABLE), target, ours, 1
+        seconds, out = bench.run(scenes, "wideband-lasso", True, repeats=5, fitted=False)
+        score = sdr(scenes, out.sources, True)
+        yield "with `fitted=False`", defaults.n_iter, score, seconds, f"{seconds / ours:.1f}"
         yield climb("our plain iteration", plain, 1)
         yield climb("PyLops, λ lowered at every iteration", partial(peer, False), 1)
         yield climb("PyLops, λ lowered in stages", partial(peer, True), 4)

@@ -20,8 +20,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 
 
+NEEDS = re.compile(r"^# Needs (a GPU|GPUs|a cluster|Docker)", re.MULTILINE)
+
+
 def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text("utf-8"), re.DOTALL)
+    """Those that can run here."""
+    found = re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text("utf-8"), re.DOTALL)
+    return [block for block in found if not NEEDS.search(block)]
 
 
 def commands(page):
@@ -71,6 +76,28 @@ def test_commands_run(page, files, cli):
         extra = {"sweep": ["quick=true", "--show"], "train": ["--show"]}.get(command[0], [])
         status, out, error = cli(*command, *extra)
         assert status == 0, (command, out, error)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_every_other_command_is_checked_or_marked(page):
+    """`.ci/run` is itself the installs and the tests; the benchmarks are too slow to run here."""
+    known = "torchsep ", "pip install ", ".ci/run", "python -m benchmarks"
+    table = (ROOT / "benchmarks/__main__.py").read_text("utf-8")
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        assert line.lstrip().startswith(known), line
+        if line.startswith("python -m benchmarks"):
+            words = shlex.split(line, comments=True)[3:]
+            assert all(f'"{word}"' in table for word in words[:1]), line
+    languages = set(re.findall(r"```(\w+)", PAGES[page].read_text("utf-8")))
+    assert languages <= {"sh", "python", "text", "csv", "yaml"}
+
+
+def test_the_example_for_a_gpu_runs_on_the_cpu(files):
+    text = PAGES["api.md"].read_text("utf-8")
+    (example,) = re.findall(r"```python\n(# Needs a GPU.*?)```", text, re.DOTALL)
+    names = {}
+    exec(example.replace('"cuda"', '"cpu"').replace("256", "2"), names)
+    assert names["voices"].shape == (2, 3, 2400)
 
 
 def test_the_example_experiment_composes(cli, tmp_path):

@@ -42,16 +42,21 @@ def scale(z: Tensor, gain: Tensor, *, spare: bool = False) -> Tensor:
     if spare and untracked(z, gain):
         return z.mul_(gain)
     if is_compiling() and z.is_complex():
-        return view_as_complex(view_as_real(z) * gain[..., None])
+        z = z.expand(torch.broadcast_shapes(z.shape, gain.shape))
+        return _paired(_flat(z) * _twice(gain))
     return z * gain
 
 
 def add_scaled(z: Tensor, direction: Tensor, gain: Tensor, *, spare: bool = False) -> Tensor:
     """`z + gain * direction` for a real `gain`. A `spare` direction may be overwritten."""
+    if z.is_complex() and gain.ndim == 0:  # one real number is quicker on the real view
+        parts = (view_as_real(x.resolve_conj()) for x in (z, direction))
+        return view_as_complex(add_scaled(next(parts), next(parts), gain, spare=spare))
     if spare and untracked(z, direction, gain):
         return torch.addcmul(z, direction, gain.to(z.dtype), out=direction)
     if is_compiling() and z.is_complex():
-        return view_as_complex(view_as_real(z) + view_as_real(direction) * gain[..., None])
+        z = z.expand(torch.broadcast_shapes(z.shape, gain.shape))
+        return _paired(_flat(z) + _flat(direction) * _twice(gain))
     return torch.addcmul(z, direction, gain.to(z.dtype))
 
 
@@ -60,6 +65,22 @@ def lerp(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
     if start.is_complex():
         return view_as_complex(lerp(view_as_real(start), view_as_real(end), weight))
     return start + weight * (end - start) if is_compiling() else torch.lerp(start, end, weight)
+
+
+def _flat(z: Tensor) -> Tensor:
+    """Real and imaginary parts in turn along one axis. Inductor vectorises no axis of two."""
+    return view_as_real(z.resolve_conj()).flatten(-2)
+
+
+def _paired(flat: Tensor) -> Tensor:
+    return view_as_complex(flat.unflatten(-1, (-1, 2)))
+
+
+def _twice(gain: Tensor) -> Tensor:
+    """A real gain, to go with `_flat`."""
+    if gain.ndim == 0 or gain.shape[-1] == 1:
+        return gain
+    return gain.unsqueeze(-1).expand(*gain.shape, 2).flatten(-2)
 
 
 def real_at_the_ends(spectra: Tensor, length: int) -> Tensor:
@@ -81,8 +102,9 @@ def matvec(matrices: Tensor, vectors: Tensor, axes: int = 1) -> Tensor:
     vectors = vectors.unsqueeze(column - 1)
     if is_compiling() and matrices.is_complex():
         (a, b), (c, d) = (view_as_real(z.resolve_conj()).unbind(-1) for z in (matrices, vectors))
-        parts = (a * c - b * d).sum(column), (a * d + b * c).sum(column)
-        return view_as_complex(torch.stack(parts, -1))
+        parts = ((x * y).unbind(column) for x, y in ((a, c), (b, d), (a, d), (b, c)))
+        ac, bd, ad, bc = (sum(terms[1:], terms[0]) for terms in parts)
+        return view_as_complex(torch.stack([ac - bd, ad + bc], -1))
     first, *rest = zip(matrices.unbind(column), vectors.unbind(column), strict=True)
     total = first[0] * first[1]
     for entries, values in rest:

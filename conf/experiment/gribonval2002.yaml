@@ -5,4 +5,7 @@ n_mixtures: 5
 experiment:
   title: Gribonval (2002)
   studies:
-    Table 1: method=stereo-mp method.max_delay=0 method.history=true method.mode=exact,fast
+    # Without `project`, a source is the paper's plain sum of its atoms.
+    Table 1: >
+      method=stereo-mp method.max_delay=0 method.history=true method.mode=exact,fast
+      method.project=false,true

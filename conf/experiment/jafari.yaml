@@ -1,6 +1,6 @@
 # @package _global_
-n_mixtures: 5
+n_mixtures: 10
 experiment:
-  title: Jafari and Plumbley
+  title: Jafari and Plumbley (2008)
   studies:
-    Table 1: method=assd,ksvd scene=delay,echoic
+    Tables 1 and 2: method=assd,ksvd scene=delay,echoic

@@ -1,14 +1,24 @@
 # @package _global_
+# The paper's setting: 14.7 kHz, windows of 1024 samples that overlap by 75%, kernels of 6 frames,
+# and a λ that leaves 2% of the coefficients.
 defaults:
   - override /scene: blind
-n_mixtures: 4
+scene:
+  rate: 14700
+n_mixtures: 10
 image_scores: true
 experiment:
-  title: Feng and Kowalski, LCIVA
+  title: Feng and Kowalski (2019)
   studies:
     LCIVA by neighbourhood: >
-      method=lciva method.band=0.02,0.1,0.78
+      method=lciva method.window_ms=69.7 method.n_lags=6 method.sparsity=0.02
+      method.start_window_ms=69.7 method.band=0.02,0.1,0.78
       scene.kinds=[tonal,tonal],[tonal,voice],[tonal,drums],[speech,drums]
-    Baselines: >
-      method=c-palm,auxiva,mnmf,full-rank,binwise
+    C-PALM: >
+      method=c-palm method.window_ms=69.7 method.n_lags=6 method.sparsity=0.02
+      method.start_window_ms=69.7
+      scene.kinds=[tonal,tonal],[tonal,voice],[tonal,drums],[speech,drums]
+    # ILRMA is where the two above start.
+    The start alone, and the baselines: >
+      method=ilrma,auxiva,mnmf,full-rank,binwise method.window_ms=69.7 method.overlap=0.75
       scene.kinds=[tonal,tonal],[tonal,voice],[tonal,drums],[speech,drums]

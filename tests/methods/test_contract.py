@@ -192,7 +192,7 @@ OTHER_VALUES = {
     "inertia": 0.1, "align": True, "band": 0.5, "model": "gauss", "n_bases": 3, "warm_up": 0,
     "clustering": 1, "max_delay": 2, "mode": "exact", "share": 0.9, "scales_ms": (16,),
     "survey": 0, "whitening": 1, "discard": 0, "hop": 9, "max_frames": 40, "redundancy": 0.5,
-    "n_terms": 2,
+    "n_terms": 2, "start_window_ms": 20,
 }  # fmt: skip
 # These leave the sources as they are, or need not change them on so small a scene.
 NEUTRAL = {
@@ -205,6 +205,7 @@ NEUTRAL = {
     "dereverb",
     "survey",
     "exact_filters",
+    "fitted",
 }
 
 

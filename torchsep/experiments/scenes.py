@@ -60,6 +60,7 @@ class SceneSpec:
         noise: "white" at each microphone; or for an array, "diffuse" or a "fan" in a corner.
         turns: The sources take turns of a few seconds, and often cut into one another.
         blind: Its filters are not for `auto` to know.
+        moved: Metres between each source of an array and where its filters were measured.
     """
 
     n_sources: int = 4
@@ -82,16 +83,18 @@ class SceneSpec:
     noise: str = "white"
     turns: bool = False
     blind: bool = False
+    moved: float = 0.0
 
     def check(self) -> None:
         """Refuse values that make no scene."""
         for name, choices in CHOICES.items():
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"scene.{name} is {value!r}; choose from {', '.join(choices)}")
-        if self.mixing != "array" and (self.layout, self.noise) != ("line", "white"):
-            raise InputError("scene.layout and scene.noise belong to scene.mixing=array; set that")
+        if self.mixing != "array" and (self.layout, self.noise, self.moved) != ("line", "white", 0):
+            raise InputError("scene.layout, noise and moved belong to scene.mixing=array; set that")
         limits = {"n_sources": (1, 16), "n_mics": (1, 16), "rate": (2000, 192_000),
-                  "seconds": (0.05, 600), "rt60": (0, 1.5), "spacing": (0, 3)}  # fmt: skip
+                  "seconds": (0.05, 600), "rt60": (0, 1.5), "spacing": (0, 3),
+                  "moved": (0, 0.5)}  # fmt: skip
         for name, (low, high) in limits.items():
             if not low <= getattr(self, name) <= high:
                 raise InputError(f"scene.{name} is {getattr(self, name)}; use {low} to {high}")
@@ -160,6 +163,13 @@ def _scene(
     mixture = images.sum(0)
     if spec.snr_db is not None:
         mixture += mixture.std() * _noise(spec, seating, rt60, mixture.shape, for_noise)
+    if seating is not None and spec.moved:
+        moves = for_room.standard_normal(seating.sources.shape)
+        spots = seating.sources + spec.moved * moves / np.linalg.norm(moves, axis=1, keepdims=True)
+        known = responses(
+            seating.size, rt60, seating.mics, spots.clip(0.05, seating.size - 0.05), spec.rate
+        )
+        filters = known * np.reshape(spec.gains or 1, (-1, 1))
     if spec.filter_error_db is not None:
         filters *= 1 + 10 ** (-spec.filter_error_db / 20) * for_noise.normal(size=filters.shape)
     return mixture, filters, sources, images

@@ -59,7 +59,8 @@ class Caller:
 
     def capacity(self, piece: Piece) -> int:
         """How many pieces of that kind make a call."""
-        fits = self.fitting(piece.method, *piece.audio.shape, piece.filters)
+        n_mics, length = piece.audio.shape
+        fits = self.fitting(piece.method, n_mics, length, piece.filters)
         return self._survived.get(piece.kind, fits)
 
     def fitting(self, method: Separator, n_mics: int, length: int, filters: Tensor | None) -> int:

@@ -27,10 +27,10 @@ from torchsep.methods.informed.hybrid import HybridWGL
 from torchsep.methods.informed.learned_palm import LearnedPALM
 from torchsep.methods.informed.parts.fit import judge
 from torchsep.methods.informed.parts.mending import mended
-from torchsep.methods.informed.trust import as_far_as_trusted
+from torchsep.methods.informed.trust import as_far_as_trusted, in_the_order_of
 from torchsep.methods.informed.unrolled import Unrolled
 from torchsep.methods.options import Checkpoint, Compile, Learnable, Seed, about, with_options
-from torchsep.methods.result import Separation, fit_length
+from torchsep.methods.result import Separation, fit_length, map_signals
 from torchsep.operators import fast_length
 
 NOBODY = "no source was found: the recording holds only steady noise, or silence"
@@ -145,7 +145,8 @@ class Auto(Separator):
             if span is None:
                 return as_far_as_trusted(part, [verdicts[row] for row in rows], exact, self.palm)
             found = self._in_a_room(n_sources, replace(part, mixture=part.mixture[..., :span]), 0)
-            return Separation(*(fit_length(x, length) for x in (found.sources, found.images)))
+            found = in_the_order_of(part, found, self.sample_rate)
+            return map_signals(found, partial(fit_length, length=length))
 
         # Filters that do not fit at all are worse than none.
         spans = zip(batch.spans or [length] * len(verdicts), verdicts, strict=True)

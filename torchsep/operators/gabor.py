@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling
 from torch.nn.functional import pad
 
-from torchsep.algebra import scale
 from torchsep.errors import InputError
 from torchsep.operators.base import LinearOperator, expect_axis
 
@@ -50,6 +49,8 @@ class GaborFrame(LinearOperator):
 
     window: Tensor
     edge_gain: Tensor
+    _part_gains: Tensor
+    _analysis_gains: Tensor
 
     def __init__(
         self,
@@ -83,6 +84,13 @@ class GaborFrame(LinearOperator):
         self.register_buffer("window", tight.flatten() * math.sqrt(2 / size))
         inner = tight.new_full((self.n_bins - 2,), 0.5)
         self.register_buffer("edge_gain", pad(inner, (1, 1), value=math.sqrt(0.5)))
+        # Those two bins are real. A CPU's `irfft` ignores their imaginary parts; cuFFT does not.
+        self.register_buffer(
+            "_part_gains", torch.stack([self.edge_gain, pad(inner, (1, 1))], -1), False
+        )
+        self.register_buffer(
+            "_analysis_gains", (0.5 / self.edge_gain).unsqueeze(1).repeat(1, 2), False
+        )
 
     def forward(self, signal: Tensor) -> Tensor:
         expect_axis(signal, -1, self.length, "samples")
@@ -107,12 +115,15 @@ class GaborFrame(LinearOperator):
         padded = torch.cat([lead, signal, trail], -1)
         spectra: Tensor = torch.fft.rfft(padded.unfold(-1, self.size, self.hop) * self.window)
         if is_compiling():
-            return scale(spectra, 0.5 / self.edge_gain)
+            return torch.view_as_complex(torch.view_as_real(spectra) * self._analysis_gains)
         spectra[..., :: self.n_bins - 1] *= math.sqrt(0.5)
         return spectra
 
     def _synthesise(self, coefficients: Tensor) -> Tensor:
-        frames = torch.fft.irfft(scale(coefficients, self.edge_gain), self.size, norm="forward")
+        if not coefficients.is_complex():
+            coefficients = coefficients + 0j
+        spectra = torch.view_as_real(coefficients.resolve_conj()) * self._part_gains
+        frames = torch.fft.irfft(torch.view_as_complex(spectra), self.size, norm="forward")
         parts = frames.unflatten(-1, (self.redundancy, self.hop)).unbind(-2)
         windows = self.window.view(self.redundancy, self.hop)
         # Overlap-add: block b of the signal is part p of frame b + last - p, summed over p.

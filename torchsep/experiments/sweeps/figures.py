@@ -16,7 +16,7 @@ _LEAST_FOR_INTERVALS = 3  # mixtures; the interval from two is so wide that it f
 
 
 def study_figures(title: str, results: Sequence[Result]) -> dict[str, Figure]:
-    """SDR always; objectives and directions, of the first mixture, where the jobs have them."""
+    """SDR always; objectives, directions and atoms, of the first mixture, where there are any."""
     figures = {"sdr": _sdr(title, results)}
     if traced := [result for result in results if result.record and result.record["objective"]]:
         figures["objective"] = _objectives(title, traced)
@@ -29,7 +29,24 @@ def study_figures(title: str, results: Sequence[Result]) -> dict[str, Figure]:
                 axes, directions, "pans" if result.job.spec.scene.mixing == "pan" else "delays"
             )
             axes.set_title(result.label, fontsize=9, parse_math=False)
+    if learned := [result for result in results if result.record and result.record.get("atoms")]:
+        figures["atoms"] = _atoms(title, learned[:_MAX_PANELS])
     return figures
+
+
+def _atoms(title: str, results: Sequence[Result]) -> Figure:
+    """A few learned atoms of each job, one above the other, with both channels of each."""
+    figure, panels = _panels(title, len(results), share=False)
+    for axes, result in zip(panels, results, strict=True):
+        assert result.record is not None
+        for row, atom in enumerate(np.array(result.record["atoms"])):
+            for channel, colour, name in zip(atom, ("C0", "C1"), ("left", "right"), strict=True):
+                heights = 0.48 * channel / max(np.abs(atom).max(), 1e-9) - row
+                axes.plot(heights, colour, linewidth=0.7, label=None if row else name)
+        axes.set(xlabel="sample", yticks=[])
+        axes.set_title(result.label, fontsize=9, parse_math=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
+    return figure
 
 
 def _panels(title: str, count: int, share: bool = True) -> tuple[Figure, list[Axes]]:

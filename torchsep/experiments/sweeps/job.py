@@ -33,10 +33,31 @@ FORMAT_VERSION = 1
 SCORES = ("sdr", "sir", "sar", "isr", "si_sdr", "snr")
 
 _EXCERPT_SECONDS = 6
+_ATOMS_SHOWN = 6
 # Settings that the first format lacked. At these values they leave a job's identity as it was.
 _ADDED: dict[str, list[tuple[str, object]]] = {
-    "scene": [("layout", "line"), ("noise", "white"), ("turns", False), ("blind", False)],
-    "method": [("denoise", False), ("dereverb", False)],
+    "scene": [
+        ("layout", "line"),
+        ("noise", "white"),
+        ("turns", False),
+        ("blind", False),
+        ("moved", 0.0),
+    ],
+    "method": [("denoise", False), ("dereverb", False), ("exact_filters", False), ("fitted", True)],
+}
+_ADDED_TO_METHODS: dict[str, list[tuple[str, object]]] = {
+    "stereo-mp": [("project", True)],
+    **{f"narrowband-{name}": [("whiten", True), ("ridge", 1e-3)] for name in ("lasso", "elasso")},
+    **{name: [("checkpoint", False)] for name in ("auxiva", "ilrma", "fastmnmf")},
+    **{
+        name: [
+            ("shrinkage", None),
+            ("learnable", False),
+            ("compile", False),
+            ("start_window_ms", None),
+        ]
+        for name in ("c-palm", "civa", "lciva")
+    },
 }
 _PEERS = ("torch", "numpy", "scipy", "pyroomacoustics", "fast_bss_eval")
 
@@ -92,7 +113,8 @@ class JobSpec:
         named = [self.scene.measured, self.method.get("weights")]
         settings = asdict(self)
         settings["scene"]["blind"] &= self.method["name"] == "auto" and not self.blind
-        for group, defaults in _ADDED.items():
+        own = _ADDED_TO_METHODS.get(self.method["name"], [])
+        for group, defaults in (*_ADDED.items(), ("method", own)):
             settings[group] = {k: v for k, v in settings[group].items() if (k, v) not in defaults}
         digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
         digest.update(repr([(path.name, path.stat().st_size) for path in files]).encode())
@@ -174,6 +196,7 @@ def _measure(spec: JobSpec, device: torch.device) -> tuple[dict[str, Any], dict[
         "rows": rows,
         "objective": None if result.objective is None else result.objective[0].tolist(),
         "directions": atom_directions(result.map(lambda x: x[0])),
+        "atoms": None if result.dictionary is None else _some_atoms(result.dictionary[0]),
     }
     heard = {
         "mixture": scenes.mixture[0, 0],
@@ -181,6 +204,12 @@ def _measure(spec: JobSpec, device: torch.device) -> tuple[dict[str, Any], dict[
         "estimate": estimate[0].numpy(),
     }
     return record, {name: x[..., : _EXCERPT_SECONDS * scenes.rate] for name, x in heard.items()}
+
+
+def _some_atoms(dictionary: Tensor) -> list[Any]:
+    """A few of (atom, 2, sample), evenly spread over the first half, to be drawn."""
+    shown = dictionary[:: max(1, len(dictionary) // (2 * _ATOMS_SHOWN))][:_ATOMS_SHOWN]
+    return shown.double().round(decimals=4).tolist()
 
 
 def _findings(result: Separation) -> dict[str, Tensor]:

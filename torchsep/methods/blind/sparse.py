@@ -79,6 +79,9 @@ class BlindSparse(Separator):
     start_iter: Annotated[
         int | None, about("Iterations of that method; by default its own.", ge=1, le=10**6)
     ] = None
+    start_window_ms: Annotated[
+        float | None, about("Window of that method; by default its own.", gt=0, le=10_000)
+    ] = None
     inertia: Annotated[float, about("Momentum of both blocks.", ge=0, lt=1)] = 0.8
     whiten: Annotated[bool, about("Whiten each bin; false only scales it to unit power.")] = True
     align: Annotated[
@@ -160,7 +163,8 @@ class BlindSparse(Separator):
     def _starter(self, n_sources: int, n_mics: int) -> Statistical:
         automatic = "ilrma" if n_sources <= n_mics else "full-rank"
         method = STARTS[automatic if self.start == "auto" else self.start]
-        given: dict[str, Any] = {"n_iter": self.start_iter} if self.start_iter else {}
+        stated = {"n_iter": self.start_iter, "window_ms": self.start_window_ms}
+        given: dict[str, Any] = {name: value for name, value in stated.items() if value}
         if "checkpoint" in options_of(method):
             given["checkpoint"] = self.checkpoint
         return method(sample_rate=self.sample_rate, n_sources=n_sources, seed=self.seed, **given)

@@ -47,6 +47,9 @@ class StereoMP(Stereo):
         int, about("Fast rounds that first find the delays to search; 0 searches all.", ge=0)
     ] = 10
     history: History = False
+    project: Annotated[
+        bool, about("Keep each atom's part along its source's pan; the paper sums whole atoms.")
+    ] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,8 +85,9 @@ class StereoMP(Stereo):
         nearest = closeness(atoms, pans, delays).masked_fill(~present.unsqueeze(-1), -2).argmax(1)
         atoms = atoms._replace(source=nearest)
         level, length = batch.level.view(-1, 1), batch.mixture.shape[-1]
+        summed = _project(atoms, pans, delays) if self.project else atoms
         return self.result(
-            synthesise_sources(_project(atoms, pans, delays), sizes, count, length),
+            synthesise_sources(summed, sizes, count, length),
             pans=pans.masked_fill(~present, torch.nan),
             delays=delays.masked_fill(~present, torch.nan),
             directions=directions_of(atoms),

@@ -75,7 +75,7 @@ class HybridLasso(Sparse):
         return L1()
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self.cut, equalise=self.lam is None)
+        room = Room(batch, self, equalise=self.lam is None)
         union = _two_frames(self, room.target)
         shrinkage = _layered(self, union)
         return self.solve(in_time(room, union, self), shrinkage)
@@ -114,7 +114,7 @@ class HybridWGL(Sparse):
         return WindowedGroup(self.neighbourhood, self.learnable)
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self.cut, equalise=self.lam is None)
+        room = Room(batch, self, equalise=self.lam is None)
         union = _two_frames(self, room.target)
         shrinkage = _layered(self, union)
         return self.solve(in_time(room, union, self), shrinkage)

@@ -47,10 +47,10 @@ class LearnedPALM(Informed):
 
     def lowest(self, batch: Batch) -> Part:
         """The low band alone, which shows how far the filters are off."""
-        return self.bands.lowest(self._circle(Room(batch, self.cut)), **self.loop)
+        return self.bands.lowest(self._circle(Room(batch, self)), **self.loop)
 
     def separate(self, batch: Batch, low: Part | None = None) -> Separation:
-        room = Room(batch, self.cut)
+        room = Room(batch, self)
         sources, images = self.bands(self._circle(room), low, batch.callback, **self.loop)
         return Separation(room.dry(sources), room.recorded(images))
 

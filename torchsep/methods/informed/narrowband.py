@@ -1,6 +1,7 @@
 """Sparse methods whose mixing model acts within each frequency bin of a Gabor frame."""
 
 import math
+from typing import Annotated
 
 from torch import nn
 
@@ -9,9 +10,15 @@ from torchsep.methods.base import Batch
 from torchsep.methods.frames import window_size
 from torchsep.methods.informed.base import LamStart, LamStop, Sparse
 from torchsep.methods.informed.parts.gabor_domain import GaborDomain, same_length
-from torchsep.methods.options import Iterations, WindowMs, with_options
+from torchsep.methods.informed.parts.problem import Problem
+from torchsep.methods.informed.parts.room import Ridge
+from torchsep.methods.options import Iterations, WindowMs, about, with_options
 from torchsep.methods.result import Separation
 from torchsep.shrinkage import L1, L12
+
+Whiten = Annotated[
+    bool, about("Precondition each bin; false, or a stated lam, gives the paper's plain iteration.")
+]
 
 
 @with_options
@@ -23,14 +30,14 @@ class NarrowbandLasso(Sparse):
 
     n_iter: Iterations = 30
     window_ms: WindowMs = 93.0
+    whiten: Whiten = True
+    ridge: Ridge = 1e-3
 
     def own_shrinkage(self) -> nn.Module:
         return L1()
 
     def separate(self, batch: Batch) -> Separation:
-        frame = self.frame(batch.mixture, self.window_ms, self.overlap, self.window)
-        domain = GaborDomain(batch, frame, equalise=self.lam is None)
-        return self.solve(domain.least_squares(), self.shrinkage)
+        return self.solve(_in_each_bin(self, batch), self.shrinkage)
 
 
 @with_options
@@ -44,14 +51,14 @@ class NarrowbandELasso(Sparse):
     window_ms: WindowMs = 93.0
     lam_start: LamStart = 1.0
     lam_stop: LamStop = 0.3
+    whiten: Whiten = True
+    ridge: Ridge = 1e-3
 
     def own_shrinkage(self) -> nn.Module:
         return L12()
 
     def separate(self, batch: Batch) -> Separation:
-        frame = self.frame(batch.mixture, self.window_ms, self.overlap, self.window)
-        domain = GaborDomain(batch, frame, equalise=self.lam is None)
-        return self.solve(domain.least_squares(), self.shrinkage)
+        return self.solve(_in_each_bin(self, batch), self.shrinkage)
 
 
 @with_options
@@ -101,6 +108,13 @@ class NarrowbandL1(Sparse):
         frame = self.frame(batch.mixture, self.window_ms, self.overlap, self.window)
         domain = GaborDomain(batch, frame)
         return self.solve(domain.exact_fit(), self.shrinkage)
+
+
+def _in_each_bin(method: NarrowbandLasso | NarrowbandELasso, batch: Batch) -> Problem:
+    frame = method.frame(batch.mixture, method.window_ms, method.overlap, method.window)
+    domain = GaborDomain(batch, frame, equalise=method.lam is None)
+    whitened = method.whiten and method.lam is None
+    return domain.preconditioned(method.ridge) if whitened else domain.least_squares()
 
 
 #: A base for your own narrowband method: give it a name and `own_shrinkage`.

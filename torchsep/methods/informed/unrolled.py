@@ -74,8 +74,8 @@ class Unrolled(Informed):
         weight_files.write(path, self.architecture, self.state_dict())
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self.cut)
-        inverse, noise = room.inverse(self)
+        room = Room(batch, self)
+        inverse, noise = room.inverse()
         length = room.mixing.length
         dryness = dryness_of(room.filters, self.sample_rate)
 

@@ -1,11 +1,12 @@
 """Wideband methods: `|x - A Φ* α|² / 2 + λ P(α)`, with the true convolution `A`, in time."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from torch import nn
 
 from torchsep.methods.base import Batch
 from torchsep.methods.informed.base import LamStart, LamStop, Sparse
+from torchsep.methods.informed.parts.problem import Problem
 from torchsep.methods.informed.parts.room import (
     Cut,
     Precondition,
@@ -16,12 +17,23 @@ from torchsep.methods.informed.parts.room import (
     in_time,
     same_circle,
 )
-from torchsep.methods.options import Iterations, Overlap, Window, WindowMs, about, with_options
+from torchsep.methods.informed.parts.schedule import RATIOS, solve_by_table
+from torchsep.methods.options import (
+    Iterations,
+    Overlap,
+    Window,
+    WindowMs,
+    about,
+    options_of,
+    with_options,
+)
 from torchsep.methods.result import Separation
 from torchsep.shrinkage import L1, L12, WindowedGroup
 
 Extent = Annotated[int, about("", ge=1, le=255)]
 Neighbourhood = Annotated[tuple[Extent, Extent], about("Frames and bins of a neighbourhood.")]
+
+_BESIDE_THE_TABLE = {"sample_rate", "cut", "snr_db", "checkpoint", "compile"}
 
 
 @with_options
@@ -37,14 +49,32 @@ class WidebandLasso(Sparse):
     ridge: Ridge = 3e-4
     snr_db: SnrDb = None
     precondition: Precondition = True
+    fitted: Annotated[
+        bool, about("If the iteration's options are at their defaults, take fewer, fitted steps.")
+    ] = True
 
     def own_shrinkage(self) -> nn.Module:
         return L1()
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self.cut, equalise=self.lam is None)
+        room = Room(batch, self, equalise=self.lam is None)
         frame = self.frame(room.target, self.window_ms, self.overlap, self.window)
-        return self.solve(in_time(room, frame, self), self.shrinkage)
+        problem = in_time(room, frame, self)
+        if self._follows_the_table(problem):
+            loop: dict[str, Any] = {
+                "checkpoint": self.checkpoint,
+                "compile": self.options["compile"],
+            }
+            return solve_by_table(problem, **loop)
+        return self.solve(problem, self.shrinkage)
+
+    def _follows_the_table(self, problem: Problem) -> bool:
+        """Only in the conditions that it was fitted in; a subclass may shrink in another way."""
+        usual = options_of(WidebandLasso)
+        changed = {name for name, x in usual.items() if self.options[name] != x.default}
+        ratio = problem.first.shape[1] / problem.fit.target.shape[1]
+        plain = type(self) is WidebandLasso and problem.start is None
+        return plain and changed <= _BESIDE_THE_TABLE and RATIOS[0] <= ratio <= RATIOS[1]
 
 
 @with_options
@@ -69,7 +99,7 @@ class WidebandELasso(Sparse):
         return L12()
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self.cut, equalise=self.lam is None)
+        room = Room(batch, self, equalise=self.lam is None)
         frame = self.frame(room.target, self.window_ms, self.overlap, self.window)
         return self.solve(in_time(room, frame, self), self.shrinkage)
 
@@ -92,7 +122,7 @@ class WidebandWGL(Sparse):
         return WindowedGroup(self.neighbourhood, self.learnable)
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self.cut, equalise=self.lam is None)
+        room = Room(batch, self, equalise=self.lam is None)
         frame = self.frame(room.target, self.window_ms, self.overlap, self.window)
         return self.solve(in_time(room, frame, self), self.shrinkage)
 

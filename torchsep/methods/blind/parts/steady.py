@@ -14,10 +14,11 @@ _FAINT = 0.003  # of a source's power
 _SUSTAINED = 0.28  # speech stays under 0.25, and music with held notes lies above 0.3
 
 
-def quiet_level(powers: Tensor, share: float = 0.2) -> Tensor:
-    """The power that this share of the sounding frames stays under: (..., frame) to (..., 1)."""
+def quiet_level(powers: Tensor, shares: tuple[float, ...] = (0.2,)) -> Tensor:
+    """What each share of the sounding frames stays under: (..., frame) to (..., share)."""
     silent = (powers <= 1e-9 * powers.amax(-1, keepdim=True)).sum(-1, keepdim=True)
-    rank = silent + ((powers.shape[-1] - silent) * share).long()
+    ranks = [((powers.shape[-1] - silent) * share).long() for share in shares]
+    rank = silent + torch.cat(ranks, -1)
     return powers.sort(-1).values.gather(-1, rank.clamp_max(powers.shape[-1] - 1))
 
 
@@ -30,13 +31,14 @@ def quietened(z: Tensor) -> Tensor:
     """One source's (batch, mic, frame, bin), less the steady noise that shows in its pauses."""
     powers = power(z).mean(1, keepdim=True)
     smooth = avg_pool2d(pad(powers, (1, 1, 2, 2), "replicate"), (5, 3), 1)
-    floor = _FLOOR_BIAS * quiet_level(smooth.mT, _FLOOR_SHARE).squeeze(-1) + 1e-12
+    lowest, median = quiet_level(smooth.mT.contiguous(), (_FLOOR_SHARE, 0.5)).unbind(-1)
+    floor = _FLOOR_BIAS * lowest + 1e-12
     # A held note has a floor too, but only in its own bins.
     floor = torch.minimum(floor, 2 * _across_bins(floor.log()).exp())
     mean = powers.mean(2).sum(-1, keepdim=True) + 1e-12
     # The faintest floor is the source's own. One that never pauses, such as a machine, has none.
     audible = floor.sum(-1, keepdim=True) / mean / _FAINT - 1
-    steadiness = quiet_level(smooth.mT, 0.5).sum(2) / mean
+    steadiness = median.sum(-1, keepdim=True) / mean
     floor = floor * audible.clamp(0, 1) * ((0.9 - steadiness) / 0.15).clamp(0, 1)
     return z * (1 - floor.unsqueeze(2) / (sliding_mean(powers, 3, -2) + 1e-10)).clamp_min(
         _LEAST_GAIN

@@ -32,7 +32,8 @@ _MOST_MICS = 16
 _ALL_ORDERS = 5  # microphones; with more, the order is improved by exchanges
 _LEAST_FRAMES = 24
 _LEAST_DETAIL = 0.05  # of the relations' smooth variation; filters without echoes have less
-_FITS, _CLEARLY_BETTER, _UNRELATED = 0.3, 0.05, 0.18  # correlations
+_FITS, _CLEARLY_BETTER, _UNRELATED = 0.3, 0.08, 0.18  # correlations
+_USUAL_SOURCES = 3
 _REPEATABLE = 0.2  # the least correlation of the fingerprints of the recording's two halves
 
 Order = tuple[int, ...]
@@ -76,7 +77,7 @@ def judge(batch: Batch, rate: int) -> list[Verdict]:
         tables, telling = correlations(batch.select(rows), rate, window_ms)
         # NumPy, because a search for each item must not cost tensor operations for each.
         for row, table, sure in zip(rows, tables.cpu().numpy(), telling.tolist(), strict=True):
-            verdicts[row] = _verdict(table) if sure else Verdict()
+            verdicts[row] = _verdict(table, batch.filters.shape[2]) if sure else Verdict()
     for row, verdict in enumerate(verdicts):
         if verdict.warning is not None:
             batch.warn(row, verdict.warning)
@@ -122,13 +123,14 @@ def _detail(z: Tensor) -> tuple[Tensor, Tensor]:
     return detail * (power(detail).sum((1, 2, 3), keepdim=True) + 1e-12).rsqrt(), share
 
 
-def _verdict(table: np.ndarray) -> Verdict:
+def _verdict(table: np.ndarray, n_sources: int) -> Verdict:
     given = tuple(range(len(table)))
     best = _best_order(table)
     as_given, at_best = _scores(table, [given, best]).tolist()
     if at_best > _FITS and at_best > as_given + _CLEARLY_BETTER:
         return Verdict(order=best)
-    return Verdict(unrelated=as_given < _UNRELATED)
+    # One talker alone shares only so much with the fingerprint of all.
+    return Verdict(unrelated=as_given < _UNRELATED * min(1, _USUAL_SOURCES / n_sources) ** 0.5)
 
 
 def _best_order(table: np.ndarray) -> Order:

@@ -57,16 +57,30 @@ class GaborDomain:
         step = 1 / (NORM_MARGIN * lipschitz)
         return Problem(self.batch, fit, first, step, self._warm_start(), self.result)
 
+    def preconditioned(self, ridge: float) -> Problem:
+        """The data term with each bin whitened by `(Ã Ã* + εI)⁻¹`, ε being `ridge` of its power.
+
+        Close microphones make `Ã` nearly singular, and the plain iteration then takes thousands.
+        """
+        fit = LeastSquares(self.mixing, self.target, back=self._inverse(ridge))
+        step = self.gains.new_ones(())
+        return Problem(
+            self.batch, fit, fit.back(self.target), step, self._warm_start(), self.result
+        )
+
     def exact_fit(self) -> Problem:
         """The constraint `Ã α = x̃`: each step, and a last one, projects onto it."""
-        assert isinstance(self.mixing, NarrowbandMixing)
-        ridge = 1e-5 * power(self.mixing.matrices).sum((1, 2), keepdim=True) + 1e-8
-        inverse = NarrowbandMixing(ridge_inverse(self.mixing.matrices, ridge))
+        inverse = self._inverse(1e-5)
         fit = LeastSquares(self.mixing, self.target, back=inverse)
         return Problem(
             self.batch, fit, inverse(self.target), self.gains.new_ones(()), self._warm_start(),
             lambda coefficients: self.result(coefficients + fit.descent(coefficients)),
         )  # fmt: skip
+
+    def _inverse(self, ridge: float) -> NarrowbandMixing:
+        assert isinstance(self.mixing, NarrowbandMixing)
+        size = power(self.mixing.matrices).sum((1, 2), keepdim=True)
+        return NarrowbandMixing(ridge_inverse(self.mixing.matrices, ridge * size + 1e-8))
 
     def _warm_start(self) -> Tensor | None:
         init = self.batch.init

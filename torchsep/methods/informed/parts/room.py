@@ -1,6 +1,6 @@
 """The exact convolution model of a recording, on a circle where the FFT diagonalises it."""
 
-from typing import Annotated, Any, Protocol
+from typing import Annotated, Any, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -44,15 +44,21 @@ _NOISE_RIDGE = 6.0  # the mixture's power over that of the error which a step ha
 _LONG_STEP = 1.3
 
 
+class RoomOptions(Protocol):
+    """What a `Room` reads of its method."""
+
+    cut: bool
+
+
 class Preconditioned(Protocol):
-    """What a `Room`'s inverse reads of its method."""
+    """What its inverse reads besides."""
 
     sample_rate: int
     ridge: float
     snr_db: float | None
 
 
-class Wideband(Preconditioned, Protocol):
+class Wideband(Protocol):
     """What `in_time` reads of its method."""
 
     precondition: bool
@@ -71,8 +77,8 @@ class Room:
         mask: (batch, 1, circle): 1 where it was recorded.
     """
 
-    def __init__(self, batch: Batch, cut: bool, equalise: bool = True) -> None:
-        self.batch = batch
+    def __init__(self, batch: Batch, options: RoomOptions, equalise: bool = True) -> None:
+        self.batch, self.options = batch, options
         self.filters, self.gains = filters_of(batch, equalise)
         taps = batch.taps or [self.filters.shape[-1]]
         self.length = (batch.spans or [batch.mixture.shape[-1]])[0] + taps[0] - 1
@@ -80,15 +86,16 @@ class Room:
         if len(set(taps)) > 1:
             self._lead = torch.tensor(taps).to(batch.mixture.device) - 1
         self.target, self.mask = self._delayed(batch.mixture), self._delayed(batch.observed)
-        if not cut:
+        if not options.cut:
             self.mask = torch.ones_like(self.mask)
         self.mixing = SpectralConvolution.from_filters(self.filters, self.length)
 
-    def inverse(self, options: Preconditioned) -> tuple[SpectralConvolution, Tensor]:
+    def inverse(self) -> tuple[SpectralConvolution, Tensor]:
         """`A* (A A* + εI)⁻¹`, and the (batch, 1, 1) noise power relative to the mixture.
 
         ε rises at the frequencies where noise is a large part of the mixture.
         """
+        options = cast("Preconditioned", self.options)
         frame = gabor_frame(self.batch.mixture, options.sample_rate, _NOISE_WINDOW_MS)
         noise, spectrum = noise_profile(self.batch, frame, options.snr_db)
         n_sources, n_frequencies = self.mixing.response.shape[-2:]
@@ -139,7 +146,7 @@ def in_time(room: Room, frame: GaborFrame | FrameUnion, method: Wideband) -> Pro
     model, inverse, lam_floor = room.mixing @ frame.H, None, None
     n_layers = len(frame.frames) if isinstance(frame, FrameUnion) else 1
     if method.precondition:
-        inverse, noise = room.inverse(method)
+        inverse, noise = room.inverse()
         fit = LeastSquares(model, room.target, room.mask, back=frame @ inverse)
         first = fit.back(room.target)
         step = room.target.new_full((), (_LONG_STEP if method.solver == "fista" else 1) / n_layers)
