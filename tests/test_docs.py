@@ -153,12 +153,20 @@ def test_the_example_method_runs_in_python_the_command_line_and_a_sweep(files, c
     assert "Ran 1 of 1 jobs; 0 failed" in cli("sweep", "method=wideband-firm", *small)[1]
 
 
+def described(stage):
+    if isinstance(stage, stages.Where):
+        otherwise = f" or else {described(stage.otherwise)}" if stage.otherwise else ""
+        return f"{described(stage.stage)} {stage.test.__name__.replace('_', ' ')}{otherwise}"
+    size = "+".join(map(str, stage.rounds)) if hasattr(stage, "rounds") else stage.window_ms
+    return f"{type(stage).__name__} {size}"
+
+
 def test_the_blind_page_shows_the_tables_of_stages_as_they_stand():
     shown = re.findall(
         r"^\| `([A-Z_]+)` \|.*\| (.*) \|$", PAGES["blind.md"].read_text("utf-8"), re.MULTILINE
     )
     assert dict(shown) == {
-        name: ", ".join(f"{type(stage).__name__} {stage.window_ms}" for stage in table)
+        name: ", ".join(map(described, table))
         for name, table in vars(stages).items()
-        if isinstance(table, tuple)
+        if isinstance(table, tuple) and name.isupper()
     }

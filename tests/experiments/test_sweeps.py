@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import torchsep
 from tests.support import tone_bursts, write_wav
 from torchsep.experiments.configs import CONF
 from torchsep.experiments.rooms import diffuse_noise
+from torchsep.experiments.scenes import SceneSpec, build_scenes
 from torchsep.experiments.sweeps.tables import holm
 
 SMALL = "scene.seconds=0.5", "scene.rate=8000", "scene.rt60=0.06", "n_mixtures=3"
@@ -143,3 +145,11 @@ def test_diffuse_noise_has_the_coherence_of_a_diffuse_field():
     hz, cross = signal.csd(first, second, 8000)
     found = cross.real / np.sqrt(signal.welch(first, 8000)[1] * signal.welch(second, 8000)[1])
     np.testing.assert_allclose(found, np.sinc(2 * hz * 0.1 / 343), atol=0.08)
+
+
+@pytest.mark.parametrize("cut", [False, True])
+def test_array_scenes_stack_and_a_move_changes_only_the_known_filters(cut):
+    spec = SceneSpec(2, rate=4000, seconds=0.2, mixing="array", rt60=0.1, spacing=0.2, cut=cut)
+    seated, moved = (build_scenes(replace(spec, moved=metres), 3, 1) for metres in (0, 0.1))
+    np.testing.assert_array_equal(moved.mixture, seated.mixture)
+    assert np.linalg.norm(moved.filters - seated.filters) > 0.3 * np.linalg.norm(seated.filters)

@@ -132,8 +132,18 @@ def build_scenes(
     """
     spec.check()
     built = [_scene(spec, (seed, index), corpora) for index in range(count)]
-    mixture, filters, sources, images = (np.array(x, np.float32) for x in zip(*built, strict=True))
+    mixture, filters, sources, images = map(_stacked, zip(*built, strict=True))
     return Scenes(mixture, filters, sources, images, spec.rate)
+
+
+def _stacked(arrays: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Each array has a room of its own, which rings for longer or shorter."""
+    stacked = np.zeros(
+        (len(arrays), *arrays[0].shape[:-1], max(x.shape[-1] for x in arrays)), np.float32
+    )
+    for row, x in zip(stacked, arrays, strict=True):
+        row[..., : x.shape[-1]] = x
+    return stacked
 
 
 def _scene(

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.fft import irfft, rfft
-from torch.nn.functional import adaptive_avg_pool1d, pad, smooth_l1_loss
+from torch.nn.functional import pad, smooth_l1_loss
 
 from torchsep.algebra import power, real_at_the_ends
 from torchsep.experiments.training.examples import Mixtures
@@ -13,7 +13,7 @@ from torchsep.methods.frames import gabor_frame
 from torchsep.methods.informed.unrolled import CROSSOVER_HZ, Unrolled
 from torchsep.methods.refitting.circle import Circle
 from torchsep.methods.refitting.model import HIGH_BANDS, LOW_HZ, Bands
-from torchsep.methods.refitting.solver import Estimate
+from torchsep.methods.refitting.solver import Estimate, log_share_astray
 from torchsep.operators import fast_length
 
 _UNHEARD_SECONDS = 0.05  # the end of a source has not reached the microphones yet
@@ -116,13 +116,8 @@ def _dry_snr(band: Circle, truth: Tensor, estimate: Tensor) -> Tensor:
 
 
 def _misjudgement(true: Tensor, found: Estimate) -> Tensor:
-    """Against the share of the true filters that lies off the direction of the found ones."""
-    response, energy = found.response.detach(), power(true).sum(1)
-    along = power((response.conj() * true).sum(1)) / (power(response).sum(1) + 1e-9)
-    off, total = (
-        adaptive_avg_pool1d(x, found.log_error.shape[-1]) for x in (energy - along, energy)
-    )
-    return smooth_l1_loss(found.log_error, (off.clamp_min(0) / (total + 1e-9) + 1e-4).log())
+    error = log_share_astray(true, found.response.detach(), found.log_error.shape[-1])
+    return smooth_l1_loss(found.log_error, error)
 
 
 def _snr(wanted: Tensor, error: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch.nn.functional import interpolate
 
 from torchsep.algebra import power
 from torchsep.methods.blind.cascade import stages
+from torchsep.methods.blind.cascade.learned import FILTER_SECONDS
 from torchsep.methods.blind.cascade.mixture import Mixture, dereverberated
 from torchsep.methods.levels import unit_power
 from torchsep.methods.refitting.circle import Circle
@@ -34,5 +35,5 @@ def blind_start(band: Circle, images: Tensor, rng: Generator) -> Circle:
     if images.shape[1] > images.shape[2]:
         table = (stages.Lines(128, 10), stages.FullRank(192, 5), stages.Sparse(256, 15, 0.7))
     guess = stages.run(table[: rng.integers(1, len(table) + 1)], mixture, view.masked(masks))
-    band = replace(band, seconds=stages.FILTER_SECONDS)
+    band = replace(band, seconds=FILTER_SECONDS)
     return band.explaining(guess, dereverberated(guess, mixture.rate).select(2, 0))

@@ -9,7 +9,8 @@ from torchsep.methods.informed.base import Informed
 from torchsep.methods.informed.parts.room import Cut, Room, circle_length, same_circle
 from torchsep.methods.options import Checkpoint, Compile, Learnable, about, with_options
 from torchsep.methods.refitting.circle import Circle
-from torchsep.methods.refitting.model import Bands, Part
+from torchsep.methods.refitting.model import LOW_HZ, Bands
+from torchsep.methods.refitting.solver import Estimate
 from torchsep.methods.result import Separation
 from torchsep.methods.weights import Architecture
 
@@ -45,13 +46,14 @@ class LearnedPALM(Informed):
         """Write the weights, for `weights=`."""
         self.bands.save(path)
 
-    def lowest(self, batch: Batch) -> Part:
-        """The low band alone, which shows how far the filters are off."""
-        return self.bands.lowest(self._circle(Room(batch, self)), **self.loop)
+    def trial(self, batch: Batch) -> tuple[Circle, Estimate]:
+        """The low band after one refit, which shows how far the filters are off."""
+        band = self._circle(Room(batch, self)).band(0, LOW_HZ)
+        return band, self.bands.low(band, rounds=2)
 
-    def separate(self, batch: Batch, low: Part | None = None) -> Separation:
+    def separate(self, batch: Batch) -> Separation:
         room = Room(batch, self)
-        sources, images = self.bands(self._circle(room), low, batch.callback, **self.loop)
+        sources, images = self.bands(self._circle(room), callback=batch.callback, **self.loop)
         return Separation(room.dry(sources), room.recorded(images))
 
     def _circle(self, room: Room) -> Circle:

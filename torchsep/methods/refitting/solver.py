@@ -37,11 +37,13 @@ class Estimate(NamedTuple):
         response: Complex (batch, mic, source, frequency): the filters that they belong to.
         log_error: (batch, source, patch): the share of their energy that the network holds to
             point the wrong way.
+        ridge: (batch, 1, patch): for the next source step, as a share of the filters' power.
     """
 
     sources: Tensor
     response: Tensor
     log_error: Tensor
+    ridge: Tensor
 
     def image_spectra(self) -> Tensor:
         """Complex (batch, source, mic, frequency), of an orthonormal transform."""
@@ -209,8 +211,19 @@ class RoundSolver(nn.Module):
         return linear(summary, self.belief_out.to(both), bias).mT
 
 
+def log_share_astray(response: Tensor, other: Tensor, count: int) -> Tensor:
+    """Of one response's energy, the log share that lies off another's direction.
+
+    Shapes: complex (batch, mic, source, frequency) to (batch, source, count) bands.
+    """
+    energy = power(response).sum(1)
+    along = power((other.conj() * response).sum(1)) / (power(other).sum(1) + 1e-9)
+    off, total = (adaptive_avg_pool1d(x, count) for x in (energy - along, energy))
+    return (off.clamp_min(0) / (total + 1e-9) + 1e-4).log()
+
+
 def _estimate(state: State) -> Estimate:
-    return Estimate(state[0], state[1], state[2].select(2, 0))
+    return Estimate(state[0], state[1], state[2].select(2, 0), _ridge(state[2]))
 
 
 def _colour(circle: Circle, response: Tensor) -> Tensor:

@@ -5,34 +5,32 @@ sources apart, and long ones hold the room's reverberation. So the windows grow 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint as recompute
 
 from torchsep import hardware
-from torchsep.algebra import per_item
-from torchsep.methods.blind.cascade.mixture import Mixture, dereverberated
+from torchsep.algebra import item_sum, per_item
+from torchsep.methods.batching import groups, take
+from torchsep.methods.blind.cascade.learned import refitted
+from torchsep.methods.blind.cascade.mixture import Mixture
 from torchsep.methods.blind.parts import ctf, diagonal, gaussian
 from torchsep.methods.blind.parts.lines import binwise_masks, cluster
 from torchsep.methods.blind.parts.nmf import banded_factors
 from torchsep.methods.blind.parts.steady import quietened, sounding
 from torchsep.methods.blind.parts.view import View
 from torchsep.methods.blind.parts.whitened import Whitened
-from torchsep.methods.refitting.circle import Circle
-from torchsep.operators import fast_length
 from torchsep.shrinkage import L1
 from torchsep.solvers import PALM, geometric, unroll
 from torchsep.solvers.loop import Callback, State
 
 Stage = Callable[[Mixture, Tensor], Tensor]
 
-FILTER_SECONDS = 0.33  # of the filters that the learned stage fits
-
 _BASES = 16
+_TRACE = 3e-3
 _CLEARLY = 0.03  # nats for each point
 
 
@@ -130,25 +128,12 @@ class Sparse:
 
 @dataclass(frozen=True)
 class Learned:
-    """Learned PALM, from the filters that lead from each dereverberated image to that image.
+    """Learned PALM, for so many `rounds` in each band; any above those stay as they are."""
 
-    Its sources are dry, and so far sparser than images are. The mean gives it `weight`.
-    """
-
-    weight: float
+    rounds: tuple[int, ...]
 
     def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
-        assert mixture.network is not None
-        signal, rate = mixture.signal, mixture.rate
-        length = fast_length(signal.shape[-1] + round(FILTER_SECONDS * rate))
-        lead = length - signal.shape[-1]
-        dry = dereverberated(images, rate).select(2, 0)
-        target, mask, *guess = (
-            pad(x, (lead, 0)) for x in (signal, (signal != 0).any(1, True).to(signal), images, dry)
-        )
-        circle = Circle(target, mask, target, rate, FILTER_SECONDS).explaining(*guess)
-        _, found = mixture.network(circle, **mixture.loop)
-        return images + self.weight * (found[..., lead:] - images)
+        return refitted(mixture, images, self.rounds)
 
 
 @dataclass(frozen=True)
@@ -175,6 +160,37 @@ class Quieten:
         return torch.stack([frame.adjoint(quietened(frame(x) * live)) for x in images.unbind(1)], 1)
 
 
+@dataclass(frozen=True)
+class Where:
+    """One stage for the items that pass a test, and another, if any, for the rest."""
+
+    test: Callable[[Mixture, Tensor], Tensor]
+    stage: Stage
+    otherwise: Stage | None = None
+
+    def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
+        with torch.no_grad():
+            passed = hardware.read_rows(self.test(mixture, images), True)
+        parts, order = [], []
+        for passes, rows in groups(passed).items():
+            stage, own = self.stage if passes else self.otherwise, take(images, rows)
+            some = replace(mixture, signal=take(mixture.signal, rows))
+            parts.append(own if stage is None else stage(some, own))
+            order += rows
+        return take(torch.cat(parts), sorted(range(len(order)), key=order.__getitem__))
+
+
+def in_music(mixture: Mixture, images: Tensor) -> Tensor:
+    """(batch,): it holds notes, which repay a longer window."""
+    return mixture.sustained()
+
+
+def in_noise(mixture: Mixture, images: Tensor) -> Tensor:
+    """(batch,): the images leave more than a trace of the mixture."""
+    rest, whole = (item_sum(x.square()) for x in (mixture.signal - images.sum(1), mixture.signal))
+    return rest > _TRACE * whole
+
+
 Table = tuple[Stage, ...]
 
 SPARE_MICS: Table = (
@@ -184,16 +200,16 @@ SPARE_MICS: Table = (
     Quieten(64),
 )
 AS_MANY_MICS: Table = (
-    Diagonal(128, n_iter=8),
-    Diagonal(256, n_iter=15, rival=True),
-    Diagonal(384, n_iter=22, overlap=0.75),
-    Sparse(256, n_iter=30, weight=0.4),
+    Diagonal(128, n_iter=6),
+    Diagonal(256, n_iter=10, rival=True),
+    Where(in_music, Diagonal(384, n_iter=22, overlap=0.75)),
+    Where(in_noise, Learned((6, 5, 2)), Learned((4, 2))),
     Quieten(64),
 )
 TOO_FEW_MICS: Table = (
     Lines(128, n_iter=10),
     FullRank(192, n_iter=10),
-    Sparse(256, n_iter=30, weight=0.7),
+    Learned((6, 5, 2)),
     Quieten(64),
 )
 IN_TURNS: Table = (Diagonal(192, n_iter=5), Quieten(48, overlap=0.5))
