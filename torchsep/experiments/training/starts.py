@@ -11,8 +11,12 @@ from torchsep.algebra import power
 from torchsep.methods.blind.cascade import stages
 from torchsep.methods.blind.cascade.learned import FILTER_SECONDS
 from torchsep.methods.blind.cascade.mixture import Mixture, dereverberated
+from torchsep.methods.blind.parts import ctf
+from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.methods.levels import unit_power
 from torchsep.methods.refitting.circle import Circle
+from torchsep.shrinkage import L1
+from torchsep.solvers import PALM, geometric
 
 _CONFUSED = 0.25  # the share of starts in which two sources change places in some bins
 
@@ -33,7 +37,18 @@ def blind_start(band: Circle, images: Tensor, rng: Generator) -> Circle:
         confused.copy_(confused.flip(1))
     table: stages.Table = (stages.Diagonal(128, 5), stages.Diagonal(256, 5))
     if images.shape[1] > images.shape[2]:
-        table = (stages.Lines(128, 10), stages.FullRank(192, 5), stages.Sparse(256, 15, 0.7))
+        table = (stages.Lines(128, 10), stages.FullRank(192, 5), _sparse)
     guess = stages.run(table[: rng.integers(1, len(table) + 1)], mixture, view.masked(masks))
     band = replace(band, seconds=FILTER_SECONDS)
     return band.explaining(guess, dereverberated(guess, mixture.rate).select(2, 0))
+
+
+def _sparse(mixture: Mixture, images: Tensor) -> Tensor:
+    """A little C-PALM, for starts that are better than most."""
+    frame = mixture.frame(256, 0.75)
+    data = Whitened(frame(mixture.signal))
+    start = ctf.first_guess(data, frame(images), images.shape[1], 3, mixture.seed)
+    lams = geometric(images.new_full((), 0.3), images.new_full((), 0.1), 15)
+    sources, kernels, *_ = PALM(inertia=0.8)(data.x.mT.contiguous(), L1(), *start, lams).state
+    sparse = frame.adjoint(ctf.images_of(sources, ctf.unwhitened(data, kernels)))
+    return images + 0.7 * (sparse - images)

@@ -17,22 +17,19 @@ _POST_FILTER = 0.4  # exponent of the mask that follows the beamformer
 def dry_sources(mixture: Mixture, images: Tensor, ref_mic: int, in_turns: bool) -> Tensor:
     """(batch, source, mic, time) to (batch, source, time).
 
-    WPE dries the mixture, guided by the images. A beamformer then picks out each talker, and
-    the stages separate it once more. Their errors differ, so their mean beats both.
+    The learned stage's images are so clean that WPE on each is best. Elsewhere WPE dries the
+    mixture, guided by the images. A beamformer then picks out each talker, and the stages separate
+    it once more. Their errors differ, so their mean beats both.
     """
     (n_sources, n_mics), wet = images.shape[1:3], images.select(2, ref_mic)
+    if n_sources >= n_mics and not in_turns:
+        return dereverberated(images, mixture.rate).select(2, ref_mic)
     dry = replace(mixture, signal=dereverberated(mixture.signal, mixture.rate, 3, wet))
-
-    def separated(table: stages.Table) -> Tensor:
-        again = stages.run(table, dry, images).narrow(2, ref_mic, 1)
-        return stages.Quieten(_WINDOW_MS)(dry, again).squeeze(2)
-
-    if n_sources > n_mics and not in_turns:  # a beamformer has too few nulls
-        return separated(stages.DRY_TOO_FEW_MICS)
     beams = _beamformed(dry, wet, ref_mic)
     if in_turns and n_sources > n_mics - _SPARE_FOR_TURNS:
         return beams
-    return (beams + separated(stages.DRY)) / 2
+    again = stages.run(stages.DRY, dry, images).narrow(2, ref_mic, 1)
+    return (beams + stages.Quieten(_WINDOW_MS)(dry, again).squeeze(2)) / 2
 
 
 def _beamformed(mixture: Mixture, guess: Tensor, ref_mic: int) -> Tensor:

@@ -17,14 +17,12 @@ from torchsep.algebra import item_sum, per_item
 from torchsep.methods.batching import groups, take
 from torchsep.methods.blind.cascade.learned import refitted
 from torchsep.methods.blind.cascade.mixture import Mixture
-from torchsep.methods.blind.parts import ctf, diagonal, gaussian
+from torchsep.methods.blind.parts import diagonal, gaussian
 from torchsep.methods.blind.parts.lines import binwise_masks, cluster
 from torchsep.methods.blind.parts.nmf import banded_factors
 from torchsep.methods.blind.parts.steady import quietened, sounding
 from torchsep.methods.blind.parts.view import View
-from torchsep.methods.blind.parts.whitened import Whitened
-from torchsep.shrinkage import L1
-from torchsep.solvers import PALM, geometric, unroll
+from torchsep.solvers import unroll
 from torchsep.solvers.loop import Callback, State
 
 Stage = Callable[[Mixture, Tensor], Tensor]
@@ -102,28 +100,6 @@ class FullRank:
         step = partial(gaussian.mnmf_step, view.data, long=True)
         state = unroll(step, start, self.n_iter, **mixture.loop).state
         return view.images(gaussian.mnmf_images(view.data, state).unbind(1))
-
-
-@dataclass(frozen=True)
-class Sparse:
-    """C-PALM, which models what outlasts a window, and leaves weak points to the noise.
-
-    It errs in other ways than the stage before, so a mean that gives it `weight` beats both.
-    """
-
-    window_ms: float
-    n_iter: int
-    weight: float
-
-    def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
-        frame = mixture.frame(self.window_ms, 0.75)
-        data = Whitened(frame(mixture.signal))
-        start = ctf.first_guess(data, frame(images), images.shape[1], 3, mixture.seed)
-        lams = geometric(images.new_full((), 0.3), images.new_full((), 0.1), self.n_iter)
-        solver = PALM(inertia=0.8, **mixture.loop)
-        sources, kernels, *_ = solver(data.x.mT.contiguous(), L1(), *start, lams).state
-        sparse = frame.adjoint(ctf.images_of(sources, ctf.unwhitened(data, kernels)))
-        return images + self.weight * (sparse - images)
 
 
 @dataclass(frozen=True)
@@ -214,9 +190,8 @@ TOO_FEW_MICS: Table = (
 )
 IN_TURNS: Table = (Diagonal(192, n_iter=5), Quieten(48, overlap=0.5))
 IN_TURNS_TOO_FEW_MICS: Table = (Share(64), Quieten(48, overlap=0.5))
-# For dry voices these follow, on the dereverberated mixture.
+# For dry voices this follows, on the dereverberated mixture.
 DRY: Table = (Diagonal(128, n_iter=6),)
-DRY_TOO_FEW_MICS: Table = (FullRank(128, n_iter=6), Sparse(128, n_iter=20, weight=0.6))
 
 
 def run(table: Table, mixture: Mixture, images: Tensor, callback: Callback | None = None) -> Tensor:
