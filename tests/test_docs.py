@@ -84,7 +84,7 @@ def test_every_other_command_is_checked_or_marked(page):
     known = "torchsep ", "pip install ", ".ci/run", "python -m benchmarks"
     table = (ROOT / "benchmarks/__main__.py").read_text("utf-8")
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
-        assert line.lstrip().startswith(known), line
+        assert line.isspace() or line.lstrip().startswith(known), line
         if line.startswith("python -m benchmarks"):
             words = shlex.split(line, comments=True)[3:]
             assert all(f'"{word}"' in table for word in words[:1]), line

@@ -1,7 +1,7 @@
 # torchsep train corpus=FOLDER [key=value ...]
 defaults:
   - _self_
-  - method: unrolled       # or learned-palm, whose file overrides what follows
+  - model: unrolled        # or learned-palm, whose file overrides what follows
 
 corpus: ???                # any folder of audio
 out: runs/unrolled         # checkpoint, log and weights; the same command resumes

@@ -83,7 +83,7 @@ def test_two_processes_train_as_one_does_on_twice_the_batch(cli, corpus, tmp_pat
 
 def test_learned_palm_starts_from_unrolled_and_joins_two_runs(cli, corpus, tmp_path):
     common = (
-        "train", f"corpus={corpus}", "method=learned-palm", "steps=2", "validation_mixtures=1",
+        "train", f"corpus={corpus}", "model=learned-palm", "steps=2", "validation_mixtures=1",
         "network.low.n_iter=2", "network.high.n_iter=2", "variety.rt60=[0.08,0.1]", "device=cpu",
         "variety.seconds=0.8", "variety.high_band_seconds=0.8", "variety.sources={6:0,5:0,4:0}",
     )  # fmt: skip

@@ -6,7 +6,7 @@ import torch
 from scipy.signal import fftconvolve
 
 import torchsep
-from tests.methods.cases import cases, informed
+from tests.methods.cases import cases
 from tests.support import RATE, gap, mix, snr, tone_bursts, toy_scene
 from torchsep.operators import Convolution, GaborFrame, fast_length
 from torchsep.shrinkage import L1
@@ -26,7 +26,7 @@ def test_estimates_line_up_in_time_and_level(case):
     assert snr(late.sources[:, :7000], separate(late, case.name).sources[:, :7000]) > 5
 
 
-@informed
+@cases(lambda case: case.informed and case.name != "learned-palm")  # which corrects them
 def test_images_are_the_sources_through_their_filters(case):
     scene = toy_scene()
     out = case(scene.mixture, scene.filters)

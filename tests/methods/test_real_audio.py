@@ -17,6 +17,7 @@ from torchsep.methods.blind.cascade.dry import dry_sources
 from torchsep.methods.blind.cascade.mixture import Mixture
 from torchsep.methods.blind.cascade.talkers import Search
 from torchsep.methods.blind.parts.view import masked
+from torchsep.methods.refitting.model import Bands
 from torchsep.metrics import evaluate
 
 
@@ -77,7 +78,8 @@ def sdr(truth, estimate):
 )
 def test_the_stages_of_blind_auto_improve_on_its_start(data, n_mics, n_sources, floors):
     mixture, images, dry = on_an_array(data, n_mics, n_sources, seconds=8)
-    given = Mixture(torch.tensor(mixture / mixture.std())[None], 16000)
+    network = Bands().requires_grad_(False)
+    given = Mixture(torch.tensor(mixture / mixture.std())[None], 16000, network=network)
     talkers = Search(given).told_count(n_sources)
     found = masked(given.signal, talkers.frame, talkers.masks)
     scores = [sdr(images, found[0, :, 0])]
@@ -88,6 +90,7 @@ def test_the_stages_of_blind_auto_improve_on_its_start(data, n_mics, n_sources, 
     # Clustering again and a longer window pay off only in the stages after them.
     assert (np.diff(scores) > 0.05).sum() >= len(scores) - 2, scores
     assert np.diff(scores).min() > -1, scores
+    print(scores, dried)
     assert scores[-1] > floors[0]
     assert dried > max(wet + 1, floors[1])
 

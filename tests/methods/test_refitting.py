@@ -86,10 +86,10 @@ def test_reordering_the_sources_reorders_the_output():
 
 def test_weights_are_small_and_belong_to_one_method(tmp_path):
     assert SHIPPED_WEIGHTS.stat().st_size < 1e6
-    scene, layer = toy_scene(), torchsep.LearnedPALM(sample_rate=RATE)
+    scene, layer = toy_scene(length=2 * RATE), torchsep.LearnedPALM(sample_rate=RATE)
     layer.bands.high.steps *= 0.5
     layer.save(mine := tmp_path / "mine.safetensors")
-    given = scene.mixture, scene.filters + 0.1 * torch.randn_like(scene.filters)
+    given = scene.mixture, scene.filters + 0.015 * torch.randn_like(scene.filters)
     own = torchsep.separate(*given, sample_rate=RATE, weights=mine)
     assert gap(own.sources, layer(*given).sources) < 1e-5
     assert gap(own.sources, torchsep.separate(*given, sample_rate=RATE).sources) > 1e-2

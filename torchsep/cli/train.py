@@ -3,7 +3,7 @@
 The same command resumes an interrupted run, and it runs under torchrun.
 
   torchsep train corpus=speech/ out=runs/mine steps=20000
-  torchsep train corpus=speech/ method=learned-palm init=runs/mine/weights.safetensors
+  torchsep train corpus=speech/ model=learned-palm init=runs/mine/weights.safetensors
   torchsep separate x.wav --filters f.npz --out y --method unrolled \\
       --set weights=runs/mine/weights.safetensors
 """

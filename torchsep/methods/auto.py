@@ -27,10 +27,10 @@ from torchsep.methods.informed.hybrid import HybridWGL
 from torchsep.methods.informed.learned_palm import LearnedPALM
 from torchsep.methods.informed.parts.fit import judge
 from torchsep.methods.informed.parts.mending import mended
-from torchsep.methods.informed.trust import as_far_as_trusted, in_the_order_of
 from torchsep.methods.informed.unrolled import Unrolled
 from torchsep.methods.options import Checkpoint, Compile, Learnable, Seed, about, with_options
-from torchsep.methods.result import Separation, fit_length, map_signals
+from torchsep.methods.result import Separation
+from torchsep.methods.with_filters import WithFilters
 from torchsep.operators import fast_length
 
 NOBODY = "no source was found: the recording holds only steady noise, or silence"
@@ -138,20 +138,11 @@ class Auto(Separator):
         verdicts, exact = judge(batch, self.sample_rate), self._informed(batch.filters)
         if self.exact_filters or self.wants_network:
             return exact.separate(batch)
-        n_sources, length = batch.filters.shape[2], batch.mixture.shape[-1]
+        return WithFilters(exact, self.palm, self._prepared)(batch, verdicts)
 
-        def run(span: int | None, rows: list[int]) -> Separation:
-            part = batch.select(rows)
-            if span is None:
-                return as_far_as_trusted(part, [verdicts[row] for row in rows], exact, self.palm)
-            found = self._in_a_room(n_sources, replace(part, mixture=part.mixture[..., :span]), 0)
-            found = in_the_order_of(part, found, self.sample_rate)
-            return map_signals(found, partial(fit_length, length=length))
-
-        # Filters that do not fit at all are worse than none.
-        spans = zip(batch.spans or [length] * len(verdicts), verdicts, strict=True)
-        blind = (span if x.unrelated and n_sources <= MAX_SOURCES else None for span, x in spans)
-        return by_group(blind, run)
+    def _prepared(self, signal: Tensor) -> Mixture:
+        loop = self.checkpoint, self.options["compile"]
+        return Mixture(signal, self.sample_rate, self.seed, *loop, self.palm.bands)
 
     def _blind(self, count: int, batch: Batch, ref_mic: int) -> Separation:
         def run(panned: bool, rows: list[int]) -> Separation:
@@ -163,9 +154,7 @@ class Auto(Separator):
         return by_group(hardware.read_rows(self.is_panned(batch.mixture), False), run)
 
     def _in_a_room(self, count: int, batch: Batch, ref_mic: int) -> Separation:
-        loop = self.checkpoint, self.options["compile"]
-        mixture = Mixture(batch.mixture, self.sample_rate, self.seed, *loop, self.palm.bands)
-        cascade = Cascade(mixture, ref_mic, self.dereverb, batch.callback)
+        cascade = Cascade(self._prepared(batch.mixture), ref_mic, self.dereverb, batch.callback)
         if batch.turns is not None:
             return cascade.told_turns(batch.turns)
         if self.n_sources != "auto":

@@ -54,6 +54,7 @@ class PalmScorer(nn.Module):
     def __init__(self, model: Bands) -> None:
         super().__init__()
         self.model = model
+        model.low.rough_gradients = model.high.rough_gradients = True
 
     def forward(self, batch: Mixtures) -> tuple[Tensor, Tensor]:
         rng = np.random.default_rng(batch.seed)

@@ -26,7 +26,7 @@ class Training:
 
     corpus: str
     out: str
-    method: str
+    model: str
     init: str | None
     init_high: str | None
     device: str
@@ -72,7 +72,7 @@ def train(
 
     with join_ranks(s.device, shares_tensors=True) as ranks:
         device, rank, size = ranks.device, ranks.rank, ranks.size
-        model, scorer = models.create(s.method, shape, s.init, s.init_high)
+        model, scorer = models.create(s.model, shape, s.init, s.init_high)
         model.to(device)
         optimisers = _optimisers(model, s.learning_rate)
         peaks = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]

@@ -1,97 +1,83 @@
-"""How `auto` finds out how far to trust the filters."""
+"""How far to trust filters, judged by a short trial of learned PALM."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from enum import IntEnum
 
 import torch
 from torch import Tensor
 
-from torchsep import hardware
-from torchsep.algebra import item_sum, magnitude, matvec
-from torchsep.methods.base import Batch, Separator
-from torchsep.methods.batching import by_group
-from torchsep.methods.blind.parts.alignment import best_permutation
-from torchsep.methods.blind.parts.delays import MAX_DELAY, correlation_peak
-from torchsep.methods.informed.learned_palm import LearnedPALM
-from torchsep.methods.informed.parts.fit import Verdict
+from torchsep.algebra import item_sum, matvec, power
+from torchsep.methods.frames import gabor_frame
 from torchsep.methods.refitting.circle import Circle
 from torchsep.methods.refitting.solver import Estimate, log_share_astray
-from torchsep.methods.result import Separation
-from torchsep.operators import fast_length
 from torchsep.operators.convolution import ridge_inverse
 
-_SURPRISING = 1.2
-_NOISY = 0.1  # the network's ridge
+_SURPRISING = 2.8  # exact filters stay under 2.3, and a move of 1 cm gives 3.8
+_FAR = 0.013  # of the filters' energy, turned by the refit; a move of 10 cm gives 0.03
+_NOISY = 0.06  # the network's ridge
 _AS_GOOD = 4e-3  # an inverse that is this close to the trial is better than the trial
-_PLAIN_RIDGE = 3e-4
-_EARLY_SECONDS = 0.1
+_UNEXPLAINED, _COHERENT = 1e-3, 0.01
+_PLAIN_RIDGE = 1e-5
+_WINDOW_MS = 128
+_LEAST_SECONDS = 1.5  # a shorter recording cannot correct its filters
 
 
-def as_far_as_trusted(
-    batch: Batch, verdicts: Sequence[Verdict], exact: Separator, palm: LearnedPALM
-) -> Separation:
-    """Each item by `exact` if a trial on the low band finds nothing to correct, else by `palm`.
+class Trust(IntEnum):
+    """What filters are worth."""
 
-    Filters that fit another order of the channels are put in that order first.
+    EXACT = 0
+    NEAR = 1
+    FAR = 2
+    NONE = 3
+
+
+def trust_of(band: Circle, trial: Estimate) -> Tensor:
+    """(batch,) values of `Trust`, from the low band and its estimate after one refit.
+
+    Noise counts as an error of the filters, as the methods for exact ones take it to be white.
     """
-    assert batch.filters is not None
-    if any(verdict.order for verdict in verdicts):
-        given = range(batch.mixture.shape[1])
-        orders = torch.tensor([verdict.order or given for verdict in verdicts]).argsort(1)
-        rows = orders.to(batch.filters.device).view(*orders.shape, 1, 1)
-        batch = replace(batch, filters=batch.filters.take_along_dim(rows, 1))
-    with torch.no_grad():
-        wrong = hardware.read_rows(_needs_correcting(*palm.trial(batch)), True)
-    return by_group(wrong, lambda key, rows: (palm if key else exact).separate(batch.select(rows)))
-
-
-def _needs_correcting(band: Circle, trial: Estimate) -> Tensor:
-    """(batch,). The methods for exact filters also lose in noise, which they take to be white."""
     n_mics, n_sources = trial.response.shape[1:3]
-    noisy = trial.ridge.log().mean((1, 2)) > math.log(_NOISY)
-    doubtful = noisy | (_surprise(band, trial) > math.log(_SURPRISING))
-    if n_sources > n_mics:
-        return doubtful
-    return doubtful | (_disagreement(band, trial) > _AS_GOOD)
-
-
-def _surprise(band: Circle, trial: Estimate) -> Tensor:
-    """The log of how far the refit turned the filters, over the error that the network expects.
-
-    Music and noise make any refit stray, and the network knows that. A move shows most in the
-    upper half of the band.
-    """
     count = trial.log_error.shape[-1]
-    turned = log_share_astray(trial.response, band.response, count)
-    return (turned - trial.log_error)[..., count // 2 :].mean((1, 2))
-
-
-def _disagreement(band: Circle, trial: Estimate) -> Tensor:
-    """The share of the images' energy by which those of the plain inverse differ."""
-    inverse = ridge_inverse(band.response, _PLAIN_RIDGE * band.response.shape[2])
-    sources = matvec(inverse, torch.fft.rfft(band.target, norm="ortho"))
-    learned = trial.image_spectra()
-    gap = learned - band.response.transpose(1, 2) * sources.unsqueeze(2)
-    apart, total = (
-        item_sum((torch.fft.irfft(x, band.length) * band.mask.unsqueeze(1)).square())
-        for x in (gap, learned)
+    # A move shows most in the upper half of the band.
+    turned, expected = (
+        x[..., count // 2 :].mean((1, 2))
+        for x in (log_share_astray(trial.response, band.response, count), trial.log_error)
     )
-    return apart / (total + 1e-12)
+    # Music and noise make any refit stray, and the network expects that.
+    wrong = turned - expected > math.log(_SURPRISING)
+    far = (turned > math.log(_FAR)) & (turned > expected)
+    wrong |= trial.ridge.log().mean((1, 2)) > math.log(_NOISY)
+    if n_sources <= n_mics:
+        wrong = _spoils_the_inverse(band, trial)
+        far &= wrong
+    enough = band.mask.sum((1, 2)) > _LEAST_SECONDS * band.rate
+    return torch.where(far, int(Trust.FAR), wrong.long()) * enough
 
 
-def in_the_order_of(batch: Batch, blind: Separation, rate: int) -> Separation:
-    """A blind result's signals, each in the place of the filters whose delays are nearest.
+def _spoils_the_inverse(band: Circle, trial: Estimate) -> Tensor:
+    """With enough microphones, a sound inverse beats any network, whatever the sources are.
 
-    That also keeps a source in its place from one chunk to the next.
+    It is sound if it agrees with the trial, or explains all of the mixture by unrelated sources.
     """
-    assert batch.filters is not None
-    assert blind.tdoas is not None
-    size = 2 * fast_length(round(_EARLY_SECONDS * rate))
-    spectra = torch.fft.rfft(batch.filters.detach().transpose(1, 2), size)
-    cross = spectra * spectra.narrow(2, 0, 1).conj()
-    own, _ = correlation_peak(cross / magnitude(cross), rate / size, MAX_DELAY)
-    gaps = (own.unsqueeze(2) - blind.tdoas.unsqueeze(1)).square().sum(-1)
-    order = best_permutation(-gaps * rate**2).argmax(-1).unsqueeze(-1)
-    images = blind.images.take_along_dim(order.unsqueeze(-1), 1)
-    return Separation(blind.sources.take_along_dim(order, 1), images)
+    inverse = ridge_inverse(band.response, _PLAIN_RIDGE * band.response.shape[2])
+    mixture = torch.fft.rfft(band.target, norm="ortho")
+    sources = matvec(inverse, mixture)
+    images, learned = band.response.transpose(1, 2) * sources.unsqueeze(2), trial.image_spectra()
+
+    def energy(spectra: Tensor) -> Tensor:
+        signals = torch.fft.irfft(spectra.flatten(1, -2), band.length)
+        return item_sum((signals * band.mask).square())
+
+    differs = energy(learned - images) > _AS_GOOD * energy(learned)
+    unexplained = energy(mixture - images.sum(1)) > _UNEXPLAINED * energy(mixture)
+    return differs & (unexplained | _related(band, torch.fft.irfft(sources, band.length)))
+
+
+def _related(band: Circle, sources: Tensor) -> Tensor:
+    """Whether (batch, source, circle) are more coherent than they are a few frames apart."""
+    frame, count = gabor_frame(sources, band.rate, _WINDOW_MS), sources.shape[1]
+    z = frame(sources * band.mask).permute(0, 3, 1, 2)
+    z = z * (power(z).sum(-1, keepdim=True) + 1e-20).rsqrt()
+    together, apart = (power(z @ z.roll(lag, -1).mH).mean(1).triu(1).sum((1, 2)) for lag in (0, 4))
+    frames = band.mask.sum((1, 2)) / frame.hop
+    return together - apart > math.comb(count, 2) * (_COHERENT + 0.5 / frames)

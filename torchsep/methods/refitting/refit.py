@@ -1,5 +1,7 @@
 """The filter step: weighted least squares, by a few preconditioned conjugate gradients."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
@@ -24,11 +26,18 @@ class Refit:
         circle: The problem, with the filters that it started from.
         frame: In which points are weighted.
         n_steps: Of conjugate gradients.
+        held: Applied to what only weighs or preconditions; training passes `Tensor.detach`.
     """
 
-    def __init__(self, circle: Circle, frame: GaborFrame, n_steps: int = 3) -> None:
-        self.circle, self.frame, self.n_steps = circle, frame, n_steps
-        taps = circle.taps(circle.response.detach())
+    def __init__(
+        self,
+        circle: Circle,
+        frame: GaborFrame,
+        n_steps: int = 3,
+        held: Callable[[Tensor], Tensor] = torch.positive,
+    ) -> None:
+        self.circle, self.frame, self.n_steps, self.held = circle, frame, n_steps, held
+        taps = circle.taps(held(circle.response))
         self.lags = GaborFrame(taps.shape[-1], frame.size, device=taps.device, dtype=taps.dtype)
         envelope = sliding_mean(power(self.lags(taps)).mean(1, keepdim=True), 9, -1)
         #: (batch, 1, source, lag, bin): errors are expected where the filters have their energy.
@@ -59,9 +68,9 @@ class Refit:
             return scale(lags.forward(taps), root)
 
         misfit = frame.forward(circle.target - mixed(response))
-        weights = _weights(misfit.detach())
-        curvature = self._curvature(weights, power(sources.detach()))
-        easing = 1 / (1 + root.detach().square() * curvature)
+        weights = _weights(self.held(misfit))
+        curvature = self._curvature(weights, power(self.held(sources)))
+        easing = 1 / (1 + self.held(root).square() * curvature)
         left = pull(misfit)
         direction = scale(left, easing)
         size, unknown = _dot(left, direction), torch.zeros_like(left)

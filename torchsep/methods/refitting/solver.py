@@ -98,6 +98,8 @@ class RoundSolver(nn.Module):
         # How far each refit is followed, and how much of the last correction is kept.
         self.gains = nn.Parameter(torch.ones(band.n_iter, 2))
         self.guide_in = nn.Parameter(torch.zeros(width, 2)) if guided else None
+        #: Training leaves out the gradients of cues and weights, which cost much and teach little.
+        self.rough_gradients = False
 
     def forward(
         self,
@@ -123,7 +125,7 @@ class RoundSolver(nn.Module):
         colour = _colour(circle, response)
         first = matvec(_inverse(response, colour, beliefs), rfft(like))
         first = irfft(first, circle.length)
-        scene = self._scene(circle, colour, first.detach(), guide)
+        scene = self._scene(circle, colour, self.held(first), guide)
         hidden = [
             like.new_zeros(*first.shape[:2], view.frame.n_frames, patches, self.band.width)
             for view in scene.views
@@ -146,6 +148,10 @@ class RoundSolver(nn.Module):
             unroll(partial(watched, self._round), state, rounds - 1, later, **loop).state
         )
 
+    def held(self, x: Tensor) -> Tensor:
+        """`x`, as a constant if gradients may be rough."""
+        return x.detach() if self.rough_gradients else x
+
     def _scene(self, circle: Circle, colour: Tensor, first: Tensor, guide: Tensor | None) -> _Scene:
         views = []
         for window_ms in self.band.windows_ms:
@@ -156,17 +162,19 @@ class RoundSolver(nn.Module):
                 assert guide is not None
                 context = linear(_activity(guide, frame), self.guide_in.to(first)).unsqueeze(3)
             views.append(masks.View(frame, 1 / masks.local_power(frame(first), window_ms), context))
-        taps = circle.taps(circle.response.detach())
+        taps = circle.taps(self.held(circle.response))
         energy = taps.square().mean(1).sum(-1, keepdim=True) + 1e-12
         dryness = masks.dryness_of(taps, circle.rate) / energy
-        return _Scene(circle, colour, dryness, views, Refit(circle, views[-1].frame))
+        return _Scene(
+            circle, colour, dryness, views, Refit(circle, views[-1].frame, held=self.held)
+        )
 
     def _round(self, scene: _Scene, state: State, *row: Tensor) -> State:
         sources, response, beliefs, *rest = state
         frame = scene.views[-1].frame
         z = frame.forward(sources)
         # Only where a source stands out can it tell of its filters.
-        powers = power(z.detach()) + 1e-12
+        powers = power(self.held(z)) + 1e-12
         odds = (powers / (_RIVALRY * powers.sum(1, keepdim=True))).log()
         learned = linear(rest[-1].relu(), self.trust_out.to(odds)).flatten(-2)
         trust = (odds + learned.narrow(-1, 0, frame.n_bins)).sigmoid() * (1 + _RIVALRY)
@@ -183,7 +191,7 @@ class RoundSolver(nn.Module):
         circle, inverse = scene.circle, _inverse(response, scene.colour, beliefs)
         fit, views = _Fit(circle, response, inverse), []
         for frame, weight, context in scene.views:
-            recovered = masks.recovered_share(response.detach(), inverse.detach(), frame.n_bins)
+            recovered = masks.recovered_share(self.held(response), self.held(inverse), frame.n_bins)
             hz = torch.arange(frame.n_bins).to(weight) * (circle.rate / frame.size)
             noise = _stretched(_ridge(beliefs), frame.n_bins) / 6
             cues = masks.cues_of(recovered, scene.dryness, noise, (hz + circle.lowest_hz) / 1000)

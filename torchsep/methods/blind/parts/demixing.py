@@ -79,4 +79,5 @@ def auxiva(
         weights = (powers.abs() + 1e-6).pow(-exponent)
         return rescale(*project(demixing, mixing, data.covariances(weights)))[:2]
 
+    _ = data.products  # made here, as a checkpointed step must do the same work each time
     return unroll(step, no_demixing(data), n_iter, callback=callback, checkpoint=checkpoint).state

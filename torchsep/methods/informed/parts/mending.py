@@ -21,7 +21,7 @@ from torchsep.operators import Convolution
 _BLOCK_SECONDS = 0.1
 _STEADY = 0.8  # of the power of the blocks' means, for it to be an offset
 _LEAST_OFFSET = 1e-4  # of the recording's power
-_QUIET_MIC = 0.1  # of the loudest one's energy
+_QUIET_MIC = 0.03  # of the loudest one's energy
 _WINDOW_MS = 64
 _JUNK_GAIN, _JUNK_SILENCE = 20, 0.03  # of the filters' usual power, and of the sources'
 
@@ -65,10 +65,8 @@ def _levelled(batch: Batch, rate: int) -> tuple[Batch, Tensor]:
     """A microphone that is far down, but not dead, is brought up by a (batch, mic, 1) gain."""
     assert batch.filters is not None
     energies = filters_of(batch)[0].square().sum((2, 3)), batch.mixture.square().sum(-1)
-    known, heard = (
-        x.detach() / x.detach().amax(1, keepdim=True).clamp_min(1e-30) for x in energies
-    )
-    share = torch.maximum(known, heard)
+    known, heard = (x / x.amax(1, keepdim=True).clamp_min(1e-30) for x in energies)
+    share = torch.maximum(known, heard).clamp_min(1e-12)
     quiet = (share < _QUIET_MIC) & (known > 1e-12)
     if hardware.known_all_false(quiet):
         return batch, torch.ones_like(share).unsqueeze(-1)

@@ -1,2 +1,2 @@
 # @package _global_
-method: unrolled
+model: unrolled

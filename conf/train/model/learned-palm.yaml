@@ -1,5 +1,5 @@
 # @package _global_
-method: learned-palm
+model: learned-palm
 out: runs/learned-palm
 
 steps: 1500
