@@ -33,6 +33,7 @@ OTHERS = {
     "quality-moved": moved.sets,
     "quality-distance": moved.by_distance,
     "quality-blind": quality.blind,
+    "quality-windows": blind.windows,
     "quality-field": field.quality,
     "quality-peers": field.peers,
     "quality-worst": field.worst_case,

@@ -58,6 +58,13 @@ def _run_peer(
     return seconds / len(spectra), sdr(scenes, sources, False)
 
 
+def windows(bench: Bench) -> None:
+    """FastMNMF2 at each window, to show that `MATCHES` gives it the best."""
+    scenes, (_, peer, _, n_iter, _) = bench.scenes("blind-speech2"), MATCHES["fastmnmf"]
+    rows = ((ms, _run_peer(bench, scenes, peer, ms, n_iter)[1]) for ms in (128, 256, 512))
+    table(("Window, ms", "SDR of pyroomacoustics' FastMNMF2"), rows)
+
+
 def against_peers(bench: Bench) -> None:
     scenes = bench.scenes("blind-speech2")
     bench.run(_first(scenes, 1), "auxiva", False)

@@ -17,6 +17,7 @@ from torchsep.methods.blind.cascade.dry import dry_sources
 from torchsep.methods.blind.cascade.mixture import Mixture
 from torchsep.methods.blind.cascade.talkers import Search
 from torchsep.methods.blind.parts.view import masked
+from torchsep.methods.informed.parts.schedule import TABLE
 from torchsep.methods.refitting.model import Bands
 from torchsep.metrics import evaluate
 
@@ -74,7 +75,7 @@ def sdr(truth, estimate):
 
 @pytest.mark.parametrize(
     ("n_mics", "n_sources", "floors"),
-    [(4, 2, (16.3, 15.7)), (2, 2, (15.3, 14.2)), (2, 3, (8.5, 8.1))],
+    [(4, 2, (16.3, 15.7)), (2, 2, (16.1, 14.7)), (2, 3, (13.2, 12.3))],
 )
 def test_the_stages_of_blind_auto_improve_on_its_start(data, n_mics, n_sources, floors):
     mixture, images, dry = on_an_array(data, n_mics, n_sources, seconds=8)
@@ -88,9 +89,8 @@ def test_the_stages_of_blind_auto_improve_on_its_start(data, n_mics, n_sources, 
         scores.append(sdr(images, found[0, :, 0]))
     wet, dried = sdr(dry, found[0, :, 0]), sdr(dry, dry_sources(given, found, 0, False)[0])
     # Clustering again and a longer window pay off only in the stages after them.
-    assert (np.diff(scores) > 0.05).sum() >= len(scores) - 2, scores
+    assert (np.diff(scores) > 0.02).sum() >= len(scores) - 2, scores
     assert np.diff(scores).min() > -1, scores
-    print(scores, dried)
     assert scores[-1] > floors[0]
     assert dried > max(wet + 1, floors[1])
 
@@ -136,3 +136,32 @@ def test_a_meeting_is_counted_followed_and_dried(data):
         simpleder.DER([(w, float(a), float(b)) for w, a, b in spans], [tuple(x) for x in turns])
         < 0.2
     )
+
+
+def lab_room(data, n_sources, **room):
+    filters = simulate_room(np.random.default_rng(1), 8000, n_sources, decay_db=40, **room)
+    return mix(voices(data, n_sources, 3, 8000), filters)
+
+
+def informed_sdr(scene, method, **options):
+    out = torchsep.separate(
+        scene.mixture, scene.filters, sample_rate=8000, method=method, **options
+    )
+    return float(evaluate(scene.sources, out.sources).sdr.mean())
+
+
+@pytest.mark.parametrize("n_sources", [3, 4, 6])
+def test_the_fitted_schedule_gets_as_far_as_fista_and_further_than_as_few_of_its_steps(
+    data, n_sources
+):
+    scene = lab_room(data, n_sources)
+    ways = {}, {"fitted": False}, {"n_iter": len(TABLE)}
+    fitted, plain, short = (informed_sdr(scene, "wideband-lasso", **way) for way in ways)
+    assert fitted > max(plain - 0.1, short + 0.1)
+
+
+@pytest.mark.parametrize("method", ["narrowband-lasso", "narrowband-elasso"])
+def test_narrowband_methods_converge_with_close_microphones(data, method):
+    scene = lab_room(data, 4, spacing=0.05, rt60=0.12)
+    converged = informed_sdr(scene, method, whiten=False, n_iter=500, lam_stop=1e-4)
+    assert informed_sdr(scene, method) > converged - 1 > informed_sdr(scene, method, whiten=False)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.signal import fftconvolve
 
 import torchsep
-from tests.support import RATE, dense, gap, mix, snr, talker_noise, toy_scene, voices
+from tests.support import RATE, best_snr, dense, gap, mix, snr, talker_noise, toy_scene, voices
 from torchsep.algebra import real_at_the_ends
 from torchsep.experiments.rooms import random_seating, responses
 from torchsep.methods.refitting import refit
@@ -86,13 +86,13 @@ def test_reordering_the_sources_reorders_the_output():
 
 def test_weights_are_small_and_belong_to_one_method(tmp_path):
     assert SHIPPED_WEIGHTS.stat().st_size < 1e6
-    scene, layer = toy_scene(length=2 * RATE), torchsep.LearnedPALM(sample_rate=RATE)
+    scene, layer = toy_scene(), torchsep.LearnedPALM(sample_rate=RATE)
     layer.bands.high.steps *= 0.5
     layer.save(mine := tmp_path / "mine.safetensors")
-    given = scene.mixture, scene.filters + 0.015 * torch.randn_like(scene.filters)
-    own = torchsep.separate(*given, sample_rate=RATE, weights=mine)
-    assert gap(own.sources, layer(*given).sources) < 1e-5
-    assert gap(own.sources, torchsep.separate(*given, sample_rate=RATE).sources) > 1e-2
+    given, expected = (scene.mixture, scene.filters), layer(scene.mixture, scene.filters).sources
+    own, shipped = (torchsep.Auto(sample_rate=RATE, weights=path).palm for path in (mine, None))
+    assert gap(own(*given).sources, expected) < 1e-5
+    assert gap(shipped(*given).sources, expected) > 1e-2
     with pytest.raises(torchsep.InputError, match="is for learned-palm, not for unrolled"):
         torchsep.Unrolled(sample_rate=RATE, weights=mine)
 
@@ -120,6 +120,28 @@ def test_auto_corrects_the_filters_of_talkers_who_moved_and_leaves_exact_ones(ro
     assert snr(scene.images[:, 0], both.images[0, :, 0]) > max(trusting + 5, 8)
     exact = torchsep.Unrolled(sample_rate=RATE)(scene.mixture, scene.filters)
     assert gap(both.sources[1], exact.sources) < 1e-3
+
+
+def test_far_filters_are_better_than_none_and_give_dry_sources_in_order(room):
+    scene, moved = room
+    out = torchsep.separate(scene.mixture, moved, sample_rate=RATE)
+    blind = torchsep.separate(scene.mixture, n_sources=3, sample_rate=RATE)
+    assert snr(scene.images[:, 0], out.images[:, 0]) > best_snr(scene.images[:, 0], blind.sources)
+    assert torchsep.metrics.evaluate(scene.sources, out.sources).sdr.min() > 6
+    assert ((out.sources.std(-1) / scene.sources.std(-1)).log().abs() < 0.7).all()
+
+
+@pytest.mark.parametrize(("n_mics", "wrong"), [(2, False), (3, False), (2, True)])
+def test_an_inverse_is_kept_for_any_sources_unless_it_leaks(n_mics, wrong):
+    scene = reverberant(n_mics, 2)
+    if not wrong:  # no network has anything to go by in these
+        scene = mix(np.random.default_rng(1).standard_normal((2, 2 * RATE)), scene.filters.numpy())
+    given = scene.mixture, scene.filters * (1 + 0.3 * wrong * torch.randn_like(scene.filters))
+    found, inverse = (
+        torchsep.separate(*given, sample_rate=RATE, exact_filters=x) for x in (False, True)
+    )
+    gain = snr(scene.images, found.images) - snr(scene.images, inverse.images)
+    assert gain > 3 if wrong else gain == 0
 
 
 def test_auto_takes_swapped_channels_in_the_order_that_fits(room):

@@ -75,10 +75,7 @@ class HybridLasso(Sparse):
         return L1()
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self, equalise=self.lam is None)
-        union = _two_frames(self, room.target)
-        shrinkage = _layered(self, union)
-        return self.solve(in_time(room, union, self), shrinkage)
+        return _in_two_layers(self, batch)
 
 
 @with_options
@@ -114,14 +111,17 @@ class HybridWGL(Sparse):
         return WindowedGroup(self.neighbourhood, self.learnable)
 
     def separate(self, batch: Batch) -> Separation:
-        room = Room(batch, self, equalise=self.lam is None)
-        union = _two_frames(self, room.target)
-        shrinkage = _layered(self, union)
-        return self.solve(in_time(room, union, self), shrinkage)
+        return _in_two_layers(self, batch)
 
 
 #: A base for your own hybrid method: give it a name and `own_shrinkage`.
 Hybrid = HybridLasso
+
+
+def _in_two_layers(method: HybridLasso | HybridWGL, batch: Batch) -> Separation:
+    room = Room(batch, method, equalise=method.lam is None)
+    union = _two_frames(method, room.target)
+    return method.solve(in_time(room, union, method), _layered(method, union))
 
 
 def _logit(share: float) -> nn.Parameter:
