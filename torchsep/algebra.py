@@ -24,11 +24,21 @@ def untracked(*tensors: Tensor) -> bool:
     return not (is_compiling() or watched)
 
 
+def planes(z: Tensor) -> tuple[Tensor, ...]:
+    """The real and the imaginary part, as views."""
+    return view_as_real(z.resolve_conj()).unbind(-1)
+
+
+def from_planes(real: Tensor, imag: Tensor) -> Tensor:
+    """The inverse of `planes`. In a compiled iteration the two cancel, and all between fuses."""
+    return view_as_complex(torch.stack([real, imag], -1))
+
+
 def power(z: Tensor) -> Tensor:
     """Squared magnitude. Unlike `abs`, it is smooth at zero."""
     if not z.is_complex():
         return z * z
-    real, imag = view_as_real(z.resolve_conj()).unbind(-1)
+    real, imag = planes(z)
     return (real * real).addcmul_(imag, imag)
 
 
@@ -42,45 +52,31 @@ def scale(z: Tensor, gain: Tensor, *, spare: bool = False) -> Tensor:
     if spare and untracked(z, gain):
         return z.mul_(gain)
     if is_compiling() and z.is_complex():
-        z = z.expand(torch.broadcast_shapes(z.shape, gain.shape))
-        return _paired(_flat(z) * _twice(gain))
+        return from_planes(*(part * gain for part in planes(z)))
     return z * gain
 
 
 def add_scaled(z: Tensor, direction: Tensor, gain: Tensor, *, spare: bool = False) -> Tensor:
     """`z + gain * direction` for a real `gain`. A `spare` direction may be overwritten."""
+    if is_compiling() and z.is_complex():
+        (a, b), (c, d) = planes(z), planes(direction)
+        return from_planes(a + gain * c, b + gain * d)
     if z.is_complex() and gain.ndim == 0:  # one real number is quicker on the real view
         parts = (view_as_real(x.resolve_conj()) for x in (z, direction))
         return view_as_complex(add_scaled(next(parts), next(parts), gain, spare=spare))
     if spare and untracked(z, direction, gain):
         return torch.addcmul(z, direction, gain.to(z.dtype), out=direction)
-    if is_compiling() and z.is_complex():
-        z = z.expand(torch.broadcast_shapes(z.shape, gain.shape))
-        return _paired(_flat(z) + _flat(direction) * _twice(gain))
     return torch.addcmul(z, direction, gain.to(z.dtype))
 
 
 def lerp(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
     """`start + weight * (end - start)` for a real scalar `weight`."""
+    if is_compiling() and start.is_complex():
+        (a, b), (c, d) = planes(start), planes(end)
+        return from_planes(a + weight * (c - a), b + weight * (d - b))
     if start.is_complex():
         return view_as_complex(lerp(view_as_real(start), view_as_real(end), weight))
-    return start + weight * (end - start) if is_compiling() else torch.lerp(start, end, weight)
-
-
-def _flat(z: Tensor) -> Tensor:
-    """Real and imaginary parts in turn along one axis. Inductor vectorises no axis of two."""
-    return view_as_real(z.resolve_conj()).flatten(-2)
-
-
-def _paired(flat: Tensor) -> Tensor:
-    return view_as_complex(flat.unflatten(-1, (-1, 2)))
-
-
-def _twice(gain: Tensor) -> Tensor:
-    """A real gain, to go with `_flat`."""
-    if gain.ndim == 0 or gain.shape[-1] == 1:
-        return gain
-    return gain.unsqueeze(-1).expand(*gain.shape, 2).flatten(-2)
+    return torch.lerp(start, end, weight)
 
 
 def real_at_the_ends(spectra: Tensor, length: int) -> Tensor:
@@ -88,9 +84,9 @@ def real_at_the_ends(spectra: Tensor, length: int) -> Tensor:
 
     A slice of a longer spectrum has them. `irfft` ignores them on a CPU, but cuFFT does not.
     """
-    real, imag = view_as_real(spectra.resolve_conj()).unbind(-1)
+    real, imag = planes(spectra)
     inner = pad(real.new_ones((length - 1) // 2), (1, 1 - length % 2))
-    return view_as_complex(torch.stack([real, imag * inner], -1))
+    return from_planes(real, imag * inner)
 
 
 def matvec(matrices: Tensor, vectors: Tensor, axes: int = 1) -> Tensor:
@@ -101,10 +97,10 @@ def matvec(matrices: Tensor, vectors: Tensor, axes: int = 1) -> Tensor:
     column = -axes - 1
     vectors = vectors.unsqueeze(column - 1)
     if is_compiling() and matrices.is_complex():
-        (a, b), (c, d) = (view_as_real(z.resolve_conj()).unbind(-1) for z in (matrices, vectors))
+        (a, b), (c, d) = planes(matrices), planes(vectors)
         parts = ((x * y).unbind(column) for x, y in ((a, c), (b, d), (a, d), (b, c)))
         ac, bd, ad, bc = (sum(terms[1:], terms[0]) for terms in parts)
-        return view_as_complex(torch.stack([ac - bd, ad + bc], -1))
+        return from_planes(ac - bd, ad + bc)
     first, *rest = zip(matrices.unbind(column), vectors.unbind(column), strict=True)
     total = first[0] * first[1]
     for entries, values in rest:

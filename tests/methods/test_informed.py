@@ -141,10 +141,7 @@ def test_an_iteration_compiles_as_one_graph(method, monkeypatch):
         graphs.append(graph)
         return graph
 
-    compile_with = torch.compile
-    monkeypatch.setattr(
-        torch, "compile", lambda f, options, **k: compile_with(f, backend=backend, **k)
-    )
+    monkeypatch.setattr(torch._inductor, "compile", backend)
     fusion.fused.cache_clear()
     scene = toy_scene()
     fused = [separate(scene, method, n_iter=5, compile=True).sources for _ in range(2)]
@@ -153,7 +150,9 @@ def test_an_iteration_compiles_as_one_graph(method, monkeypatch):
     assert gap(fused[1], separate(scene, method, n_iter=5).sources) < 1e-4
 
 
-def test_inductor_gives_the_same_result():
+def test_inductor_gives_the_same_result_and_gradient():
     scene = toy_scene()
+    scene.mixture.requires_grad_()
     fused, eager = (separate(scene, "wideband-lasso", compile=c).sources for c in (True, False))
-    assert gap(fused, eager) < 1e-3
+    assert gap(fused.detach(), eager.detach()) < 1e-3
+    assert gap(*(torch.autograd.grad(x.norm(), scene.mixture)[0] for x in (fused, eager))) < 1e-2

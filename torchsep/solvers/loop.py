@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint as recompute
 
 from torchsep import hardware
 from torchsep.algebra import floor_of, item_sum, per_item, power
+from torchsep.solvers.planar import apart, joined
 
 State = tuple[Tensor, ...]
 Step = Callable[..., State]
@@ -65,18 +66,20 @@ def unroll(
     """
     columns = [schedule.unbind(0) for schedule in schedules]
     advance = _compiled() if compile else _call
+    planar = tuple(compile and x.is_complex() for x in state)
+    state = apart(state, planar)
 
     def run(first: int, stop: int, state: State, active: Tensor) -> tuple[State, Tensor, State]:
         values = []
         for k in range(first, stop):
             row = [column[k] for column in columns]
-            new = advance(step, state, *row)
+            new = advance(step, planar, state, *row)
             if tol is not None and k >= tol_from:
                 new, active = _freeze_settled(state, new, active, tol)
             state = new
             if objective is not None:
                 with torch.no_grad():
-                    values.append(objective(state, *row))
+                    values.append(objective(joined(state, planar), *row))
         return state, active, tuple(values)
 
     checkpoint = checkpoint and torch.is_grad_enabled()
@@ -97,7 +100,7 @@ def unroll(
         if settled:
             history.extend(history[-1:] * (n_iter - stop))
             break
-    return Solution(state, torch.stack(history, -1) if history else None)
+    return Solution(joined(state, planar), torch.stack(history, -1) if history else None)
 
 
 def _freeze_settled(old: State, new: State, active: Tensor, tol: float) -> tuple[State, Tensor]:
@@ -107,8 +110,8 @@ def _freeze_settled(old: State, new: State, active: Tensor, tol: float) -> tuple
         return kept, active & (moved > tol**2 * size + floor_of(size))
 
 
-def _call(step: Step, state: State, *row: Tensor) -> State:
-    return step(state, *row)
+def _call(step: Step, planar: Sequence[bool], state: State, *row: Tensor) -> State:
+    return apart(step(joined(state, planar), *row), planar)
 
 
 def _compiled() -> Step:
