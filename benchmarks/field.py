@@ -39,7 +39,6 @@ SETS = {
     ),
 }  # fmt: skip
 _SEPARATED = ("phone2", "phone3", "array4", "array7")
-_PEER_SCENES = 2  # of each set; the peer takes up to a minute for each setting
 _PEER_WINDOWS_MS = (128, 256)
 
 
@@ -104,17 +103,9 @@ def quality(bench: Bench) -> None:
     def rows() -> Iterator[tuple[object, ...]]:
         for name in _SEPARATED:
             scores = np.array([_ours(bench, scene) for scene in scenes(bench, name)])
-            yield name, *scores.mean(0), scores[:, 0].min(), *scores[:_PEER_SCENES].mean(0)[::2]
+            yield name, *scores.mean(0), scores[:, 0].min()
 
-    header = (
-        "Default",
-        "`denoise`",
-        "`dereverb`, dry",
-        "Worst scene",
-        "Peers' scenes",
-        "The same, dry",
-    )
-    table(("Scenes", *header), rows())
+    table(("Scenes", "Default", "`denoise`", "`dereverb`, dry", "Worst scene"), rows())
 
 
 def _peer(mixture: np.ndarray, count: int, method: str, window_ms: int, dry: bool) -> np.ndarray:
@@ -135,7 +126,7 @@ def peers(bench: Bench) -> None:
 
     def rows() -> Iterator[tuple[object, ...]]:
         for name in _SEPARATED:
-            some, means = scenes(bench, name)[:_PEER_SCENES], {}
+            some, means = scenes(bench, name), {}
             methods = ["fastmnmf2"] + ["auxiva"] * (name != "phone3")
             for setting in product(methods, _PEER_WINDOWS_MS, (False, True)):
                 found = [(x, _peer(x.mixture, len(x.images), *setting)) for x in some]

@@ -12,11 +12,15 @@ experiment:
     Table I, the narrowband E-Lasso by lambda: >
       method=narrowband-elasso method.n_iter=40
       scene.spacing=0.05,1 scene.rt60=0,0.05,0.25 method.lam_stop=0.1,0.3
-    # Close microphones with no echoes make the penalty almost flat, so all need far longer.
+    # Close microphones with no echoes do best at a small λ of the plain problem, which is slow.
     Table I, anechoic and close, narrowband: >
       scene.spacing=0.05 scene.rt60=0 method=narrowband-lasso,narrowband-elasso
       method.whiten=false method.n_iter=500 method.lam_stop=0.0001
     Table I, anechoic and close, wideband: >
+      scene.spacing=0.05 scene.rt60=0 method=wideband-lasso,wideband-elasso
+      method.precondition=false method.n_iter=500 method.lam_stop=0.0001
+      method.window_ms=46 method.overlap=0.5 method.window=sine
+    Anechoic and close, preconditioned to convergence: >
       scene.spacing=0.05 scene.rt60=0 method=wideband-lasso,wideband-elasso method.n_iter=200
       method.window_ms=46 method.overlap=0.5 method.window=sine
     SDR against the number of sources: >
