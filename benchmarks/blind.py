@@ -36,7 +36,7 @@ def _ssspy(method: type, **options: object) -> Peer:
 MATCHES: dict[str, tuple[str, Peer, int, int, int]] = {
     "auxiva": ("pyroomacoustics", _pra(pra.bss.auxiva), 256, 50, 10),
     "ilrma": ("pyroomacoustics", _pra(pra.bss.ilrma, n_components=2, proj_back=True), 256, 50, 10),
-    "fastmnmf": ("pyroomacoustics", _pra(pra.bss.fastmnmf2, n_components=8), 256, 100, 5),
+    "fastmnmf": ("pyroomacoustics", _pra(pra.bss.fastmnmf2, n_components=8), 512, 100, 5),
     "binwise": ("ssspy cACGMM", _ssspy(CACGMM), 256, 30, 10),
     "mnmf": ("ssspy GaussMNMF", _ssspy(GaussMNMF, n_basis=16), 128, 30, 1),
 }
@@ -61,7 +61,7 @@ def _run_peer(
 def windows(bench: Bench) -> None:
     """FastMNMF2 at each window, to show that `MATCHES` gives it the best."""
     scenes, (_, peer, _, n_iter, _) = bench.scenes("blind-speech2"), MATCHES["fastmnmf"]
-    rows = ((ms, _run_peer(bench, scenes, peer, ms, n_iter)[1]) for ms in (128, 256, 512))
+    rows = ((ms, _run_peer(bench, scenes, peer, ms, n_iter)[1]) for ms in (128, 256, 512, 1024))
     table(("Window, ms", "SDR of pyroomacoustics' FastMNMF2"), rows)
 
 

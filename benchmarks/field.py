@@ -39,7 +39,7 @@ SETS = {
     ),
 }  # fmt: skip
 _SEPARATED = ("phone2", "phone3", "array4", "array7")
-_PEER_WINDOWS_MS = (128, 256)
+_PEER_WINDOWS_MS = (128, 256, 512)
 
 
 @dataclass(frozen=True)

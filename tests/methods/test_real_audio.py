@@ -73,6 +73,28 @@ def sdr(truth, estimate):
     return float(evaluate(truth, estimate, permute=True).sdr.mean())
 
 
+@pytest.mark.parametrize(("n_mics", "rate", "spacing"), [(2, 48000, 0.23), (4, 16000, 1.2)])
+def test_a_recording_without_noise_is_no_harder_than_with_a_trace(data, n_mics, rate, spacing):
+    clean = {"snr_db": None, "noise": "white", "layout": "line", "seconds": 3}
+    mixture, images, _ = on_an_array(data, n_mics, 2, rate=rate, spacing=spacing, **clean)
+    hiss = 0.01 * mixture.std() * np.random.default_rng(1).standard_normal(mixture.shape, "f")
+    without, with_hiss = (
+        sdr(images, torchsep.separate(x, n_sources=2, sample_rate=rate).sources)
+        for x in (mixture, mixture + hiss)
+    )
+    assert without > with_hiss - 1
+
+
+def test_exact_filters_of_four_microphones_are_taken_as_exact(data):
+    spec = SceneSpec(n_mics=4, n_sources=6)
+    scenes = build_scenes(spec, 1, 1, {"speech": Corpus.scan(data / "speech/train")})
+    found, exact = (
+        torchsep.separate(scenes.mixture, scenes.filters, sample_rate=spec.rate, exact_filters=x)
+        for x in (False, True)
+    )
+    assert torch.allclose(found.sources, exact.sources, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("n_mics", "n_sources", "floors"),
     [(4, 2, (16.3, 15.7)), (2, 2, (16.1, 14.7)), (2, 3, (13.2, 12.3))],

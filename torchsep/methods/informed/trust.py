@@ -12,10 +12,12 @@ from torchsep.methods.refitting.circle import Circle
 from torchsep.methods.refitting.solver import Estimate, log_share_astray
 from torchsep.operators.convolution import ridge_inverse
 
-_SURPRISING = 2.8  # exact filters stay under 2.3, and a move of 1 cm gives 3.8
+# With two microphones, exact filters stay under 2.3, and a move of 1 cm gives 3.8. Both grow with
+# this power of the number of microphones.
+_SURPRISING, _GROWTH = 2.8, 0.6
 _FAR = 0.013  # of the filters' energy, turned by the refit; a move of 10 cm gives 0.03
 _NOISY = 0.06  # the network's ridge
-_AS_GOOD = 4e-3  # an inverse that is this close to the trial is better than the trial
+_AS_GOOD = 2e-3  # an inverse that is this close to the trial is better than the trial
 _UNEXPLAINED, _COHERENT = 1e-3, 0.01
 _PLAIN_RIDGE = 1e-5
 _WINDOW_MS = 128
@@ -44,7 +46,7 @@ def trust_of(band: Circle, trial: Estimate) -> Tensor:
         for x in (log_share_astray(trial.response, band.response, count), trial.log_error)
     )
     # Music and noise make any refit stray, and the network expects that.
-    wrong = turned - expected > math.log(_SURPRISING)
+    wrong = turned - expected > math.log(_SURPRISING * max(1, n_mics / 2) ** _GROWTH)
     far = (turned > math.log(_FAR)) & (turned > expected)
     wrong |= trial.ridge.log().mean((1, 2)) > math.log(_NOISY)
     if n_sources <= n_mics:

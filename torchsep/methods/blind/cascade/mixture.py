@@ -56,11 +56,11 @@ class Mixture:
         """(batch,): whether it holds notes, as music does and speech does not."""
         return is_sustained(self.frame(128)(self.signal))
 
-    def view(self, window_ms: float, overlap: float, least_rank: int) -> View:
+    def view(self, window_ms: float, overlap: float, least_rank: int, hiss: float = 0) -> View:
         """The mixture through that frame, in as many channels as its frames can bear."""
         frame = self.frame(window_ms, overlap)
         bearable = frame.length // frame.size // _WINDOWS_FOR_A_RANK
-        return View(self.signal, frame, max(least_rank, min(_MAX_RANK, bearable)))
+        return View(self.signal, frame, max(least_rank, min(_MAX_RANK, bearable)), hiss)
 
 
 def dereverberated(

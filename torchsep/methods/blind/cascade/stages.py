@@ -30,6 +30,9 @@ Stage = Callable[[Mixture, Tensor], Tensor]
 _BASES = 16
 _TRACE = 3e-3
 _CLEARLY = 0.03  # nats for each point
+# Whitening gives an empty band, or a direction that holds nothing, as much say as the talkers.
+# In a recording without noise, a fit is then led by the clicks at its two ends.
+_HISS, _HISS_OF_SPARE_MICS = 1e-5, 1e-4
 
 
 def _of_sources(view: View, images: Tensor) -> Tensor:
@@ -65,7 +68,8 @@ class Diagonal:
 
     def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
         n_sources = images.shape[1]
-        view = mixture.view(self.window_ms, self.overlap, n_sources + 1)
+        through = partial(mixture.view, self.window_ms, self.overlap, n_sources + 1)
+        view = through(_HISS_OF_SPARE_MICS if n_sources < images.shape[2] else _HISS)
         data, masks = view.data, view.masks(images)
 
         def fit(masks: Tensor) -> State:
@@ -78,7 +82,7 @@ class Diagonal:
         if music is not None and not hardware.known_all_false(music):
             with torch.no_grad():
                 noise = masks.narrow(1, n_sources, 1)
-                afresh = binwise_masks(data, n_sources, 15, mixture.seed) * (1 - noise)
+                afresh = binwise_masks(through().data, n_sources, 15, mixture.seed) * (1 - noise)
             other = fit(torch.cat([afresh, noise], 1))
             wins = music & (diagonal.cost(data, other) < diagonal.cost(data, state) - _CLEARLY)
             pairs = zip(other, state, strict=True)

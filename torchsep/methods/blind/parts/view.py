@@ -21,11 +21,11 @@ class View:
         data: Its principal components, whitened.
     """
 
-    def __init__(self, mixture: Tensor, frame: GaborFrame, rank: int) -> None:
+    def __init__(self, mixture: Tensor, frame: GaborFrame, rank: int, hiss: float = 0) -> None:
         self.frame = frame
         self.z: Tensor = frame(mixture)
         self.basis = _principal_axes(self.z, rank) if rank < mixture.shape[1] else None
-        self.data = Whitened(self._reduce(self.z.unsqueeze(1)).squeeze(1))
+        self.data = Whitened(self._reduce(self.z.unsqueeze(1)).squeeze(1), hiss=hiss)
 
     @property
     def powers(self) -> Tensor:

@@ -19,6 +19,7 @@ class Whitened:
     Args:
         coefficients: Complex (batch, mic, frame, bin) of a mixture at unit power.
         decorrelate: False only scales each bin to unit power.
+        hiss: Its statistics are those that it would have with white noise of this power.
 
     Attributes:
         x: Complex (batch, mic, bin, frame), with uncorrelated channels of unit power.
@@ -26,7 +27,7 @@ class Whitened:
         audible: (batch, 1, bin, 1): about 1, but 0 in an empty band.
     """
 
-    def __init__(self, coefficients: Tensor, decorrelate: bool = True) -> None:
+    def __init__(self, coefficients: Tensor, decorrelate: bool = True, hiss: float = 0) -> None:
         x = coefficients.mT.contiguous()
         level = power(x).mean((1, 3), keepdim=True)
         self.audible = level / (level + _AUDIBLE)
@@ -36,6 +37,7 @@ class Whitened:
             size = (level + _SILENT).sqrt()
             self.x, self.colour = x / size, size.mT * identity(x.transpose(1, 2))
         self.n_mics, self.n_bins, self.n_frames = x.shape[1:]
+        self._hiss = hiss
 
     @cached_property
     def products(self) -> Tensor:
@@ -43,7 +45,12 @@ class Whitened:
         by_bin = self.x.transpose(1, 2)
         products = outer(by_bin)
         dither = _DITHER * power(by_bin).sum(2, keepdim=True)
-        return torch.addcmul(pack(products), pack(identity(products)), dither).contiguous()
+        packed = torch.addcmul(pack(products), pack(identity(products)), dither).contiguous()
+        if not self._hiss:
+            return packed
+        eye = identity(self.colour).expand_as(self.colour)
+        rows = self.whiten(eye.unsqueeze(1)).squeeze(1).permute(0, 3, 1, 2)
+        return packed.add_(pack((rows @ rows.mH).unsqueeze(-1)), alpha=self._hiss)
 
     @cached_property
     def silent(self) -> Tensor:
