@@ -70,7 +70,7 @@ class BlindSparse(Separator):
     lam_stop: LamStop = 0.1
     sparsity: Annotated[
         float | None,
-        about("Choose λ to keep this share of coefficients; the paper's is 0.02.", gt=0, lt=1),
+        about("Choose λ to keep this share of the coefficients.", gt=0, lt=1),
     ] = None
     start: Annotated[
         Literal["auto", "auxiva", "ilrma", "fastmnmf", "binwise", "full-rank", "random"],
