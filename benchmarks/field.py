@@ -126,18 +126,22 @@ def peers(bench: Bench) -> None:
 
     def rows() -> Iterator[tuple[object, ...]]:
         for name in _SEPARATED:
-            some, means = scenes(bench, name), {}
+            some, windows, means = scenes(bench, name), _PEER_WINDOWS_MS, {}
+            if name == "array7":  # the peer takes a minute or more for each scene and setting
+                some, windows = some[:2], windows[:2]
+            ours = np.mean([_ours(bench, x) for x in some], 0)[::2]
             methods = ["fastmnmf2"] + ["auxiva"] * (name != "phone3")
-            for setting in product(methods, _PEER_WINDOWS_MS, (False, True)):
+            for setting in product(methods, windows, (False, True)):
                 found = [(x, _peer(x.mixture, len(x.images), *setting)) for x in some]
                 means[setting] = np.mean(
                     [(score(x.images, y), score(x.dry, y)) for x, y in found], 0
                 )
             for dry, target in product((False, True), (0, 1)):
                 best = max((x for x in means if x[2] == dry), key=lambda x: means[x][target])
-                yield name, dry, ("images", "dry")[target], *best[:2], means[best][target]
+                against = ("images", "dry")[target]
+                yield name, dry, against, *best[:2], means[best][target], ours[target]
 
-    table(("Scenes", "nara_wpe", "Against", "Best method", "Window, ms", "SDR"), rows())
+    table(("Scenes", "nara_wpe", "Against", "Best method", "Window, ms", "SDR", "Ours"), rows())
 
 
 def speed(bench: Bench) -> None:

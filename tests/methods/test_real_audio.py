@@ -85,9 +85,10 @@ def test_a_recording_without_noise_is_no_harder_than_with_a_trace(data, n_mics, 
     assert without > with_hiss - 1
 
 
-def test_exact_filters_of_four_microphones_are_taken_as_exact(data):
-    spec = SceneSpec(n_mics=4, n_sources=6)
-    scenes = build_scenes(spec, 1, 1, {"speech": Corpus.scan(data / "speech/train")})
+@pytest.mark.parametrize("n_sources", [4, 6])
+def test_exact_filters_of_four_microphones_are_taken_as_exact(data, n_sources):
+    spec = SceneSpec(n_mics=4, n_sources=n_sources)
+    scenes = build_scenes(spec, 2, 1, {"speech": Corpus.scan(data / "speech/train")})
     found, exact = (
         torchsep.separate(scenes.mixture, scenes.filters, sample_rate=spec.rate, exact_filters=x)
         for x in (False, True)

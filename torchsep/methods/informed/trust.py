@@ -19,7 +19,7 @@ _FAR = 0.013  # of the filters' energy, turned by the refit; a move of 10 cm giv
 _NOISY = 0.06  # the network's ridge
 _AS_GOOD = 2e-3  # an inverse that is this close to the trial is better than the trial
 _UNEXPLAINED, _COHERENT = 1e-3, 0.01
-_PLAIN_RIDGE = 1e-5
+_PLAIN_RIDGE = 1e-7  # more would itself make the inverse of four microphones leak
 _WINDOW_MS = 128
 _LEAST_SECONDS = 1.5  # a shorter recording cannot correct its filters
 
