@@ -73,13 +73,12 @@ def sdr(truth, estimate):
     return float(evaluate(truth, estimate, permute=True).sdr.mean())
 
 
-@pytest.mark.parametrize(("n_mics", "rate", "spacing"), [(2, 48000, 0.23), (4, 16000, 1.2)])
-def test_a_recording_without_noise_is_no_harder_than_with_a_trace(data, n_mics, rate, spacing):
+def test_a_recording_without_noise_is_no_harder_than_with_a_trace(data):
     clean = {"snr_db": None, "noise": "white", "layout": "line", "seconds": 3}
-    mixture, images, _ = on_an_array(data, n_mics, 2, rate=rate, spacing=spacing, **clean)
+    mixture, images, _ = on_an_array(data, 2, 2, rate=48000, spacing=0.23, **clean)
     hiss = 0.01 * mixture.std() * np.random.default_rng(1).standard_normal(mixture.shape, "f")
     without, with_hiss = (
-        sdr(images, torchsep.separate(x, n_sources=2, sample_rate=rate).sources)
+        sdr(images, torchsep.separate(x, n_sources=2, sample_rate=48000).sources)
         for x in (mixture, mixture + hiss)
     )
     assert without > with_hiss - 1

@@ -14,7 +14,8 @@ class View:
     """A whitened spectrogram of (batch, mic, time), in at most `rank` channels.
 
     A model has `rank²` numbers to fit in each bin. So with many microphones or few frames, only
-    each bin's principal components are kept, and the rest counts as noise.
+    each bin's principal components are kept, and the rest counts as noise. `hiss` is the share
+    of the mixture's power that the statistics take to be white noise besides.
 
     Attributes:
         z: Complex (batch, mic, frame, bin).
@@ -25,7 +26,8 @@ class View:
         self.frame = frame
         self.z: Tensor = frame(mixture)
         self.basis = _principal_axes(self.z, rank) if rank < mixture.shape[1] else None
-        self.data = Whitened(self._reduce(self.z.unsqueeze(1)).squeeze(1), hiss=hiss)
+        noise = hiss * mixture.square().mean((1, 2)) if hiss else None
+        self.data = Whitened(self._reduce(self.z.unsqueeze(1)).squeeze(1), hiss=noise)
 
     @property
     def powers(self) -> Tensor:

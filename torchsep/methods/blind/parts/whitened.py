@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsep.algebra import matvec, power
+from torchsep.algebra import matvec, per_item, power
 from torchsep.methods.blind.parts.matrices import identity, outer, pack, unpack
 
 _DITHER = 1e-5  # of each frame's power: keeps models invertible whatever the channels hold
@@ -19,7 +19,7 @@ class Whitened:
     Args:
         coefficients: Complex (batch, mic, frame, bin) of a mixture at unit power.
         decorrelate: False only scales each bin to unit power.
-        hiss: Its statistics are those that it would have with white noise of this power.
+        hiss: Its statistics are those that it would have with white noise of this (batch,) power.
 
     Attributes:
         x: Complex (batch, mic, bin, frame), with uncorrelated channels of unit power.
@@ -27,7 +27,9 @@ class Whitened:
         audible: (batch, 1, bin, 1): about 1, but 0 in an empty band.
     """
 
-    def __init__(self, coefficients: Tensor, decorrelate: bool = True, hiss: float = 0) -> None:
+    def __init__(
+        self, coefficients: Tensor, decorrelate: bool = True, hiss: Tensor | None = None
+    ) -> None:
         x = coefficients.mT.contiguous()
         level = power(x).mean((1, 3), keepdim=True)
         self.audible = level / (level + _AUDIBLE)
@@ -46,11 +48,12 @@ class Whitened:
         products = outer(by_bin)
         dither = _DITHER * power(by_bin).sum(2, keepdim=True)
         packed = torch.addcmul(pack(products), pack(identity(products)), dither).contiguous()
-        if not self._hiss:
+        if self._hiss is None:
             return packed
         eye = identity(self.colour).expand_as(self.colour)
         rows = self.whiten(eye.unsqueeze(1)).squeeze(1).permute(0, 3, 1, 2)
-        return packed.add_(pack((rows @ rows.mH).unsqueeze(-1)), alpha=self._hiss)
+        noise = pack((rows @ rows.mH).unsqueeze(-1))
+        return packed.addcmul_(noise, per_item(self._hiss, noise))
 
     @cached_property
     def silent(self) -> Tensor:
