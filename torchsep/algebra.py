@@ -113,6 +113,30 @@ def gram(matrices: Tensor) -> Tensor:
     return matvec(matrices.unsqueeze(-4).conj(), matrices)
 
 
+class Scatter:
+    """Weighted sums of `x x*` over the last axis of complex (..., row, point).
+
+    A Hermitian matrix is known from its real plus its imaginary part. That sum is one real
+    product, of half as many operations as the complex one.
+    """
+
+    def __init__(self, x: Tensor) -> None:
+        self._rows, self._turned = side_by_side(x), side_by_side(x * (1 + 1j)).mT
+
+    def __call__(self, weights: Tensor | None = None) -> Tensor:
+        """Real (..., 1, point) weights to (..., row, row)."""
+        rows = self._rows
+        if weights is not None:
+            rows = rows * torch.stack([weights, weights], -1).flatten(-2)
+        half = rows @ self._turned / 2
+        return torch.complex(half + half.mT, half - half.mT)
+
+
+def side_by_side(z: Tensor) -> Tensor:
+    """Complex (..., n) as real (..., 2n)."""
+    return view_as_real(z.resolve_conj()).flatten(-2)
+
+
 def solve_positive(matrices: Tensor, right: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
     """`(matrices + ridge I)⁻¹ right` for small positive definite matrices at every point.
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchsep.algebra import floor_of
+from torchsep.algebra import Scatter, floor_of
 from torchsep.beamforming.statistics import loaded, solve, whiten
 from torchsep.errors import InputError
 
@@ -39,11 +39,11 @@ class MVDR(nn.Module):
         if not 0 <= self.ref_mic < z.shape[-3]:
             raise InputError(f"ref_mic is {self.ref_mic}; use 0 to {z.shape[-3] - 1}")
         white, colour = whiten(z.movedim(-1, -3).contiguous())
-        adjoint, reference = white.mH.resolve_conj(), colour.narrow(-2, self.ref_mic, 1)
+        scatter, reference = Scatter(white), colour.narrow(-2, self.ref_mic, 1)
 
         def covariance(weights: Tensor) -> Tensor:
             weights = weights.mT.unsqueeze(-2)
-            return (white * (weights / (weights.sum(-1, keepdim=True) + 1e-6))) @ adjoint
+            return scatter(weights / (weights.sum(-1, keepdim=True) + 1e-6))
 
         filters, rest = [], 1 - masks if rest is None else rest
         for own, other in zip(masks.unbind(-3), rest.unbind(-3), strict=True):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsep.algebra import floor_of, power
+from torchsep.algebra import Scatter, floor_of, power
 
 
 def loaded(matrices: Tensor, loading: float) -> Tensor:
@@ -28,6 +28,6 @@ def whiten(x: Tensor) -> tuple[Tensor, Tensor]:
     with torch.no_grad():
         level = power(x).mean((-2, -1), keepdim=True).clamp_min(floor_of(x)).sqrt()
         unit = x / level
-        colour = torch.linalg.cholesky_ex(loaded(unit @ unit.mH / x.shape[-1], 1e-5)).L
+        colour = torch.linalg.cholesky_ex(loaded(Scatter(unit)() / x.shape[-1], 1e-5)).L
         inverse = torch.linalg.inv_ex(colour).inverse / level
     return inverse @ x, colour * level

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchsep.algebra import floor_of, power
+from torchsep.algebra import Scatter, floor_of, planes, power, side_by_side
 from torchsep.beamforming.statistics import loaded, solve, whiten
 from torchsep.errors import InputError
 
@@ -61,14 +61,21 @@ class WPE(nn.Module):
         """The same for one band, as (..., bin, mic, frame)."""
         white, colour = whiten(x)
         padded = pad(white, (self.delay + self.taps - 1, 0))
-        past = torch.cat([padded.narrow(-1, k, x.shape[-1]) for k in range(self.taps)], -2)
-        both = torch.cat([past, white], -2).mH.resolve_conj()
-        for _ in range(self.n_iter):
+        n_mics, n_frames = x.shape[-2:]
+        both = torch.cat([*(padded.narrow(-1, k, n_frames) for k in range(self.taps)), white], -2)
+        sizes = [self.taps * n_mics, n_mics]
+        scatter, past = Scatter(both), side_by_side(both.narrow(-2, 0, sizes[0]))
+        for left in reversed(range(self.n_iter)):
             powers = powers / (powers.mean(-1, keepdim=True) + floor_of(powers))
-            weighted = past * (powers + max(self.floor, 1e-12)).reciprocal()
-            auto, cross = (weighted @ both).split([past.shape[-2], x.shape[-2]], -1)
-            dry = x - (colour @ solve(loaded(auto, self.loading), cross).mH) @ past
-            powers = power(dry).mean(-2, keepdim=True)
+            sums = scatter((powers + max(self.floor, 1e-12)).reciprocal())
+            auto, cross = sums.narrow(-2, 0, sizes[0]).split(sizes, -1)
+            filters = colour @ solve(loaded(auto, self.loading), cross).mH
+            # So few rows are twice as quick in real numbers.
+            echoes = (torch.cat(planes(filters), -2) @ past).unflatten(-1, (-1, 2))
+            of_real, of_imag = torch.view_as_complex(echoes).chunk(2, -2)
+            dry = (x - of_real).sub_(of_imag, alpha=1j)
+            if left:
+                powers = power(dry).mean(-2, keepdim=True)
         return dry
 
     def extra_repr(self) -> str:

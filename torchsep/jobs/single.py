@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -130,7 +130,8 @@ def write(
     doubts: list[Doubt],
 ) -> Written:
     """Write a result's consecutive blocks, then its result.json."""
-    blocks, method, settings, out = iter(blocks), task.method, resources.settings, task.job.out
+    method, settings, out = task.method, resources.settings, task.job.out
+    blocks = iter(blocks) if settings.images else map(_without_images, blocks)
     first = next(blocks)
     count = len(first.sources) if first.counts is None else int(first.counts)
     findings, ref_mic = Findings(first, count, task.turns), method.options.get("ref_mic", 0)
@@ -170,6 +171,11 @@ def write(
         "timing": {"seconds": seconds(), "device": str(resources.device)},
     }
     return Written(results.write_record(out, record), first, findings.turns)
+
+
+def _without_images(block: Separation) -> Separation:
+    """They are most of a block, and would stay in memory while the next is separated."""
+    return replace(block, images=block.images.new_empty(0))
 
 
 def _check_blind(job: Job, method: Separator, n_mics: int) -> None:

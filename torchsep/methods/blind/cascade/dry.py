@@ -28,7 +28,7 @@ def dry_sources(mixture: Mixture, images: Tensor, ref_mic: int, in_turns: bool) 
     beams = _beamformed(dry, wet, ref_mic)
     if in_turns and n_sources > n_mics - _SPARE_FOR_TURNS:
         return beams
-    again = stages.run(stages.DRY, dry, images).narrow(2, ref_mic, 1)
+    again = stages.run((replace(stages.DRY, only_mic=ref_mic),), dry, images)
     return (beams + stages.Quieten(_WINDOW_MS)(dry, again).squeeze(2)) / 2
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchsep.algebra import power
+from torchsep.algebra import Scatter, power
 from torchsep.methods.blind.cascade import activity as timing
 from torchsep.methods.blind.cascade.mixture import Mixture
 from torchsep.methods.blind.cascade.talkers import MOST_COUNTED, Search
@@ -62,12 +62,12 @@ class Roster:
         if frame.size != talkers.frame.size:  # under a second, in which nobody can be recognised
             return
         band = slice(*(hz * frame.size // piece.rate for hz in _BAND_HZ))
-        z = search.view.z[0, :, :, band].permute(2, 0, 1)
-        units = z * (power(z).sum(1, keepdim=True) + 1e-12).rsqrt()
-        self._everyone, self._pieces = self._everyone + units @ units.mH, self._pieces + 1
+        z = search.view.z[0, :, :, band].permute(2, 0, 1).contiguous()
+        scatter = Scatter(z * (power(z).sum(1, keepdim=True) + 1e-12).rsqrt())
+        self._everyone, self._pieces = self._everyone + scatter(), self._pieces + 1
         for masks, shares in zip(talkers.masks[0], talkers.shares[0], strict=True):
             if turns := Turns.from_activity(timing.detect(shares[None, None])[0], [""]):
-                signature = (units * masks[band].unsqueeze(1).square()) @ units.mH
+                signature = scatter(masks[band].unsqueeze(1).square())
                 spans = [(start + turn.start, start + turn.end) for turn in turns]
                 strength = float(strengths(shares[::3]))
                 self._people.append(_Person(signature, strength, turns=spans))

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchsep import hardware
 from torchsep.errors import InputError
@@ -70,12 +69,14 @@ class Cascade:
         allowed = timing.widened(given, timing.TURN_ERROR)
         talkers = Search(self.mixture, wpe_iter=1).told_turns(allowed)
         activity = torch.maximum(given, allowed * timing.detect(talkers.shares))
-        result, places = self._by_activity(talkers, activity), order.argsort(1)
+        result, (size, speakers) = self._by_activity(talkers, activity), turns.shape[:2]
+        rows = order + speakers * torch.arange(size, device=order.device).unsqueeze(1)
 
         def in_place(x: Tensor | None, filler: float = 0) -> Tensor:
             assert x is not None
-            x = pad(x, (0, 0) * (x.ndim - 2) + (0, turns.shape[1] - x.shape[1]), value=filler)
-            return x.take_along_dim(places.view(*places.shape, *[1] * (x.ndim - 2)), 1)
+            whole = x.new_full((size * speakers, *x.shape[2:]), filler)
+            whole.index_copy_(0, rows.narrow(1, 0, x.shape[1]).flatten(), x.flatten(0, 1))
+            return whole.unflatten(0, (size, speakers))
 
         return Separation(
             in_place(result.sources),

@@ -58,13 +58,15 @@ class Diagonal:
     """FastMNMF with steady noise.
 
     Held notes have few onsets to be found by, but cluster well at a long window. So in music a
-    `rival` fit starts afresh, and is kept if it is clearly the likelier.
+    `rival` fit starts afresh, and is kept if it is clearly the likelier. Given `only_mic`, it
+    returns the images at that microphone alone.
     """
 
     window_ms: float
     n_iter: int
     overlap: float = 0.5
     rival: bool = False
+    only_mic: int | None = None
 
     def __call__(self, mixture: Mixture, images: Tensor) -> Tensor:
         n_sources = images.shape[1]
@@ -87,7 +89,8 @@ class Diagonal:
             wins = music & (diagonal.cost(data, other) < diagonal.cost(data, state) - _CLEARLY)
             pairs = zip(other, state, strict=True)
             state = tuple(torch.where(per_item(wins, a), a, b) for a, b in pairs)
-        return view.images(diagonal.wiener_images(data, state))
+        colour = view.colour if self.only_mic is None else view.colour.narrow(2, self.only_mic, 1)
+        return view.images(diagonal.wiener_images(data, state, colour))
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,8 @@ class FullRank:
         start = (*banded_factors(view.data, powers, _BASES, mixture.seed), spatial)
         step = partial(gaussian.mnmf_step, view.data, long=True)
         state = unroll(step, start, self.n_iter, **mixture.loop).state
-        return view.images(gaussian.mnmf_images(view.data, state).unbind(1))
+        white = gaussian.mnmf_images(view.data, state).transpose(2, 3).unbind(1)
+        return view.images((view.colour @ one).transpose(1, 2) for one in white)
 
 
 @dataclass(frozen=True)
@@ -195,7 +199,7 @@ TOO_FEW_MICS: Table = (
 IN_TURNS: Table = (Diagonal(192, n_iter=5), Quieten(48, overlap=0.5))
 IN_TURNS_TOO_FEW_MICS: Table = (Share(64), Quieten(48, overlap=0.5))
 # For dry voices this follows, on the dereverberated mixture.
-DRY: Table = (Diagonal(128, n_iter=6),)
+DRY = Diagonal(128, n_iter=6)
 
 
 def run(table: Table, mixture: Mixture, images: Tensor, callback: Callback | None = None) -> Tensor:

@@ -34,6 +34,10 @@ def onsets(powers: Tensor) -> Tensor:
     return (1 - (ringing + 3 * quiet_level(powers) + 1e-10) / (powers + 1e-12)).clamp_min(0)
 
 
+def _units(z: Tensor) -> Tensor:
+    return z * magnitude(z).reciprocal()
+
+
 def correlation_peak(cross: Tensor, spacing: float, most: float) -> tuple[Tensor, Tensor]:
     """Where, within `most` seconds, the correlation of (..., bin) cross-spectra peaks; how high.
 
@@ -70,7 +74,7 @@ class Phases:
         low, high = (min(int(hz / spacing) + 1, frame.n_bins) for hz in _BAND_HZ)
         z = frame(signals).narrow(-1, 0, high).permute(0, 3, 1, 2).contiguous()
         inside = torch.arange(high, device=z.device).view(-1, 1, 1) >= min(low, high // 2)
-        return cls(z / magnitude(z), onsets(power(z).mean(2, keepdim=True)) * inside, spacing)
+        return cls(_units(z), onsets(power(z).mean(2, keepdim=True)) * inside, spacing)
 
     def strongest(self, count: int) -> "Phases":
         """That many points of each bin."""
@@ -168,7 +172,7 @@ def masks_from_delays(z: Tensor, spacing: float, delays: Tensor) -> Tensor:
     z = z.permute(0, 3, 1, 2).contiguous()
     powers = power(z).mean(2, keepdim=True)
     sounding = (1 - 2 * quiet_level(powers) / (powers + 1e-12)).clamp(0.02, 0.98)
-    phases = Phases(z / magnitude(z), torch.ones_like(powers), spacing)
+    phases = Phases(_units(z), torch.ones_like(powers), spacing)
     misfit = phases.misfit(delays)
     fits = (misfit * -phases.sharpness(misfit)).exp() * sounding
     masks = torch.cat([fits, 0.12 - 0.1 * sounding], 2)

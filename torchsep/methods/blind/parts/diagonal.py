@@ -89,14 +89,18 @@ def step(data: Whitened, state: State, long: bool = False) -> State:
     return demixing, mixing, bases, activations, shares / total, *(x / before for x in noise)
 
 
-def wiener_images(data: Whitened, state: State) -> Iterator[Tensor]:
-    """Each source's (batch, mic, bin, frame) image. What they leave is the noise."""
+def wiener_images(data: Whitened, state: State, colour: Tensor | None = None) -> Iterator[Tensor]:
+    """Each source's (batch, mic, bin, frame) image. What they leave is the noise.
+
+    They are white, or else have been through the (batch, bin, mic, channel) `colour`.
+    """
     demixing, mixing, bases, activations, shares, *noise = state
     sources = bases @ activations
     outputs = scale(
         dm.demix(data, demixing), _model(shares, sources, noise).reciprocal_(), spare=True
     )
     by_bin, outputs = mixing.permute(0, 3, 1, 2), outputs.transpose(1, 2)
+    by_bin = by_bin if colour is None else colour @ by_bin
     for powers, share in zip(sources.unbind(1), shares.unbind(2), strict=True):
         image = (by_bin * share.unflatten(1, (1, 1, -1))) @ outputs
         yield scale(image, powers.unsqueeze(2), spare=True).transpose(1, 2)

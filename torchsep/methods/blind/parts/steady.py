@@ -16,10 +16,14 @@ _SUSTAINED = 0.28  # speech stays under 0.25, and music with held notes lies abo
 
 def quiet_level(powers: Tensor, shares: tuple[float, ...] = (0.2,)) -> Tensor:
     """What each share of the sounding frames stays under: (..., frame) to (..., share)."""
-    silent = (powers <= 1e-9 * powers.amax(-1, keepdim=True)).sum(-1, keepdim=True)
-    ranks = [((powers.shape[-1] - silent) * share).long() for share in shares]
-    rank = silent + torch.cat(ranks, -1)
-    return powers.sort(-1).values.gather(-1, rank.clamp_max(powers.shape[-1] - 1))
+    top, count = powers.amax(-1, keepdim=True), powers.shape[-1]
+    silent = powers <= 1e-9 * top
+    heard = count - silent.sum(-1, keepdim=True)
+    ranks = torch.cat([(heard * share).long() for share in shares], -1)
+    lowest = torch.where(silent, top, powers).topk(
+        min(count, int(count * max(shares)) + 2), largest=False
+    )
+    return lowest.values.gather(-1, ranks)
 
 
 def sounding(z: Tensor) -> Tensor:

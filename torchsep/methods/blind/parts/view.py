@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchsep.algebra import power
+from torchsep.algebra import Scatter, matvec, power
 from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.operators import GaborFrame
 
@@ -25,9 +25,19 @@ class View:
     def __init__(self, mixture: Tensor, frame: GaborFrame, rank: int, hiss: float = 0) -> None:
         self.frame = frame
         self.z: Tensor = frame(mixture)
-        self.basis = _principal_axes(self.z, rank) if rank < mixture.shape[1] else None
+        reduced, self.basis = self.z, None
+        if rank < mixture.shape[1]:
+            by_bin = self.z.permute(0, 3, 1, 2).contiguous()
+            self.basis = _principal_axes(by_bin, rank)
+            reduced = (self.basis.mH @ by_bin).permute(0, 2, 3, 1)
         noise = hiss * mixture.square().mean((1, 2)) if hiss else None
-        self.data = Whitened(self._reduce(self.z.unsqueeze(1)).squeeze(1), hiss=noise)
+        self.data = Whitened(reduced, hiss=noise)
+
+    @property
+    def colour(self) -> Tensor:
+        """(batch, bin, mic, channel): takes `data.x` back to the microphones."""
+        colour = self.data.colour.permute(0, 3, 1, 2)
+        return colour if self.basis is None else self.basis @ colour
 
     @property
     def powers(self) -> Tensor:
@@ -36,30 +46,24 @@ class View:
 
     def masks(self, images: Tensor) -> Tensor:
         """(batch, source, mic, time) to (batch, source + 1, bin, frame); the last is the rest's."""
-        parts, rest = [], self.data.x.mT.unsqueeze(1)
-        for image in images.split(1, 1):
-            white = self.data.whiten(self._reduce(self.frame(image)))
-            parts.append(power(white).sum(2))
+        rows = self.data.whitening.permute(0, 3, 1, 2)
+        rows = rows if self.basis is None else rows @ self.basis.mH
+        whitening = rows.permute(0, 2, 3, 1).contiguous().unsqueeze(3)
+        parts, rest = [], self.data.x.mT.contiguous()
+        for image in images.unbind(1):
+            white = matvec(whitening, self.frame(image), axes=2)
+            parts.append(power(white).sum(1, keepdim=True))
             rest = rest - white
-        powers = torch.cat([*parts, power(rest).sum(2)], 1).mT + 1e-8
+        powers = torch.cat([*parts, power(rest).sum(1, keepdim=True)], 1).mT + 1e-8
         return (powers / powers.sum(1, keepdim=True)).contiguous()
 
     def masked(self, masks: Tensor) -> Tensor:
         """The way back, for the sources' masks alone."""
         return _masked(self.z, self.frame, masks)
 
-    def images(self, white: Iterable[Tensor]) -> Tensor:
-        """Each source's whitened (batch, channel, bin, frame) to (batch, source, mic, time)."""
-        colour = self.data.colour.permute(0, 3, 1, 2)
-        colour = colour if self.basis is None else self.basis @ colour
-        each = ((colour @ one.transpose(1, 2)).permute(0, 2, 3, 1) for one in white)
-        return _synthesise(self.frame, each)
-
-    def _reduce(self, z: Tensor) -> Tensor:
-        """(batch, source, mic, frame, bin) in the principal axes."""
-        if self.basis is None:
-            return z
-        return (self.basis.mH.unsqueeze(1) @ z.movedim(-1, 2)).movedim(2, -1)
+    def images(self, sources: Iterable[Tensor]) -> Tensor:
+        """Each source's (batch, mic, bin, frame) to (batch, source, mic, time)."""
+        return _synthesise(self.frame, (z.mT for z in sources))
 
 
 def masked(mixture: Tensor, frame: GaborFrame, masks: Tensor) -> Tensor:
@@ -77,8 +81,7 @@ def _synthesise(frame: GaborFrame, sources: Iterable[Tensor]) -> Tensor:
 
 
 @torch.no_grad()
-def _principal_axes(z: Tensor, rank: int) -> Tensor:
-    """(batch, bin, mic, rank), the strongest first."""
-    by_bin = z.permute(0, 3, 1, 2)
-    axes: Tensor = torch.linalg.eigh(by_bin @ by_bin.mH).eigenvectors
+def _principal_axes(by_bin: Tensor, rank: int) -> Tensor:
+    """(batch, bin, mic, frame) to (batch, bin, mic, rank), the strongest first."""
+    axes: Tensor = torch.linalg.eigh(Scatter(by_bin)()).eigenvectors
     return axes.flip(-1).narrow(-1, 0, rank)

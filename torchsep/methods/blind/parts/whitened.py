@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsep.algebra import matvec, per_item, power
-from torchsep.methods.blind.parts.matrices import identity, outer, pack, unpack
+from torchsep.algebra import matvec, per_item, planes, power
+from torchsep.methods.blind.parts.matrices import identity, pack, unpack
 
 _DITHER = 1e-5  # of each frame's power: keeps models invertible whatever the channels hold
 _SILENT = 1e-10  # of the mixture's power
@@ -44,16 +44,21 @@ class Whitened:
     @cached_property
     def products(self) -> Tensor:
         """Real (batch, bin, entry, frame): `x x*`, packed."""
-        by_bin = self.x.transpose(1, 2)
-        products = outer(by_bin)
-        dither = _DITHER * power(by_bin).sum(2, keepdim=True)
-        packed = torch.addcmul(pack(products), pack(identity(products)), dither).contiguous()
+        real, imag = (part.transpose(1, 2).contiguous() for part in planes(self.x))
+        square = real.unsqueeze(2) * (real + imag).unsqueeze(3)
+        packed = square.addcmul_(imag.unsqueeze(2), (imag - real).unsqueeze(3)).flatten(2, 3)
+        dither = _DITHER * (real * real).addcmul_(imag, imag).sum(2, keepdim=True)
+        square.diagonal(0, 2, 3).mT.add_(dither)
         if self._hiss is None:
             return packed
-        eye = identity(self.colour).expand_as(self.colour)
-        rows = self.whiten(eye.unsqueeze(1)).squeeze(1).permute(0, 3, 1, 2)
+        rows = self.whitening.permute(0, 3, 1, 2)
         noise = pack((rows @ rows.mH).unsqueeze(-1))
         return packed.addcmul_(noise, per_item(self._hiss, noise))
+
+    @property
+    def whitening(self) -> Tensor:
+        """The inverse of `colour`."""
+        return self.whiten(identity(self.colour).expand_as(self.colour).unsqueeze(1)).squeeze(1)
 
     @cached_property
     def silent(self) -> Tensor:
