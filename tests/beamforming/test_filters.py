@@ -8,6 +8,7 @@ from scipy.signal import fftconvolve
 
 import torchsep
 from tests.support import RATE, fake_cuda, gap, snr, talker_noise
+from torchsep.algebra import Scatter
 from torchsep.beamforming import MVDR, WPE
 from torchsep.beamforming import wpe as our_wpe
 
@@ -93,3 +94,9 @@ def test_dereverberate_refuses_bad_input_and_passes_the_shortest():
         with pytest.raises(torchsep.InputError, match=message):
             torchsep.dereverberate(mixture, sample_rate=RATE)
     assert gap(torchsep.dereverberate(torch.ones(2, 9), sample_rate=RATE), torch.ones(2, 9)) < 1e-6
+
+
+def test_scatter_is_the_weighted_sum_of_outer_products():
+    x, weights = torch.randn(3, 4, 9, dtype=torch.cdouble), torch.rand(3, 1, 9).double()
+    assert gap(Scatter(x)(weights), (x * weights) @ x.mH) < 1e-12
+    assert gap(Scatter(x.conj())(), x.conj() @ x.mT) < 1e-12

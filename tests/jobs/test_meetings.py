@@ -22,6 +22,7 @@ from tests.support import (
 )
 from torchsep import InputError, SeparationWarning, Turns
 from torchsep.jobs.chunks import plan_chunks
+from torchsep.methods.blind.cascade import activity, people, stages
 
 SHORT = (("ann", 0.2, 2.2), ("bob", 2.0, 4.0), ("cy", 4.3, 6.5), ("ann", 6.4, 7.8))
 # The third person first speaks near the end, and for two chunks nobody does.
@@ -150,6 +151,35 @@ def test_a_meetings_chunk_does_not_grow_with_it():
     method = torchsep.Auto(sample_rate=16000, n_sources="auto")
     sizes = [plan_chunks(method, 7, minutes * 960_000, None, None).size for minutes in (20, 600)]
     assert max(sizes) < 1.1 * min(sizes) < 60 * 16000
+
+
+def test_a_meeting_on_few_microphones_gets_the_learned_stage_and_chunks_that_it_fits_in():
+    method, turns = torchsep.Auto(sample_rate=16000), Turns.of((x, 0, 1) for x in "abcde")
+    for n_mics in range(2, 8):
+        learned = "Learned" in repr(stages.table_for(5, n_mics, in_turns=True))
+        seconds = plan_chunks(method, n_mics, 10**8, None, None, turns).size / 16000
+        assert learned == (n_mics <= 4) == (seconds < 35)
+
+
+def test_with_two_microphones_a_silent_talker_has_no_turn():
+    truth = Turns.of(SHORT).activity(800)[None]
+    shares = 0.16 + 0.6 * truth
+    assert (activity.detect(shares) != truth).float().mean() > 0.15
+    assert (activity.detect(activity.without_leak(shares, 2)) != truth).float().mean() < 0.04
+    assert activity.detect(activity.without_leak(torch.full_like(shares, 0.5), 2)).all()
+
+
+def test_a_blend_of_two_people_is_nobody_but_one_who_spoke_once_is_somebody():
+    places = torch.randn(3, 200, 6, 1, dtype=torch.cfloat, generator=torch.manual_seed(1))
+    ann, bob, cy = places @ places.mH
+    roster = people.Roster()
+    roster._everyone, roster._pieces = 100 * torch.eye(6, dtype=torch.cfloat).repeat(200, 1, 1), 40
+    blend = ann + bob + 2 * cy.roll(1, 0)
+    for start, heard in enumerate([(ann, 0.9, 30), (bob, 0.9, 30), (blend, 0.6, 1), (cy, 0.6, 1)]):
+        roster._people.append(people._Person(*heard, turns=[(start, start + 1)]))
+    roster._recognise()
+    assert len(roster._people) == 4
+    assert [turn.start for turn in roster.turns()] == [0, 1, 3]
 
 
 class Page(HTMLParser):

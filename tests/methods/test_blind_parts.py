@@ -9,6 +9,7 @@ from tests.support import RATE, gap, plane_waves, talker_noise
 from torchsep.methods.blind.parts import delays, lines, merging, steady
 from torchsep.methods.blind.parts.angular import Angular
 from torchsep.methods.blind.parts.nmf import itakura_saito, random_factors, update_factors
+from torchsep.methods.blind.parts.steady import quiet_level
 from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.methods.frames import gabor_frame
 
@@ -111,3 +112,12 @@ def test_an_iteration_of_auxiva_is_onos(model, exponent):
     found = torchsep.AuxIVA(sample_rate=RATE, n_iter=1, model=model).fit(data, 2, None)[0]
     variances = data.x[0].abs().square().mean(1, keepdim=True).expand(-1, 4, -1) ** exponent
     assert gap(found, projected(variances, x)) < 1e-3
+
+
+@pytest.mark.parametrize("n_silent", [0, 7, 49])
+def test_the_quiet_level_is_a_quantile_of_the_frames_that_sound(n_silent):
+    powers = torch.rand(3, 50) + 0.1
+    powers[:, :n_silent] = 0
+    ranks = [int(share * (50 - n_silent)) for share in (0.07, 0.5)]
+    expected = powers[:, n_silent:].sort().values[:, ranks]
+    assert torch.equal(quiet_level(powers, (0.07, 0.5)), expected)

@@ -48,7 +48,7 @@ def add_separation(parser: ArgumentParser) -> None:
     add("--format", choices=("float", "pcm16", "pcm24", "flac"), default="float",
         help="of the audio files (default: float, which never clips)")  # fmt: skip
     add("--chunk-seconds", type=float, metavar="S",
-        help="the most to separate at once (default: 10 to 40, by the memory needed)")  # fmt: skip
+        help="the most to separate at once (default: 10 to 60, by the memory needed)")  # fmt: skip
     add("--batch-size", type=int, metavar="N",
         help="short recordings or chunks in one call (default: as many as fit)")  # fmt: skip
     add_overwrite(parser)

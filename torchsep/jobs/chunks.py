@@ -22,6 +22,8 @@ from torchsep.jobs.survey import survey_clocks, survey_turns
 from torchsep.methods import inputs
 from torchsep.methods.auto import NOBODY, Auto
 from torchsep.methods.base import Progress, Separator
+from torchsep.methods.blind.base import MAX_SOURCES
+from torchsep.methods.blind.cascade.stages import learns_in_turns
 from torchsep.methods.inputs import ArrayLike
 from torchsep.methods.options import Count
 from torchsep.methods.registry import create_for
@@ -35,6 +37,7 @@ _FADE_SECONDS = 0.1
 _ANCHOR_SHARE = 0.3
 # Each speaker of a meeting has only a part of a chunk to be heard in, so its chunks are longer.
 _MEETING_SAMPLES = 5_600_000  # over all microphones
+_LEARNED_SAMPLES = 3_500_000  # over all microphones and speakers
 _MEETING_SECONDS = 60
 _SURVEYED_SECONDS = 24  # past this, counting in pieces finds a quiet speaker more surely
 _SURVEY_SHARE = 0.4  # of the time that a meeting takes
@@ -46,7 +49,7 @@ def plan_chunks(
     length: int,
     filters: Tensor | None,
     seconds: float | None,
-    guided: bool = False,
+    turns: Turns | None = None,
 ) -> Chunking:
     """Chunks of equal size, `seconds` or less; by default what fits in a fixed working memory.
 
@@ -54,30 +57,29 @@ def plan_chunks(
     """
     rate, taps = method.sample_rate, 0 if filters is None else filters.shape[-1]
     memory = method.memory(torch.empty(n_mics, length, device="meta"), filters)
-    if seconds is None:
-        fits = min(max(_WORKING_BYTES / (memory * rate), _SECONDS[0]), _SECONDS[1])
-        if filters is None and (guided or _counts(method)):
-            fits = min(
-                max(_MEETING_SAMPLES / (max(n_mics, 4) * rate), _SECONDS[0]), _MEETING_SECONDS
-            )
-        seconds = fits
-    elif not 2 <= seconds < math.inf:
+    guided, fits = turns is not None, min(_WORKING_BYTES / (memory * rate), _SECONDS[1])
+    if filters is None and (guided or _counts(method)):
+        fits = min(_meeting_samples(n_mics, turns) / rate, _MEETING_SECONDS)
+    if seconds is not None and not 2 <= seconds < math.inf:
         raise InputError(f"chunk_seconds is {seconds}; it must be at least 2")
     context = round(_CONTEXT_SECONDS * rate)
-    plan = Chunking(0, context, round(_FADE_SECONDS * rate), context + taps)
-    most = max(round(seconds * rate), 3 * plan.overlap)
+    plan = Chunking(0, context, round(_FADE_SECONDS * rate), context + taps, seconds=seconds)
+    most = max(round((seconds or max(fits, _SECONDS[0])) * rate), 3 * plan.overlap)
     if length <= most:
         surveyed = filters is None and _counts(method) and not guided
-        return Chunking(length, surveyed=surveyed and length > _SURVEYED_SECONDS * rate)
+        surveyed &= length > _SURVEYED_SECONDS * rate
+        return Chunking(length, surveyed=surveyed, seconds=seconds)
     anchor = round(_ANCHOR_SHARE * most) if filters is None and not guided else 0
-    return _even(plan, length, most, anchor)
-
-
-def _even(plan: Chunking, length: int, most: int, anchor: int) -> Chunking:
-    """As few chunks of one size as fit in `most` samples beside the anchor."""
     count = math.ceil((length - plan.overlap) / (most - anchor - plan.overlap))
     size = math.ceil((length - plan.overlap) / count) + plan.overlap
     return replace(plan, size=size, anchor=anchor)
+
+
+def _meeting_samples(n_mics: int, turns: Turns | None) -> float:
+    count = 0 if turns is None else min(len(turns.speakers), MAX_SOURCES)
+    if learns_in_turns(count, n_mics):
+        return _LEARNED_SAMPLES / (n_mics + count)
+    return _MEETING_SAMPLES / max(n_mics, 4)
 
 
 def route_for(
@@ -111,7 +113,7 @@ def _blind(
         sample, done = gather_anchor(tape, round(_ANCHOR_SHARE * plan.size)), _SURVEY_SHARE
         if not is_a_panned_mix(method, sample):
             turns = survey_turns(tape, sample, method.seed, lambda share: progress(done * share))
-            plan = _even(plan, tape.length, plan.size + plan.anchor, 0)
+            plan = plan_chunks(method, len(sample), tape.length, None, plan.seconds, turns)
     if turns is None or turns.speakers:
         return replace(_in_chunks(method, tape, None, turns, plan), done=done)
     errors.warn(NOBODY)
@@ -164,7 +166,7 @@ def separate_in_chunks(
         sample_rate: Of both, in Hz.
         method: A name from `torchsep methods`.
         n_sources: How many sources there are, when the filters are not known; "auto" counts them.
-        chunk_seconds: The most to separate at once; by default 10 to 40, by the memory needed.
+        chunk_seconds: The most to separate at once; by default 10 to 60, by the memory needed.
         progress: Called with the share of the work done, from 0 to 1.
         turns: Who speaks when, as from `load_turns`.
         batch_size: Chunks in one call; by default as many as fit. It changes no result.
@@ -177,7 +179,7 @@ def separate_in_chunks(
     n_filtered = None if known is None else known.shape[1]
     layer = create_for(method, n_sources, n_filtered, {"sample_rate": sample_rate} | options)
     guide = None if turns is None else as_turns(turns, 1)[0]
-    plan = plan_chunks(layer, len(x), x.shape[-1], known, chunk_seconds, guide is not None)
+    plan = plan_chunks(layer, len(x), x.shape[-1], known, chunk_seconds, guide)
     layer, queue = layer.to(x.device), Queue(Caller(x.device, batch_size))
     with errors.collecting() as doubts:
         if plan.is_one_call(x.shape[-1]):

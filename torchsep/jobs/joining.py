@@ -26,6 +26,7 @@ class Chunking:
         trail: At its end, dropped: a source there has not yet rung out in the chunk.
         anchor: Separated along with each chunk, if the filters are not known.
         surveyed: Its speakers are found piece by piece first, even if it is one chunk.
+        seconds: The most that the user asked for, if any.
     """
 
     size: int
@@ -34,6 +35,7 @@ class Chunking:
     trail: int = 0
     anchor: int = 0
     surveyed: bool = False
+    seconds: float | None = None
 
     def is_one_call(self, length: int) -> bool:
         """Whether a recording of that length goes straight to its method."""

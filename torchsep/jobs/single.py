@@ -75,7 +75,7 @@ def prepare(job: Job, resources: Resources, fingerprint: str, overwrite: bool) -
     if turns is not None:
         method.check_turns([turns], filters)
     results.check_format(settings.format or "float", n_mics if settings.images else 1)
-    plan = plan_chunks(method, n_mics, length, filters, settings.chunk_seconds, turns is not None)
+    plan = plan_chunks(method, n_mics, length, filters, settings.chunk_seconds, turns)
     task = Task(job, fingerprint, method, filters, turns, n_mics, length, plan, tuple(doubts))
     results.guard_folder(job.out, job.inputs, overwrite, _other_files(task, settings.format))
     return task
@@ -165,7 +165,7 @@ def write(
         "bytes": {name: (out / name).stat().st_size for name in written},
         "format": kind,
         "gain": gain,
-        "chunked": task.plan.size < task.length,
+        "chunked": not task.plan.is_one_call(task.length),
         "warnings": list(dict.fromkeys(doubt.message for doubt in (*task.doubts, *doubts))),
         "fingerprint": task.fingerprint,
         "timing": {"seconds": seconds(), "device": str(resources.device)},

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from torchsep.algebra import power
+from torchsep.methods.blind.parts.steady import quiet_level
 from torchsep.methods.frames import gabor_frame
 from torchsep.methods.turns import STEPS_A_SECOND, step_count
 from torchsep.operators import GaborFrame
@@ -14,6 +15,8 @@ TURN_ERROR = 0.3  # seconds by which a diariser's turns may be off
 
 _SHARE = 0.05  # of the points, above which a talker may be sounding
 _SURE_SHARE = 0.22
+_SILENT_STEPS, _LEAK_MARGIN = 0.25, 1.3
+_MOST_LEAK = 0.2  # with two microphones. A talker who never pauses has no leak to show
 _LONGEST_PAUSE = 1.0  # seconds, within a turn
 _MARGINS = (0.06, 0.15)  # seconds that a track stays open before and after a turn
 _FADE_STEPS = 5
@@ -32,6 +35,12 @@ def detect(shares: Tensor) -> Tensor:
     sure, maybe = ((smooth > bar).to(shares) for bar in (_SURE_SHARE, _SHARE))
     sounding = maybe * widened(sure, _LONGEST_PAUSE)
     return 1 - widened(1 - widened(sounding, _LONGEST_PAUSE / 2), _LONGEST_PAUSE / 2)
+
+
+def without_leak(shares: Tensor, n_mics: int) -> Tensor:
+    """The shares, less what each talker keeps while silent because few microphones tell little."""
+    usual = quiet_level(sliding_mean(shares, 9, -1), (_SILENT_STEPS,))
+    return shares - (_LEAK_MARGIN * usual).clamp_max(_MOST_LEAK / (n_mics - 1) ** 2)
 
 
 def of_signals(images: Tensor, rate: int) -> Tensor:

@@ -22,7 +22,7 @@ def dry_sources(mixture: Mixture, images: Tensor, ref_mic: int, in_turns: bool) 
     it once more. Their errors differ, so their mean beats both.
     """
     (n_sources, n_mics), wet = images.shape[1:3], images.select(2, ref_mic)
-    if n_sources >= n_mics and not in_turns:
+    if stages.learns_in_turns(n_sources, n_mics) if in_turns else n_sources >= n_mics:
         return dereverberated(images, mixture.rate).select(2, ref_mic)
     dry = replace(mixture, signal=dereverberated(mixture.signal, mixture.rate, 3, wet))
     beams = _beamformed(dry, wet, ref_mic)

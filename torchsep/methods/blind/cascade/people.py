@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchsep.algebra import Scatter, power
-from torchsep.methods.blind.cascade import activity as timing
 from torchsep.methods.blind.cascade.mixture import Mixture
 from torchsep.methods.blind.cascade.talkers import MOST_COUNTED, Search
 from torchsep.methods.blind.parts.merging import strengths
@@ -23,6 +22,7 @@ _WINDOW_MS = 64
 _BAND_HZ = (300, 5000)
 _SAME_PERSON = 0.5  # the cosine between two signatures
 _CLEAR = 0.45  # a share of the points that an echo or a blend of two people does not reach
+_OWN = 0.4  # that share, less their likeness to the others
 _REGULAR = 0.3  # of the pieces; someone who is found that often need never be clear
 _MOST_REMEMBERED = 4 * MOST_COUNTED
 
@@ -65,8 +65,9 @@ class Roster:
         z = search.view.z[0, :, :, band].permute(2, 0, 1).contiguous()
         scatter = Scatter(z * (power(z).sum(1, keepdim=True) + 1e-12).rsqrt())
         self._everyone, self._pieces = self._everyone + scatter(), self._pieces + 1
-        for masks, shares in zip(talkers.masks[0], talkers.shares[0], strict=True):
-            if turns := Turns.from_activity(timing.detect(shares[None, None])[0], [""]):
+        each = zip(talkers.masks[0], talkers.shares[0], talkers.activity[0], strict=True)
+        for masks, shares, activity in each:
+            if turns := Turns.from_activity(activity[None], [""]):
                 signature = scatter(masks[band].unsqueeze(1).square())
                 spans = [(start + turn.start, start + turn.end) for turn in turns]
                 strength = float(strengths(shares[::3]))
@@ -77,11 +78,24 @@ class Roster:
 
     def turns(self) -> Turns:
         """The turns of the people who are really there, named in the order of their first."""
-        often = max(2, _REGULAR * self._pieces)
-        real = [x for x in self._people if x.strength >= _CLEAR or x.pieces >= often]
-        real = sorted(real[:MOST_COUNTED], key=lambda person: min(person.turns))
+        real = sorted(self._real()[:MOST_COUNTED], key=lambda person: min(person.turns))
         named = zip(speaker_names(len(real)), real, strict=True)
         return Turns.of((name, *span) for name, person in named for span in person.turns)
+
+    def _real(self) -> list[_Person]:
+        """Those who are often found, or who are clear and unlike the people heard for longer.
+
+        In hours of talk, some blend of two people or some echo is bound to look clear once.
+        """
+        if not self._people:
+            return []
+        often, likeness = max(2, _REGULAR * self._pieces), self._likeness().clamp_min(0).cpu()
+        real: list[int] = []
+        for index, person in enumerate(self._people):
+            own = person.strength - float(likeness[index, real].norm())
+            if person.pieces >= often or (person.strength >= _CLEAR and own >= _OWN):
+                real.append(index)
+        return [self._people[index] for index in real]
 
     def _recognise(self) -> None:
         """Join the most alike pair of people, for as long as any are alike."""

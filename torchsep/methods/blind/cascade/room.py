@@ -48,7 +48,7 @@ class Cascade:
     def counted(self) -> Separation:
         """As many as there are, in the order of their first turns."""
         talkers = Search(self.mixture).counted()
-        activity = timing.detect(talkers.shares)
+        activity = talkers.activity
         first = torch.where(activity.amax(-1) > 0, activity.argmax(-1), activity.shape[-1])
         order = first.argsort(dim=1, stable=True)
         activity = activity.take_along_dim(order.unsqueeze(-1), 1)
@@ -67,8 +67,8 @@ class Cascade:
         order = (~speaks).byte().argsort(dim=1, stable=True)
         given = turns.take_along_dim(order.narrow(1, 0, count).unsqueeze(-1), 1)
         allowed = timing.widened(given, timing.TURN_ERROR)
-        talkers = Search(self.mixture, wpe_iter=1).told_turns(allowed)
-        activity = torch.maximum(given, allowed * timing.detect(talkers.shares))
+        talkers = Search(self.mixture, wpe_iter=0).told_turns(allowed)
+        activity = torch.maximum(given, allowed * talkers.activity)
         result, (size, speakers) = self._by_activity(talkers, activity), turns.shape[:2]
         rows = order + speakers * torch.arange(size, device=order.device).unsqueeze(1)
 

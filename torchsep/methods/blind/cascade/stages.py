@@ -29,6 +29,7 @@ Stage = Callable[[Mixture, Tensor], Tensor]
 
 _BASES = 16
 _TRACE = 3e-3
+_MOST_LEARNED_MICS = 4  # in a meeting, where more would take several times its length
 _CLEARLY = 0.03  # nats for each point
 # Whitening gives an empty band, or a direction that holds nothing, as much say as the talkers.
 # In a recording without noise, a fit is then led by the clicks at its two ends.
@@ -197,7 +198,8 @@ TOO_FEW_MICS: Table = (
     Quieten(64),
 )
 IN_TURNS: Table = (Diagonal(192, n_iter=5), Quieten(48, overlap=0.5))
-IN_TURNS_TOO_FEW_MICS: Table = (Share(64), Quieten(48, overlap=0.5))
+IN_TURNS_TOO_FEW_MICS: Table = (Learned((6, 5, 2)), Quieten(64))
+IN_TURNS_CROWDED: Table = (Share(64), Quieten(48, overlap=0.5))
 # For dry voices this follows, on the dereverberated mixture.
 DRY = Diagonal(128, n_iter=6)
 
@@ -214,10 +216,17 @@ def run(table: Table, mixture: Mixture, images: Tensor, callback: Callback | Non
     return images
 
 
+def learns_in_turns(n_sources: int, n_mics: int) -> bool:
+    """Whether a meeting gets the learned stage: it has no microphone to spare, and few in all."""
+    return n_mics <= min(n_sources, _MOST_LEARNED_MICS)
+
+
 def table_for(n_sources: int, n_mics: int, in_turns: bool) -> Table:
     """The stages for these shapes, and for talkers who mostly take turns or do not."""
-    if in_turns:
-        return IN_TURNS if n_sources <= n_mics else IN_TURNS_TOO_FEW_MICS
+    if in_turns and not learns_in_turns(n_sources, n_mics):
+        return IN_TURNS if n_sources <= n_mics else IN_TURNS_CROWDED
+    if in_turns and n_sources > n_mics > 2:
+        return IN_TURNS_TOO_FEW_MICS
     if n_sources == n_mics:
         return AS_MANY_MICS
     return SPARE_MICS if n_sources < n_mics else TOO_FEW_MICS

@@ -34,11 +34,13 @@ class Talkers:
         masks: (batch, talker, bin, frame).
         frame: The frame of those masks.
         shares: (batch, talker, step): each one's share of the points.
+        activity: In the same shape, 1 during their turns and else 0.
     """
 
     masks: Tensor
     frame: GaborFrame
     shares: Tensor
+    activity: Tensor
 
 
 class Search:
@@ -46,9 +48,10 @@ class Search:
 
     @torch.no_grad()
     def __init__(self, mixture: Mixture, wpe_iter: int = 2) -> None:
-        self.mixture = replace(
-            mixture, signal=dereverberated(mixture.signal, mixture.rate, wpe_iter)
-        )
+        if wpe_iter:
+            signal = dereverberated(mixture.signal, mixture.rate, wpe_iter)
+            mixture = replace(mixture, signal=signal)
+        self.mixture = mixture
         self.view = self.mixture.view(_WINDOW_MS, 0.5, 2)
         self.spacing = mixture.rate / self.view.frame.size
         self.model = Angular(self.view.data, self.view.powers, self.spacing)
@@ -105,7 +108,8 @@ class Search:
     def _talkers(self, masks: Tensor) -> Talkers:
         masks = masks.narrow(1, 0, masks.shape[1] - 1)
         shares = timing.at_steps(self.model.activity(masks), self.view.frame, self.mixture.rate)
-        return Talkers(masks, self.view.frame, shares)
+        activity = timing.detect(timing.without_leak(shares, self.mixture.signal.shape[1]))
+        return Talkers(masks, self.view.frame, shares, activity)
 
 
 def _with_noise(masks: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ MAX_DELAY = 0.006  # seconds, or two metres
 _BAND_HZ = (200, 7000)
 # For each stretch of frames, up to a few: sampling keeps the cost within bounds at any length.
 _PROPOSALS, _POINTS = 128, 96  # the points are for each bin
-_STRETCH_FRAMES, _MOST_STRETCHES = 800, 3
+_STRETCH_FRAMES, _MOST_STRETCHES = 1024, 3
 _SHARPNESS = 4.0
 _REACH = 0.4  # of that sharpness, for the points that a chosen talker covers
 _OVERSAMPLING = 4
