@@ -165,8 +165,9 @@ def test_the_blind_page_shows_the_tables_of_stages_as_they_stand():
     shown = re.findall(
         r"^\| `([A-Z_]+)` \|.*\| (.*) \|$", PAGES["blind.md"].read_text("utf-8"), re.MULTILINE
     )
+    tables = vars(stages) | {"DRY": (stages.DRY,)}
     assert dict(shown) == {
         name: ", ".join(map(described, table))
-        for name, table in vars(stages).items()
+        for name, table in tables.items()
         if isinstance(table, tuple) and name.isupper()
     }

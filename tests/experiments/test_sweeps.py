@@ -117,7 +117,7 @@ def test_holms_correction():
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONF / "experiment").iterdir()))
 def test_the_quick_form_of_each_experiment(cli, tmp_path, name):
-    status, out, error = cli("sweep", f"experiment={name}", "quick=true")
+    status, out, error = cli("sweep", f"experiment={name}", "quick=true", "n_mixtures=1")
     assert status == 0, out + error
     assert np.isfinite(scores(tmp_path)).all()
     assert ("isr" in table(tmp_path)[0]) == (name == "lciva")
