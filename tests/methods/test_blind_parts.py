@@ -38,7 +38,7 @@ def projected(variances, x):
 
 def test_the_angular_mixture_is_itos_em():
     (data, x), masks = spectrogram(), torch.randn(3, 4, 60).double().softmax(0)
-    found = Angular(data, torch.ones(1, 1, 4, 60).double(), 100).fit(masks[None], 3, local=0).masks
+    found = Angular(data, torch.ones(1, 1, 4, 60).double(), 100).fit(masks[None], 3, local=0)
     x, distances = x / x.norm(dim=-1, keepdim=True), 1
     for _ in range(3):
         shapes = scatter(masks / distances, x)

@@ -107,15 +107,12 @@ class GaborFrame(LinearOperator):
         return self._analyse(x) if analyse else self._synthesise(x)
 
     def _analyse(self, signal: Tensor) -> Tensor:
-        lead, trail = (
-            signal.new_zeros(*signal.shape[:-1], count)
-            for count in (self.size - self.hop, self.n_frames * self.hop - self.length)
-        )
-        padded = torch.cat([lead, signal, trail], -1)
+        trail = signal.new_zeros(*signal.shape[:-1], self.n_frames * self.hop - self.length)
+        padded = torch.cat([trail.narrow(-1, 0, self.size - self.hop), signal, trail], -1)
         spectra: Tensor = torch.fft.rfft(padded.unfold(-1, self.size, self.hop) * self.window)
         if is_compiling():
             return scale(spectra, self._analysis_gains)
-        spectra[..., :: self.n_bins - 1] *= math.sqrt(0.5)
+        spectra[..., :: self.n_bins - 1].mul_(math.sqrt(0.5))
         return spectra
 
     def _synthesise(self, coefficients: Tensor) -> Tensor:

@@ -52,8 +52,8 @@ class ILRMA(Statistical):
             demixing, mixing, bases, activations = state
             powers = dm.output_powers(data, demixing.narrow(1, 0, n_sources))
             bases, activations = update_factors(bases, activations, partial(itakura_saito, powers))
-            covariances = data.covariances((bases @ activations).reciprocal_())
-            demixing, mixing, before = dm.rescale(*dm.project(demixing, mixing, covariances))
+            inverses = dm.precisions(data, (bases @ activations).reciprocal_())
+            demixing, mixing, before = dm.rescale(*dm.project(demixing, mixing, inverses))
             return demixing, mixing, bases / before.narrow(1, 0, n_sources), activations
 
         start = dm.auxiva(data, n_sources, self.warm_up, 0.5, checkpoint=self.checkpoint)

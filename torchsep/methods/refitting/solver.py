@@ -63,12 +63,13 @@ class _Fit(NamedTuple):
 
 
 class _Scene(NamedTuple):
-    """What stays the same in all rounds. The views' contexts lack the cues, which do not."""
+    """What stays the same in all rounds. The views' contexts lack the cues."""
 
     circle: Circle
     colour: Tensor
     dryness: Tensor
     views: list[masks.View]
+    fixed_cues: list[list[Tensor]]
     refit: Refit
 
 
@@ -123,7 +124,7 @@ class RoundSolver(nn.Module):
         biases = self.belief_bias.to(like)
         beliefs = biases.select(0, 0).view(1, 1, -1, 1).expand(len(like), response.shape[2], -1, 1)
         colour = _colour(circle, response)
-        first = matvec(_inverse(response, colour, beliefs), rfft(like))
+        first = matvec(_inverse(response, colour, _ridge(beliefs)), rfft(like))
         first = irfft(first, circle.length)
         scene = self._scene(circle, colour, self.held(first), guide)
         hidden = [
@@ -153,7 +154,7 @@ class RoundSolver(nn.Module):
         return x.detach() if self.rough_gradients else x
 
     def _scene(self, circle: Circle, colour: Tensor, first: Tensor, guide: Tensor | None) -> _Scene:
-        views = []
+        views, fixed = [], []
         for window_ms in self.band.windows_ms:
             size = window_size(window_ms, circle.rate)
             frame = GaborFrame(circle.length, size, device=first.device, dtype=first.dtype)
@@ -162,12 +163,13 @@ class RoundSolver(nn.Module):
                 assert guide is not None
                 context = linear(_activity(guide, frame), self.guide_in.to(first)).unsqueeze(3)
             views.append(masks.View(frame, 1 / masks.local_power(frame(first), window_ms), context))
+            hz = torch.arange(frame.n_bins).to(first) * (circle.rate / size) + circle.lowest_hz
+            fixed.append(masks.fixed_cues(first.shape[1], hz / 1000))
         taps = circle.taps(self.held(circle.response))
         energy = taps.square().mean(1).sum(-1, keepdim=True) + 1e-12
         dryness = masks.dryness_of(taps, circle.rate) / energy
-        return _Scene(
-            circle, colour, dryness, views, Refit(circle, views[-1].frame, held=self.held)
-        )
+        refit = Refit(circle, views[-1].frame, held=self.held)
+        return _Scene(circle, colour, dryness, views, fixed, refit)
 
     def _round(self, scene: _Scene, state: State, *row: Tensor) -> State:
         sources, response, beliefs, *rest = state
@@ -188,13 +190,13 @@ class RoundSolver(nn.Module):
     def _source_step(self, scene: _Scene, state: State, *row: Tensor) -> State:
         _, response, beliefs, estimate, previous, *hidden = state
         *rows, bias, gains = row
-        circle, inverse = scene.circle, _inverse(response, scene.colour, beliefs)
+        circle, ridge = scene.circle, _ridge(beliefs)
+        inverse = _inverse(response, scene.colour, ridge)
         fit, views = _Fit(circle, response, inverse), []
-        for frame, weight, context in scene.views:
+        for (frame, weight, context), fixed in zip(scene.views, scene.fixed_cues, strict=True):
             recovered = masks.recovered_share(self.held(response), self.held(inverse), frame.n_bins)
-            hz = torch.arange(frame.n_bins).to(weight) * (circle.rate / frame.size)
-            noise = _stretched(_ridge(beliefs), frame.n_bins) / 6
-            cues = masks.cues_of(recovered, scene.dryness, noise, (hz + circle.lowest_hz) / 1000)
+            noise = _stretched(ridge, frame.n_bins) / 6
+            cues = masks.cues_of(recovered, scene.dryness, noise, fixed)
             cues.append(_stretched(beliefs.select(2, 0), frame.n_bins) / 2 + 2)
             told = self.network.context(torch.stack(cues, 2))
             views.append(masks.View(frame, weight, context + told))
@@ -245,8 +247,8 @@ def _ridge(beliefs: Tensor) -> Tensor:
     return (log_error + log_ridge).clamp_max(1).exp().mean(1, keepdim=True) + _LEAST_RIDGE
 
 
-def _inverse(response: Tensor, colour: Tensor, beliefs: Tensor) -> Tensor:
-    ridge = _stretched(_ridge(beliefs), response.shape[-1]) * colour.sum(2)
+def _inverse(response: Tensor, colour: Tensor, share: Tensor) -> Tensor:
+    ridge = _stretched(share, response.shape[-1]) * colour.sum(2)
     return ridge_inverse(response, ridge.unsqueeze(1)).resolve_conj()
 
 

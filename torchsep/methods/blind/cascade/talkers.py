@@ -61,15 +61,17 @@ class Search:
         """Exactly `count` talkers."""
         n_mics = self.mixture.signal.shape[1]
         masks = self._merged(count + _SPARE_CLASSES * (n_mics > 2), count)
-        masks = self.model.fit(_with_noise(masks.narrow(1, 0, count)), 8).masks
-        if n_mics == 2 and count > 1:  # as on a head, where one delay fits no talker well
-            lines = binwise_masks(self.view.data, count, 25, self.mixture.seed)
-            other = self.model.fit(_with_noise(0.98 * lines), 8).masks
-            # Only priors that all bins share can tell that a band is out of order.
-            ours, theirs = (self.model.fit(x, 2, local=0).likelihood for x in (masks, other))
-            margin = _MARGIN_FOR_TWO if count == 2 else _MARGIN
-            masks = torch.where(per_item(ours > theirs + margin, masks), masks, other)
-        return self._talkers(masks)
+        start = _with_noise(masks.narrow(1, 0, count))
+        if n_mics > 2 or count == 1:
+            return self._talkers(self.model.fit(start, 8))
+        # With two microphones, as on a head, one delay may fit no talker well.
+        lines = binwise_masks(self.view.data, count, 25, self.mixture.seed)
+        fits, likelihoods = self.model.compete(
+            torch.stack([start, _with_noise(0.98 * lines)], 1), 8
+        )
+        ours, theirs = likelihoods.unbind(1)
+        wins = ours > theirs + (_MARGIN_FOR_TWO if count == 2 else _MARGIN)
+        return self._talkers(torch.where(per_item(wins, start), *fits.unbind(1)))
 
     @torch.no_grad()
     def counted(self) -> Talkers:
@@ -85,14 +87,14 @@ class Search:
         order = (~present).byte().argsort(dim=1, stable=True).narrow(1, 0, rows).unsqueeze(-1)
         present = present.unsqueeze(-1).take_along_dim(order, 1).to(masks)
         masks = _with_noise(masks.take_along_dim(order, 1) * present)
-        return self._talkers(self.model.fit(masks, 4, _noise_too(present)).masks)
+        return self._talkers(self.model.fit(masks, 4, _noise_too(present)))
 
     @torch.no_grad()
     def told_turns(self, allowed: Tensor) -> Talkers:
         """Guided source separation (Boeddeker et al. 2018), from (batch, talker, step) 0 or 1."""
         allowed = _noise_too(timing.at_frames(allowed, self.view.frame, self.mixture.rate))
         start = (allowed / allowed.sum(1, keepdim=True)).expand(-1, -1, self.view.frame.n_bins, -1)
-        return self._talkers(self.model.fit(start, 8, allowed).masks)
+        return self._talkers(self.model.fit(start, 8, allowed))
 
     def _merged(self, n_classes: int, count: int | None) -> Tensor:
         """The masks of groups of `n_classes` delays, the strongest first; noise has none."""
@@ -100,7 +102,7 @@ class Search:
         phases = delays.Phases.of_onsets(signal, self.mixture.frame(delays.WINDOW_MS), rate)
         found = delays.find_talkers(phases, n_classes, again=n_classes > (count or n_classes))
         start = delays.masks_from_delays(self.view.z, self.spacing, found)
-        masks = self.model.fit(start, 6).masks.narrow(1, 0, n_classes)
+        masks = self.model.fit(start, 6).narrow(1, 0, n_classes)
         activity = self.model.activity(masks).squeeze(2)
         members = merging.merge(activity, self.model.likeness(masks), count)
         return (members @ masks.flatten(2)).view(masks.shape)

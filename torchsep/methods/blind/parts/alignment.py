@@ -4,7 +4,7 @@ from itertools import permutations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, one_hot
+from torch.nn.functional import normalize
 
 from torchsep.shrinkage.windowed import sliding_mean
 
@@ -18,7 +18,8 @@ def best_permutation(scores: Tensor) -> Tensor:
     """The permutation matrices that collect most of (..., slot, source) scores."""
     n = scores.shape[-1]
     if n <= _ENUMERATED:
-        table = one_hot(torch.tensor(list(permutations(range(n)))), n).flatten(1).to(scores)
+        rows = [[k == own for own in order for k in range(n)] for order in permutations(range(n))]
+        table = torch.tensor(rows, dtype=scores.dtype).to(scores.device)
         best = (scores.flatten(-2) @ table.T).argmax(-1)
         return table.index_select(0, best.flatten()).view(scores.shape)
     chosen, cells = torch.zeros_like(scores), torch.arange(n * n, device=scores.device).view(n, n)

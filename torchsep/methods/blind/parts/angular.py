@@ -4,8 +4,6 @@ Masks are (batch, class, bin, frame), and the last class is noise. The classes' 
 but are shared by all bins, which keeps the bins in one order.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
@@ -18,22 +16,11 @@ from torchsep.shrinkage.windowed import sliding_mean
 from torchsep.solvers.loop import State, unroll
 
 _RIDGE = 1e-3
+_LOCAL = 0.5
+_JUDGING_ITERATIONS = 2
 _GATE = 2.0
 _GATE_AT = 8.0  # times a bin's quiet level
 _LOUD = 40.0  # the same; steady noise gets there once in thousands of points
-
-
-@dataclass(frozen=True)
-class Clusters:
-    """A fitted mixture.
-
-    Attributes:
-        masks: (batch, class, bin, frame) posteriors.
-        likelihood: (batch,), for each point.
-    """
-
-    masks: Tensor
-    likelihood: Tensor
 
 
 class Angular:
@@ -74,34 +61,47 @@ class Angular:
         return weighted @ weighted.mT
 
     def fit(
-        self, masks: Tensor, n_iter: int, allowed: Tensor | None = None, local: float = 0.5
-    ) -> Clusters:
+        self, masks: Tensor, n_iter: int, allowed: Tensor | None = None, local: float = _LOCAL
+    ) -> Tensor:
         """EM from `masks`. `allowed`, (batch, class, 1, frame), is 0 where a class is silent.
 
         The share `local` of each prior comes from the neighbouring bins, and the rest from all.
         """
-        data, last = self.data, masks.shape[1] - 1
-        is_noise = torch.arange(last + 1, device=masks.device).view(-1, 1, 1) == last
-        bias = self.gate * is_noise
+        return self._fit(masks.unsqueeze(1), n_iter, local, allowed)[0].squeeze(1)
+
+    def compete(self, starts: Tensor, n_iter: int) -> tuple[Tensor, Tensor]:
+        """Fit (batch, start, class, bin, frame) at once: their posteriors and likelihoods.
+
+        The (batch, start) likelihoods are for each point, under priors that all bins share. Only
+        those can tell that a band is out of order.
+        """
+        masks, _ = self._fit(starts, n_iter, _LOCAL)
+        _, logits = self._fit(masks, _JUDGING_ITERATIONS, 0)
+        return masks, self.activity(logits.logsumexp(2)).mean((2, 3))
+
+    def _fit(
+        self, starts: Tensor, n_iter: int, local: float, allowed: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Posteriors and log joint densities, both in the shape of `starts`."""
+        data, shape, masks = self.data, starts.shape[1:3], starts.flatten(1, 2)
+        classes = torch.arange(masks.shape[1], device=masks.device).view(-1, 1, 1) % shape[1]
+        bias = self.gate * (classes == shape[1] - 1)
         if allowed is not None:
             bias, masks = bias + (allowed + 1e-30).log(), masks * allowed
+        ridge = mx.identity(data.colour) * (_RIDGE / data.n_mics)
 
         def step(state: State) -> State:
             masks, distances, _ = state
-            near = sliding_mean(masks, self.band, 2)
-            prior = torch.lerp(self.activity(masks), near, local) + 1e-3
+            prior = self.activity(masks)
+            if local:
+                prior = torch.lerp(prior, sliding_mean(masks, self.band, 2), local)
             scatter = data.covariances(masks / distances, self.directions)
-            shapes = mx.conditioned(scatter, _RIDGE / data.n_mics)
-            precisions, volumes = mx.inverse_and_logdet(shapes)
+            precisions, volumes = mx.inverse_and_logdet(mx.normalised(scatter) + ridge)
             distances = data.quadratic(precisions, self.directions).clamp_min(1e-6)
-            logits = (prior.log() + bias - volumes.unsqueeze(-1)).sub_(
-                distances.log(), alpha=data.n_mics
-            )
-            top = logits.amax(1, keepdim=True)
-            odds = (logits - top).clamp_min(-40).exp()
-            total = odds.sum(1, keepdim=True)
-            return odds / total, distances, self.activity(top + total.log()).mean((1, 2, 3))
+            logits = ((prior + 1e-3).log() + bias).sub_(volumes.unsqueeze(-1))
+            logits = logits.sub_(distances.log(), alpha=data.n_mics).unflatten(1, shape)
+            odds = (logits - logits.amax(2, keepdim=True)).clamp_min(-40).exp()
+            return (odds / odds.sum(2, keepdim=True)).flatten(1, 2), distances, logits
 
-        start = masks, torch.ones_like(masks), masks.new_zeros(len(masks))
-        masks, _, likelihood = unroll(step, start, n_iter).state
-        return Clusters(masks, likelihood)
+        masks, _, logits = unroll(step, (masks, torch.ones_like(masks), starts), n_iter).state
+        return masks.unflatten(1, shape), logits

@@ -27,22 +27,27 @@ def output_powers(data: Whitened, demixing: Tensor) -> Tensor:
     return data.quadratic(power_forms(demixing)).clamp_min_(POWER_FLOOR)
 
 
-def project(demixing: Tensor, mixing: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """Update each row in turn, given its (batch, output, mic, mic, bin) weighted covariance.
+def precisions(data: Whitened, weights: Tensor) -> Tensor:
+    """The (batch, output, mic, mic, bin) inverses of the covariances with these weights."""
+    covariances = data.covariances(weights)
+    return solve_positive(covariances, identity(covariances), 1e-6 * trace(covariances) + 1e-8)
 
-    Rows that get no covariance are steady background, as in Scheibler and Ono (2019). `mixing`,
-    the inverse, follows by rank-one updates, so no general matrix is ever inverted.
+
+def project(demixing: Tensor, mixing: Tensor, inverses: Tensor) -> tuple[Tensor, Tensor]:
+    """Update each row in turn, given the `precisions` of its weighted covariance.
+
+    Rows that get none are steady background, as in Scheibler and Ono (2019). `mixing`, the
+    inverse, follows by rank-one updates, so no general matrix is ever inverted.
     """
-    eye = identity(mixing)
-    inverses = solve_positive(covariances, eye, 1e-6 * trace(covariances) + 1e-8).unbind(1)
-    rows = list(demixing.unbind(1))
-    for n in range(len(rows)):
+    rows = []
+    for n, unit in enumerate(identity(mixing).unbind(0)):
         column = mixing.select(2, n)
-        w = matvec(inverses[n], column) if n < len(inverses) else column
-        gain = torch.real(w.conj() * column).sum(1, keepdim=True).clamp_min(1e-20).rsqrt()
-        rows[n] = w.conj() * gain
-        change = matmul(rows[n].unsqueeze(1), mixing) - eye.select(0, n)
-        mixing = mixing - (column * gain).unsqueeze(2) * change
+        w = matvec(inverses.select(1, n), column) if n < inverses.shape[1] else column
+        w = w.conj().resolve_conj()
+        gain = torch.real(w * column).sum(1, keepdim=True).clamp_min(1e-20).rsqrt()
+        rows.append(w * gain)
+        change = matmul(rows[n].unsqueeze(1), mixing) - unit
+        mixing = torch.addcmul(mixing, (column * gain).unsqueeze(2), change, value=-1)
     return torch.stack(rows, 1), mixing
 
 
@@ -77,7 +82,7 @@ def auxiva(
         demixing, mixing = state
         powers = data.broadband(power_forms(demixing.narrow(1, 0, n_sources)))
         weights = (powers.abs() + 1e-6).pow(-exponent)
-        return rescale(*project(demixing, mixing, data.covariances(weights)))[:2]
+        return rescale(*project(demixing, mixing, precisions(data, weights)))[:2]
 
     _ = data.products  # made here, as a checkpointed step must do the same work each time
     return unroll(step, no_demixing(data), n_iter, callback=callback, checkpoint=checkpoint).state

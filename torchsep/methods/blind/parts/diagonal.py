@@ -42,9 +42,9 @@ def start_from_masks(data: Whitened, masks: Tensor, n_bases: int, seed: int) -> 
     n_sources = masks.shape[1] - 1
     own, quiet = masks.split([n_sources, 1], 1)
     demixing, mixing = dm.no_demixing(data)
-    covariances = data.covariances((1 - own).square() + 1e-6)
+    inverses = dm.precisions(data, (1 - own).square() + 1e-6)
     for _ in range(_PROJECTIONS):
-        demixing, mixing, _ = dm.rescale(*dm.project(demixing, mixing, covariances))
+        demixing, mixing, _ = dm.rescale(*dm.project(demixing, mixing, inverses))
     powers = dm.output_powers(data, demixing).contiguous()
     factors = banded_factors(data, powers.narrow(1, 0, n_sources) * (own + 0.03), n_bases, seed)
     spare = torch.arange(data.n_mics, device=masks.device).unsqueeze(1) >= n_sources
@@ -81,8 +81,8 @@ def step(data: Whitened, state: State, long: bool = False) -> State:
     parts = itakura_saito(powers, _model(shares, sources, noise), chain)
     shares, rest = multiplicative(weights, *parts, long).tensor_split([shares.shape[-1]], -1)
     noise = [rest.unsqueeze(-1) for _ in noise]
-    covariances = data.covariances(_model(shares, sources, noise).reciprocal_())
-    demixing, mixing, before = dm.rescale(*dm.project(demixing, mixing, covariances))
+    inverses = dm.precisions(data, _model(shares, sources, noise).reciprocal_())
+    demixing, mixing, before = dm.rescale(*dm.project(demixing, mixing, inverses))
     shares = shares / before.squeeze(-1)
     total = shares.sum(1, keepdim=True)
     bases = bases * total.mT.unsqueeze(-1)

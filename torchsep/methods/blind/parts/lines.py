@@ -13,16 +13,16 @@ _DIRICHLET = 0.5  # prior count of each cluster, as a share of the frames
 
 def cluster(data: Whitened, masks: Tensor, n_iter: int, callback: Callback | None = None) -> Tensor:
     """Improve (batch, source, bin, frame) posteriors by EM, each cluster being a line."""
-    size = power(data.x).sum(1).unsqueeze(2)
+    size, eye = power(data.x).sum(1).unsqueeze(2), identity(data.colour)
     directions = data.products / (size + 1e-10)
 
     def step(state: State) -> State:
         scatter = data.covariances(state[0], directions)
-        across = identity(scatter) - principal(scatter, 4)
+        across = eye - principal(scatter, 4)
         count = trace(scatter).flatten(2).unsqueeze(-1) + 1e-6
         spread = (pack(across) * pack(scatter)).sum(2).unsqueeze(-1) / count
         variance = (spread / (data.n_mics - 1)).clamp_min(1e-3)
-        prior = (count + _DIRICHLET).log() - (data.n_mics - 1) * variance.log()
+        prior = (count + _DIRICHLET).log().sub(variance.log(), alpha=data.n_mics - 1)
         distances = data.quadratic(across / variance.mT.unsqueeze(2), directions)
         return ((prior - distances).clamp_min(-40).softmax(1),)
 

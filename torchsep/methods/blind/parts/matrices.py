@@ -38,7 +38,12 @@ def trace(matrices: Tensor) -> Tensor:
 def conditioned(matrices: Tensor, ridge: float) -> Tensor:
     """Made exactly Hermitian, with a trace of 1 and no eigenvalue below `ridge`."""
     symmetric = (matrices + adjoint(matrices)) / (2 * trace(matrices).abs() + floor_of(matrices))
-    return symmetric + ridge * identity(matrices)
+    return symmetric.add(identity(matrices), alpha=ridge)
+
+
+def normalised(matrices: Tensor) -> Tensor:
+    """Positive semi-definite matrices, scaled to a trace of 1."""
+    return matrices / (trace(matrices) + floor_of(matrices))
 
 
 def inverse(matrices: Tensor) -> Tensor:
@@ -48,26 +53,25 @@ def inverse(matrices: Tensor) -> Tensor:
 
 def inverse_and_logdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """That inverse, and the (..., point) log-determinants, by sweeping out each pivot in turn."""
-    logdet = torch.zeros_like(trace(matrices)).flatten(-3)
-    for k, unit in enumerate(identity(matrices).unbind(0)):
+    eye, pivots = identity(matrices), []
+    for k, unit in enumerate(eye.unbind(0)):
         column = matrices.select(-2, k)
-        pivot = torch.real(column.narrow(-2, k, 1)).clamp_min(1e-12)
-        logdet = logdet + pivot.log().squeeze(-2)
-        # One rank-one update eliminates the pivot and rescales its row and column.
-        moved, gain = column - unit, pivot.reciprocal()
-        matrices = torch.addcmul(
-            matrices, moved.unsqueeze(-2), (moved.conj() * gain).unsqueeze(-3), value=-1
-        )
-        matrices = matrices - 2 * outer(unit)
-    return -matrices, logdet
+        pivots.append(torch.real(column.narrow(-2, k, 1)).clamp_min(1e-12))
+        # One rank-one update eliminates the pivot and rescales its row and column. It leaves the
+        # pivot's own entry too large by 2, which no later sweep reads.
+        moved = column - unit
+        scaled = (moved * pivots[-1].reciprocal()).conj()
+        matrices = torch.addcmul(matrices, moved.unsqueeze(-2), scaled.unsqueeze(-3), value=-1)
+    return 2 * eye - matrices, torch.cat(pivots, -2).log().sum(-2)
 
 
 def principal(matrices: Tensor, squarings: int = 5) -> Tensor:
     """The projector onto the leading eigenvector. Unlike `eigh`, this never waits for a GPU."""
-    for _ in range(squarings):
-        matrices = matrices / (trace(matrices) + floor_of(matrices))
+    for done in range(squarings):
+        if done % 3 == 0:  # so few squarings cannot underflow
+            matrices = normalised(matrices)
         matrices = matmul(matrices, matrices)
-    return matrices / (trace(matrices) + floor_of(matrices))
+    return normalised(matrices)
 
 
 def geometric_mean(a: Tensor, b: Tensor, n_iter: int = 7) -> Tensor:
@@ -85,8 +89,8 @@ def pack(matrices: Tensor) -> Tensor:
     return torch.add(*torch.view_as_real(matrices.resolve_conj()).unbind(-1)).flatten(-3, -2)
 
 
-def unpack(packed: Tensor) -> Tensor:
-    """The inverse of `pack`."""
+def unpack(packed: Tensor, gain: float = 1) -> Tensor:
+    """The inverse of `pack`, times `gain`."""
     size = round(packed.shape[-2] ** 0.5)
-    square = packed.unflatten(-2, (size, size)) / 2
-    return torch.complex(square + square.transpose(-3, -2), square - square.transpose(-3, -2))
+    half = packed.unflatten(-2, (size, size)) * (gain / 2)
+    return torch.complex(half + half.transpose(-3, -2), half - half.transpose(-3, -2))

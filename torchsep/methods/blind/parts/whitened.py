@@ -90,7 +90,7 @@ class Whitened:
             )
         else:
             sums = (weights.transpose(1, 2) @ products.mT).transpose(1, 2)
-        return unpack(sums.mT.contiguous() / self.n_frames)
+        return unpack(sums.mT.contiguous(), 1 / self.n_frames)
 
     def quadratic(self, matrices: Tensor, products: Tensor | None = None) -> Tensor:
         """`x* Q x`, or the trace of `Q` times other packed `products`.
