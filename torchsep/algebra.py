@@ -108,6 +108,11 @@ def matvec(matrices: Tensor, vectors: Tensor, axes: int = 1) -> Tensor:
     return total
 
 
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` where the leading axes are equal, without the work of broadcasting them."""
+    return torch.bmm(left.flatten(0, -3), right.flatten(0, -3)).unflatten(0, left.shape[:-2])
+
+
 def gram(matrices: Tensor) -> Tensor:
     """`A A*` at every point: (..., row, column, point) to (..., row, row, point)."""
     return matvec(matrices.unsqueeze(-4).conj(), matrices)

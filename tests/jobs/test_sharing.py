@@ -118,7 +118,7 @@ class Operations(TorchDispatchMode):
     count = 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        self.count += not (operation.is_view or operation is torch.ops.aten._unsafe_view.default)
+        self.count += not operation.is_view
         return operation(*args, **kwargs or {})
 
 

@@ -8,9 +8,9 @@ from torch.nn.functional import avg_pool1d, conv2d, linear, pad
 
 from torchsep.algebra import power
 
-_N_FEATURES = 5
 _DILATIONS = ((1, 1), (2, 2), (4, 1))  # frames, patches
-_LOG_SCALE = 0.3
+_SCALES = (0.3, 0.3, 0.3, 0.3, 0.5)  # bring each feature to about ±1
+_N_FEATURES = len(_SCALES)
 _FLOOR = 1e-4  # the network sees 40 dB below the local level
 
 
@@ -30,6 +30,8 @@ class MaskNetwork(nn.Module):
         seed: Of the initial weights.
     """
 
+    scales: Tensor
+
     def __init__(
         self, n_runs: int, n_cues: int, width: int, depth: int, patch: int, seed: int = 0
     ) -> None:
@@ -41,6 +43,7 @@ class MaskNetwork(nn.Module):
             return nn.Parameter(draw * gain / math.sqrt(columns))
 
         self.patch = patch
+        self.register_buffer("scales", torch.tensor(_SCALES), persistent=False)
         self.cue_in = matrix(width, n_cues, 0.3)
         self.feature_in = matrix(width, _N_FEATURES * patch, 0.6)
         # Kernels are kept as matrices, which is what orthogonalising optimisers expect.
@@ -86,9 +89,9 @@ class MaskNetwork(nn.Module):
         features = _features(z, correction, weight)
         n_bins = z.shape[-1]
         patches = pad(torch.stack(features, -1), (0, 0, 0, -n_bins % self.patch))
-        h = linear(
-            patches.view(*z.shape[:3], -1, _N_FEATURES * self.patch), self.feature_in.to(weight)
-        )
+        # The features' scales go into the weights, which are far fewer.
+        rows = (self.feature_in.view(-1, _N_FEATURES) * self.scales).view_as(self.feature_in)
+        h = linear(patches.view(*z.shape[:3], -1, _N_FEATURES * self.patch), rows.to(weight))
         h = torch.addcmul(h, hidden, self.memory.to(h)).add_(context)
         for layer, (kernel, bias) in enumerate(
             zip(self.kernels, self.biases.to(h).unbind(), strict=True)
@@ -105,7 +108,7 @@ class MaskNetwork(nn.Module):
         *gains, offset = direct.unbind()
         logit = torch.add(offset, logit, alpha=2)
         for feature, gain in zip(features[:3], gains, strict=True):
-            logit.addcmul_(feature, gain, value=1 / _LOG_SCALE)
+            logit.addcmul_(feature, gain)
         mask = logit.sigmoid()
         return mask, mask * extra, h
 
@@ -116,9 +119,8 @@ def _features(z: Tensor, correction: Tensor, weight: Tensor) -> list[Tensor]:
     own, step = (torch.addcmul(floor, power(x), weight) for x in (z, correction))
     before = torch.addcmul(floor, power(z - correction), weight)
     others = (own.sum(1, keepdim=True) + _FLOOR) - own
-    agreement = (own + step - before - _FLOOR) * (4 * own * step).rsqrt()
-    logs = [_LOG_SCALE * x.log() for x in (own, step, others.clamp_min(_FLOOR), before)]
-    return [*logs, agreement]
+    agreement = (own + step - before - _FLOOR) * (own * step).rsqrt()
+    return [*(x.log() for x in (own, step, others.clamp_min(_FLOOR), before)), agreement]
 
 
 def _convolve(h: Tensor, kernel: Tensor, bias: Tensor, dilation: tuple[int, int]) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep import hardware
-from torchsep.algebra import power
+from torchsep.algebra import power, product
 from torchsep.methods.atoms import WINDOW, Atoms
 from torchsep.operators.gabor import named_window
 
@@ -108,10 +108,9 @@ class Scale:
         best = merit.argmax(-1, keepdim=True)
         turn = sums.gather(-1, best).sgn_().sqrt_()
         amplitudes = torch.real(torch.cat([a, b.gather(-1, best)], -1) * turn.conj())
-        shapes = (torch.view_as_real(turn) * gains) @ waves.narrow(-1, self.max_delay, self.size)
-        return Picks(
-            frame, bin_, best.squeeze(-1), turn.squeeze(-1), amplitudes
-        ), shapes * self.window
+        waves = waves.narrow(-1, self.max_delay, self.size)
+        shapes = product(torch.view_as_real(turn) * gains, waves) * self.window
+        return Picks(frame, bin_, best.squeeze(-1), turn.squeeze(-1), amplitudes), shapes
 
     def sum_of(self, picks: Picks, shapes: Tensor, like: Tensor) -> Tensor:
         """The atoms, in a signal with the shape of the residual `like`."""

@@ -67,7 +67,6 @@ class _Scene(NamedTuple):
 
     circle: Circle
     colour: Tensor
-    dryness: Tensor
     views: list[masks.View]
     fixed_cues: list[list[Tensor]]
     refit: Refit
@@ -154,6 +153,9 @@ class RoundSolver(nn.Module):
         return x.detach() if self.rough_gradients else x
 
     def _scene(self, circle: Circle, colour: Tensor, first: Tensor, guide: Tensor | None) -> _Scene:
+        taps = circle.taps(self.held(circle.response))
+        energy = taps.square().mean(1).sum(-1, keepdim=True) + 1e-12
+        dryness = masks.dryness_of(taps, circle.rate) / energy
         views, fixed = [], []
         for window_ms in self.band.windows_ms:
             size = window_size(window_ms, circle.rate)
@@ -164,12 +166,9 @@ class RoundSolver(nn.Module):
                 context = linear(_activity(guide, frame), self.guide_in.to(first)).unsqueeze(3)
             views.append(masks.View(frame, 1 / masks.local_power(frame(first), window_ms), context))
             hz = torch.arange(frame.n_bins).to(first) * (circle.rate / size) + circle.lowest_hz
-            fixed.append(masks.fixed_cues(first.shape[1], hz / 1000))
-        taps = circle.taps(self.held(circle.response))
-        energy = taps.square().mean(1).sum(-1, keepdim=True) + 1e-12
-        dryness = masks.dryness_of(taps, circle.rate) / energy
+            fixed.append(masks.fixed_cues(dryness, hz / 1000))
         refit = Refit(circle, views[-1].frame, held=self.held)
-        return _Scene(circle, colour, dryness, views, fixed, refit)
+        return _Scene(circle, colour, views, fixed, refit)
 
     def _round(self, scene: _Scene, state: State, *row: Tensor) -> State:
         sources, response, beliefs, *rest = state
@@ -196,7 +195,7 @@ class RoundSolver(nn.Module):
         for (frame, weight, context), fixed in zip(scene.views, scene.fixed_cues, strict=True):
             recovered = masks.recovered_share(self.held(response), self.held(inverse), frame.n_bins)
             noise = _stretched(ridge, frame.n_bins) / 6
-            cues = masks.cues_of(recovered, scene.dryness, noise, fixed)
+            cues = masks.cues_of(recovered, noise, fixed)
             cues.append(_stretched(beliefs.select(2, 0), frame.n_bins) / 2 + 2)
             told = self.network.context(torch.stack(cues, 2))
             views.append(masks.View(frame, weight, context + told))

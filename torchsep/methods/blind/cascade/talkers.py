@@ -71,7 +71,8 @@ class Search:
         )
         ours, theirs = likelihoods.unbind(1)
         wins = ours > theirs + (_MARGIN_FOR_TWO if count == 2 else _MARGIN)
-        return self._talkers(torch.where(per_item(wins, start), *fits.unbind(1)))
+        first, second = fits.unbind(1)
+        return self._talkers(torch.where(per_item(wins, start), first, second))
 
     @torch.no_grad()
     def counted(self) -> Talkers:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsep.algebra import scale
+from torchsep.algebra import product, scale
 from torchsep.methods.blind.parts import demixing as dm
 from torchsep.methods.blind.parts.nmf import (
     Chain,
@@ -27,7 +27,7 @@ _PROJECTIONS = 4
 
 def _combine(weights: Tensor, powers: Tensor) -> Tensor:
     """(batch, row, column) times (batch, column, bin, frame)."""
-    return (weights @ powers.flatten(2)).unflatten(2, powers.shape[2:])
+    return weights.bmm(powers.flatten(2)).unflatten(2, powers.shape[2:])
 
 
 def circular_shares(data: Whitened, n_sources: int) -> Tensor:
@@ -71,11 +71,11 @@ def step(data: Whitened, state: State, long: bool = False) -> State:
         return itakura_saito(powers, model, lambda x: chain(_combine(shares.mT, x)))
 
     bases, activations = update_factors(bases, activations, gradient, long)
-    sources = bases @ activations
+    sources = product(bases, activations)
     columns = sources.flatten(2).mT
 
     def chain(x: Tensor) -> Tensor:
-        return torch.cat([x.flatten(2) @ columns, *(x.sum(-1) for _ in noise)], -1)
+        return torch.cat([x.flatten(2).bmm(columns), *(x.sum(-1) for _ in noise)], -1)
 
     weights = torch.cat([shares, *(x.squeeze(-1) for x in noise)], -1)
     parts = itakura_saito(powers, _model(shares, sources, noise), chain)

@@ -1,10 +1,11 @@
 """Clustering the points of each bin around lines through the origin (Sawada et al. 2011)."""
 
+import torch
 from torch import Tensor
 
 from torchsep.algebra import power, seeded_noise
 from torchsep.methods.blind.parts.alignment import align, permute
-from torchsep.methods.blind.parts.matrices import identity, pack, principal, trace
+from torchsep.methods.blind.parts.matrices import identity, principal, trace
 from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.solvers.loop import Callback, State, unroll
 
@@ -20,7 +21,7 @@ def cluster(data: Whitened, masks: Tensor, n_iter: int, callback: Callback | Non
         scatter = data.covariances(state[0], directions)
         across = eye - principal(scatter, 4)
         count = trace(scatter).flatten(2).unsqueeze(-1) + 1e-6
-        spread = (pack(across) * pack(scatter)).sum(2).unsqueeze(-1) / count
+        spread = torch.real(across * scatter.transpose(2, 3)).sum((2, 3)).unsqueeze(-1) / count
         variance = (spread / (data.n_mics - 1)).clamp_min(1e-3)
         prior = (count + _DIRICHLET).log().sub(variance.log(), alpha=data.n_mics - 1)
         distances = data.quadratic(across / variance.mT.unsqueeze(2), directions)

@@ -7,7 +7,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from torchsep.algebra import seeded_noise, untracked
+from torchsep.algebra import product, seeded_noise, untracked
 from torchsep.methods.blind.parts.whitened import Whitened
 from torchsep.methods.options import about
 from torchsep.solvers.loop import State, unroll
@@ -62,17 +62,19 @@ def multiplicative(factor: Tensor, negative: Tensor, positive: Tensor, long: boo
     A `long` one goes twice as far, to where the majoriser is as high as before (Févotte and
     Idier 2011). The cost still cannot rise, and it falls about twice as fast.
     """
-    ratio = negative.clamp_min(1e-18) / positive.clamp_min(1e-18)
-    return (factor * (ratio if long else ratio.sqrt())).clamp_min(_FLOOR)
+    positive = positive.clamp_min(1e-18)
+    ratio = negative / positive if long else (negative.clamp_min(1e-18) / positive).sqrt()
+    return (factor * ratio).clamp_min(_FLOOR)
 
 
 def update_factors(
     bases: Tensor, activations: Tensor, gradient: Gradient, long: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Update the bases, then the activations."""
-    parts = gradient(bases @ activations, lambda x: x @ activations.mT)
+    parts = gradient(product(bases, activations), lambda x: product(x, activations.mT))
     bases = multiplicative(bases, *parts, long)
-    activations = multiplicative(activations, *gradient(bases @ activations, bases.mT.matmul), long)
+    parts = gradient(product(bases, activations), partial(product, bases.mT))
+    activations = multiplicative(activations, *parts, long)
     size = activations.mean(-1, keepdim=True)
     return bases * size.mT, activations / size
 

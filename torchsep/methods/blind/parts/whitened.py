@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsep.algebra import matvec, per_item, planes, power
+from torchsep.algebra import matvec, per_item, planes, power, product
 from torchsep.methods.blind.parts.matrices import identity, pack, unpack
 
 _DITHER = 1e-5  # of each frame's power: keeps models invertible whatever the channels hold
@@ -89,7 +89,7 @@ class Whitened:
                 2, products.shape[1:3]
             )
         else:
-            sums = (weights.transpose(1, 2) @ products.mT).transpose(1, 2)
+            sums = product(weights.transpose(1, 2), products.mT).transpose(1, 2)
         return unpack(sums.mT.contiguous(), 1 / self.n_frames)
 
     def quadratic(self, matrices: Tensor, products: Tensor | None = None) -> Tensor:
@@ -98,7 +98,7 @@ class Whitened:
         Shapes: (batch, source, mic, mic, bin) to (batch, source, bin, frame).
         """
         products = self.products if products is None else products
-        return (pack(matrices).permute(0, 3, 1, 2).contiguous() @ products).transpose(1, 2)
+        return product(pack(matrices).permute(0, 3, 1, 2).contiguous(), products).transpose(1, 2)
 
     def broadband(self, matrices: Tensor) -> Tensor:
         """`quadratic`, averaged over the audible bins: (batch, source, 1, frame)."""

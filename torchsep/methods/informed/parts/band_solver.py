@@ -118,16 +118,17 @@ def recovered_share(response: Tensor, inverse: Tensor, n_bins: int) -> Tensor:
     return interpolate(recovered, n_bins, mode="linear")
 
 
-def fixed_cues(n_sources: int, khz: Tensor) -> list[Tensor]:
-    """The cues that no estimate changes, for the (bin,) frequencies `khz`."""
-    count = min(max(n_sources, _SOURCE_RANGE[0]), _SOURCE_RANGE[1])
+def fixed_cues(dryness: Tensor, khz: Tensor) -> list[Tensor]:
+    """The cues that no estimate changes, from (batch, source, 1) and the (bin,) frequencies."""
+    count = min(max(dryness.shape[1], _SOURCE_RANGE[0]), _SOURCE_RANGE[1])
     places = (2 * (-khz / width).exp() - offset for width, offset in _LOW_BANDS_KHZ)
-    return [torch.full_like(khz, count / 2 - 2), *places]
+    return [4 * dryness - 2.5, torch.full_like(khz, count / 2 - 2), *places]
 
 
-def cues_of(recovered: Tensor, dryness: Tensor, noise: Tensor, fixed: list[Tensor]) -> list[Tensor]:
+def cues_of(recovered: Tensor, noise: Tensor, fixed: list[Tensor]) -> list[Tensor]:
     """What the network is told about the scene, scaled to about ±1: (batch, source, bin) each."""
-    cues = 4 * recovered - 2, 4 * dryness - 2.5, (noise + 1e-3).clamp_max(3).log() / 3 + 1, *fixed
+    dryness, *places = fixed
+    cues = 4 * recovered - 2, dryness, (noise + 1e-3).clamp_max(3).log() / 3 + 1, *places
     return [cue.expand_as(recovered) for cue in cues]
 
 
@@ -141,7 +142,7 @@ def _cues(
     spectrum = local.sum(2) * frame.hop / fit.mask.sum(-1, keepdim=True).clamp_min(1)
     khz = torch.arange(frame.n_bins).to(recovered) * (rate / frame.size / 1000)
     share = noise / (spectrum * recovered.shape[1] ** 2)
-    return torch.stack(cues_of(recovered, dryness, share, fixed_cues(recovered.shape[1], khz)), 2)
+    return torch.stack(cues_of(recovered, share, fixed_cues(dryness, khz)), 2)
 
 
 def iterate(
