@@ -109,7 +109,9 @@ def matvec(matrices: Tensor, vectors: Tensor, axes: int = 1) -> Tensor:
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right` where the leading axes are equal, without the work of broadcasting them."""
+    """`left @ right`, without the work of broadcasting where the leading axes are equal."""
+    if left.ndim < 3 or left.shape[:-2] != right.shape[:-2]:
+        return left @ right
     return torch.bmm(left.flatten(0, -3), right.flatten(0, -3)).unflatten(0, left.shape[:-2])
 
 
