@@ -10,7 +10,7 @@ from torchsep.solvers import fusion, unroll
 @pytest.fixture
 def graphs(monkeypatch):
     seen = []
-    monkeypatch.setattr(torch._inductor, "compile", lambda module, _: seen.append(module) or module)
+    monkeypatch.setattr(torch._inductor, "compile", lambda graph, *_: seen.append(graph) or graph)
     fusion.fused.cache_clear()
     yield seen
     fusion.fused.cache_clear()

@@ -13,12 +13,14 @@ from torch.fx import GraphModule
 from torchsep.solvers.planar import cancel_planes
 
 _MAX_GRAPHS = 256  # one for each method, shape and type that a process compiles
+# Inductor would take the stride of 2 in complex data as a reason not to vectorise a CPU kernel.
+_OPTIONS = {"cpp.enable_tiling_heuristics": False}
 
 
 def _in_planes(module: GraphModule, inputs: list[Tensor]) -> Any:
     cancel_planes(module.graph)
     module.recompile()
-    return torch._inductor.compile(module, list(inputs))
+    return torch._inductor.compile(module, list(inputs), _OPTIONS)
 
 
 @cache
