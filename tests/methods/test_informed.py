@@ -137,7 +137,7 @@ def test_an_iteration_compiles_as_one_graph(method, monkeypatch):
 
     graphs = []
 
-    def backend(graph, _):
+    def backend(graph, *_):
         graphs.append(graph)
         return graph
 
