@@ -71,22 +71,24 @@ def iteration_cost(bench: Bench) -> None:
         for x in signals * 30:
             torch.fft.irfft(torch.fft.rfft(x), norm="forward")
 
-    def cost(fused: bool) -> tuple[object, ...]:
-        run = partial(bench.run, scenes, "wideband-lasso", True, compile=fused)
-        first = run(n_iter=4)[0] * 2
-        trials = [
-            (run(n_iter=34)[0], run(n_iter=4)[0], bench.timed(transforms)[0] / 2) for _ in range(5)
-        ]
-        long, short, bare = np.min(trials, 0)
-        return (
-            f"`compile={fused}`",
-            (long - short) / 0.03,
-            bare / 0.03,
-            (long - short) / bare,
-            first,
-        )
+    def seconds(fused: bool, n_iter: int) -> float:
+        return 2 * bench.run(scenes, "wideband-lasso", True, compile=fused, n_iter=n_iter)[0]
 
-    table(("", "ms/iteration", "Bare FFTs, ms", "Ratio", "First call, s"), map(cost, (False, True)))
+    def trial() -> list[float]:
+        # All three take turns, as the machine's speed drifts by more than they differ.
+        loops = [seconds(fused, 34) - seconds(fused, 4) for fused in (False, True)]
+        return [*loops, bench.timed(transforms)[0]]
+
+    first = [seconds(fused, 4) for fused in (False, True)]
+    trials = np.array([trial() for _ in range(31)])
+    eager, compiled, bare = trials.T
+    table(
+        ("", "ms/iteration", "Times its bare FFTs", "Times faster than eager", "First call, s"),
+        (
+            (f"`compile={fused}`", *np.median([x / 0.06, x / bare, eager / x], 1), first[fused])
+            for fused, x in ((False, eager), (True, compiled))
+        ),
+    )
 
 
 _BATCH = """
