@@ -1,7 +1,7 @@
 # @package _global_
 defaults:
   - override /scene: pan
-n_mixtures: 5
+n_mixtures: 10
 experiment:
   title: Gribonval (2002)
   studies:
