@@ -40,3 +40,15 @@ def cli(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def graphs(monkeypatch):
+    """The graphs that reach the compiler, which then run uncompiled."""
+    from torchsep.solvers import fusion  # loads Inductor, which takes seconds
+
+    seen = []
+    monkeypatch.setattr(torch._inductor, "compile", lambda graph, *_: seen.append(graph) or graph)
+    fusion.fused.cache_clear()
+    yield seen
+    fusion.fused.cache_clear()

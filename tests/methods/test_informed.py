@@ -132,20 +132,9 @@ def test_a_cut_recording_is_as_good_at_its_start_and_never_diverges(n_iter):
 
 
 @pytest.mark.parametrize("method", ["hybrid-wgl", "wideband-elasso", "ctf-lasso"])
-def test_an_iteration_compiles_as_one_graph(method, monkeypatch):
-    from torchsep.solvers import fusion
-
-    graphs = []
-
-    def backend(graph, *_):
-        graphs.append(graph)
-        return graph
-
-    monkeypatch.setattr(torch._inductor, "compile", backend)
-    fusion.fused.cache_clear()
+def test_an_iteration_compiles_as_one_graph(method, graphs):
     scene = toy_scene()
     fused = [separate(scene, method, n_iter=5, compile=True).sources for _ in range(2)]
-    fusion.fused.cache_clear()
     assert len(graphs) == 1
     assert gap(fused[1], separate(scene, method, n_iter=5).sources) < 1e-4
 

@@ -1,19 +1,9 @@
 """Compiled iterations hold complex numbers as planes, and compute the same."""
 
-import pytest
 import torch
 
 from torchsep.algebra import from_planes, planes, scale
-from torchsep.solvers import fusion, unroll
-
-
-@pytest.fixture
-def graphs(monkeypatch):
-    seen = []
-    monkeypatch.setattr(torch._inductor, "compile", lambda graph, *_: seen.append(graph) or graph)
-    fusion.fused.cache_clear()
-    yield seen
-    fusion.fused.cache_clear()
+from torchsep.solvers import unroll
 
 
 def start():
