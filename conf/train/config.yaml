@@ -7,8 +7,10 @@ corpus: ???                # any folder of audio
 out: runs/unrolled         # checkpoint, log and weights; the same command resumes
 init: null                 # weights to start from, or `shipped`, in place of random ones
 init_high: null            # other weights for the high band, so that two runs can be joined
-noises: null               # speech only: a folder of real noises, beside the synthesised ones
-rooms: []                  # speech only: filter files of measured rooms, beside the simulated ones
+noises: null               # auto and speech: a folder of real noises, beside the synthesised ones
+rooms: []                  # auto and speech: filter files of measured rooms, beside simulated ones
+refined: 1.0               # auto: the share of steps that run every stage; others train the grouping
+bfloat16: false            # auto and speech: twice as fast on hardware that has this type
 device: auto
 seed: 1
 
@@ -27,6 +29,7 @@ network:
   low: {n_iter: 3, windows_ms: [32, 82, 48], n_inner: 3, width: 48, depth: 3, patch: 4}
   high: {n_iter: 4, windows_ms: [46], n_inner: 3, width: 32, depth: 2, patch: 8}
   speech: {width: 48, depth: 8, patch: 8}
+  grouping: {width: 48, depth: 3}
   speaker: {width: 112, depth: 3, size: 64}
 
 variety:               # for unrolled and learned-palm

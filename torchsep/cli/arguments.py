@@ -28,6 +28,12 @@ def add_overwrite(parser: ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace earlier output")
 
 
+def add_options(parser: ArgumentParser) -> None:
+    """--set."""
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", dest="options",
+                        help="an option of the method; may be repeated")  # fmt: skip
+
+
 def add_separation(parser: ArgumentParser) -> None:
     """What to separate by, how, and what to write."""
     add = parser.add_argument
@@ -45,14 +51,13 @@ def add_separation(parser: ArgumentParser) -> None:
     add("--denoise", action="store_true", help="keep the noise out, and write it as noise.wav")
     add("--dereverb", action="store_true", help="write dry sources; implies --denoise")
     add("--method", default="auto", metavar="NAME", help="see `torchsep methods` (default: auto)")
-    add("--set", action="append", default=[], metavar="KEY=VALUE", dest="options",
-        help="an option of the method; may be repeated")  # fmt: skip
+    add_options(parser)
     add("--images", action="store_true", help="also write each source at all microphones")
     add("--segments", action="store_true", help="write a file for each turn, in place of tracks")
     add("--format", choices=("float", "pcm16", "pcm24", "flac"), default="float",
         help="of the audio files (default: float, which never clips)")  # fmt: skip
     add("--chunk-seconds", type=float, metavar="S",
-        help="the most to separate at once (default: 10 to 60, by the memory needed)")  # fmt: skip
+        help="the most to separate at once (default: 10 to 40, by the memory needed)")  # fmt: skip
     add("--batch-size", type=int, metavar="N",
         help="short recordings or chunks in one call (default: as many as fit)")  # fmt: skip
     add_overwrite(parser)
@@ -121,7 +126,7 @@ def job_from(args: Namespace, mixture: list[Path]) -> "Job":
 def _options(args: Namespace) -> dict[str, Any]:
     flags = {name: True for name in ("denoise", "dereverb") if vars(args)[name]}
     stated = {name: x for name in ("ref_mic", "keep") if (x := vars(args)[name]) is not None}
-    return dict(map(_parse_option, args.options)) | flags | stated
+    return dict(map(parse_option, args.options)) | flags | stated
 
 
 def _nested(options: dict[str, Any]) -> dict[str, Any]:
@@ -146,7 +151,7 @@ def _ref_mic(text: str) -> int | str:
     return int(text) if text.isdecimal() else "nearest"
 
 
-def _parse_option(text: str) -> tuple[str, Any]:
+def parse_option(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     key = key.strip().replace("-", "_")
     if not (key and equals):

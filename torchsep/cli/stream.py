@@ -5,23 +5,24 @@ format, with a channel for each source, as long as the input and in time with it
 
   arecord -c 4 -r 16000 -f S16_LE -t wav | torchsep stream --sources 2 > two.pcm
   ffmpeg -v error -i talk.m4a -f wav - | torchsep stream --sources 2 > two.pcm
+  torchsep stream --mics 6 --rate 16000 --channels 1-4 --set weights=mine.safetensors --sources 2
 """
 
 import os
 import sys
 import time
 from argparse import ArgumentParser, Namespace
-from dataclasses import replace
 from io import BufferedIOBase
 from typing import TYPE_CHECKING, cast
 
-from torchsep.cli.arguments import add_device
-from torchsep.errors import InputError, warn
+from torchsep.cli.arguments import add_device, add_options, parse_option
+from torchsep.errors import InputError, check_known, warn
 
 if TYPE_CHECKING:
     from torchsep.files.pcm import Header
 
 _BEHIND_SECONDS = 1.0
+_OPTIONS = ("weights", "ref_mic")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -31,12 +32,17 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--rate", type=int, metavar="HZ", help="sample rate of raw input")
     add("--format", choices=("s16le", "s24le", "s32le", "f32le"),
         help="of raw input, and of the output (default: a WAV stream's own, or s16le)")  # fmt: skip
+    add("--channels", metavar="LIST", help="the microphones to use, from 0, such as 1-4 or 0,2,5")
+    add_options(parser)
     add_device(parser)
 
 
 def run(args: Namespace) -> None:
     if sys.stdin.isatty() or sys.stdout.isatty():
         raise InputError("audio must be piped in, and piped out or sent to a file with >")
+    options = dict(map(parse_option, args.options))
+    for name in options:
+        check_known("an option of stream", name, _OPTIONS)
     import torch
 
     from torchsep import hardware
@@ -46,15 +52,13 @@ def run(args: Namespace) -> None:
     device, pipe = hardware.pick_device(args.device), cast("BufferedIOBase", sys.stdin.buffer)
     stated, held = pcm.read_header(pipe)
     header = _header(stated, args)
-    stream, reader = (
-        Stream(header.channels, args.sources, header.rate),
-        pcm.Reader(pipe, header, held),
-    )
+    rate, mics = header.form.rate, _chosen(args.channels, header.form.channels)
+    stream, reader = Stream(len(mics), args.sources, rate, **options), pcm.Reader(pipe, header, held)
     stream, early, kind = stream.to(device), stream.latency, args.format or header.format
     behind, told = 0.0, False
     print(
-        f"Writing {args.sources} channels of {kind} at {header.rate} Hz, "
-        f"{1000 * early / header.rate:.0f} ms late",
+        f"Writing {args.sources} channels of {kind} at {rate} Hz, "
+        f"{1000 * early / rate:.0f} ms late",
         file=sys.stderr,
     )
 
@@ -68,9 +72,9 @@ def run(args: Namespace) -> None:
         try:
             while (block := reader.read(stream.latency // 3)) is not None:
                 started = time.perf_counter()
-                write(stream(torch.from_numpy(block).to(device)))
+                write(stream(torch.from_numpy(block[mics]).to(device)))
                 behind = max(
-                    0, behind + time.perf_counter() - started - block.shape[1] / header.rate
+                    0, behind + time.perf_counter() - started - block.shape[1] / rate
                 )
                 if behind > _BEHIND_SECONDS and not told:
                     told = True
@@ -90,12 +94,21 @@ def _header(stated: "Header | None", args: Namespace) -> "Header":
     if stated is None:
         if args.mics is None or args.rate is None:
             raise InputError("the input has no WAV header; give --mics and --rate for raw PCM")
-        return Header(args.format or "s16le", args.mics, args.rate)
-    if stated != replace(
-        stated, channels=args.mics or stated.channels, rate=args.rate or stated.rate
-    ):
+        return Header.of_raw(args.format or "s16le", args.mics, args.rate)
+    channels, rate = stated.form.channels, stated.form.rate
+    if (channels, rate) != (args.mics or channels, args.rate or rate):
         raise InputError(
-            f"the WAV stream has {stated.channels} channels at {stated.rate} Hz; leave out --mics "
-            "and --rate"
+            f"the WAV stream has {channels} channels at {rate} Hz; leave out --mics and --rate"
         )
     return stated
+
+
+def _chosen(text: str | None, count: int) -> list[int]:
+    from torchsep.files.text import parse_channels
+
+    mics = list(range(count) if text is None else parse_channels(text))
+    if text is not None and max(mics) >= count:
+        raise InputError(
+            f"--channels asks for channel {max(mics)}, but the input has {count}, numbered from 0"
+        )
+    return mics

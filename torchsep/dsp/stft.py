@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsep.algebra import (
     Scatter,
     floor_of,
+    loaded,
     matvec,
     per_item,
     planes,
@@ -24,7 +25,7 @@ _SIZES = [odd << shift for odd in (1, 3, 5, 7, 9) for shift in range(2, 24)]
 _DITHER = 1e-5  # of each frame's power: keeps models invertible whatever the channels hold
 _SILENT = 1e-10  # of the mixture's power
 _AUDIBLE = 1e-6
-_MOST_MATRICES = 16384  # in one `eigh`: cuSOLVER has been reported to fail at twice as many
+_SUBSPACE_ITERATIONS = 4
 
 
 def window_size(milliseconds: float, sample_rate: float) -> int:
@@ -74,10 +75,16 @@ class WhitenedSTFT:
             self.x, self.colour = x / size, size.mT * identity(x.transpose(1, 2))
         self.n_mics, self.n_bins, self.n_frames = x.shape[1:]
         self._sensor_noise = sensor_noise
+        self._products: Tensor | None = None
 
-    @cached_property
+    @property
     def products(self) -> Tensor:
         """Real (batch, bin, entry, frame): `x x*`, packed."""
+        if self._products is None:  # `cached_property` takes a lock, which cannot be compiled
+            self._products = self._packed_products()
+        return self._products
+
+    def _packed_products(self) -> Tensor:
         real, imag = (part.transpose(1, 2).contiguous() for part in planes(self.x))
         square = real.unsqueeze(2) * (real + imag).unsqueeze(3)
         packed = square.addcmul_(imag.unsqueeze(2), (imag - real).unsqueeze(3)).flatten(2, 3)
@@ -238,11 +245,21 @@ def _synthesise(frame: GaborFrame, sources: Iterable[Tensor]) -> Tensor:
 
 @torch.no_grad()
 def principal_axes(by_bin: Tensor, rank: int) -> Tensor:
-    """(batch, bin, mic, frame) to (batch, bin, mic, rank), the strongest first."""
-    scatter = Scatter(by_bin)()
-    parts = scatter.flatten(0, -3).split(_MOST_MATRICES)
-    axes = torch.cat([torch.linalg.eigh(x).eigenvectors for x in parts]).view_as(scatter)
-    return axes.flip(-1).narrow(-1, 0, rank)
+    """(batch, bin, mic, frame) to orthonormal (batch, bin, mic, rank), the strongest first.
+
+    Orthogonal iteration, unlike `eigh`, never waits for the device. It converges slowly only
+    between axes of about equal power, where the choice does not matter.
+    """
+    scatter = loaded(Scatter(by_bin)(), 1e-5)
+    n_mics = scatter.shape[-1]
+    scatter = scatter / torch.real(scatter.diagonal(0, -2, -1)).sum(-1)[..., None, None]
+    mics = torch.arange(n_mics, device=by_bin.device).to(torch.real(scatter))
+    # Chirps, since a Fourier basis would be orthogonal to some eigenvectors of a regular array.
+    angles = torch.outer(mics + 0.618 * mics.square(), mics[:rank] + 1)
+    axes, floor = torch.complex(angles.cos(), angles.sin()), mics.new_full((), 1e-20)
+    for _ in range(_SUBSPACE_ITERATIONS):
+        axes = whiten((scatter @ axes).movedim(-1, -3), floor)[0].movedim(-3, -1)
+    return whiten(axes.movedim(-1, -3), floor)[0].movedim(-3, -1) / math.sqrt(n_mics)
 
 
 def whiten_bins(x: Tensor) -> tuple[Tensor, Tensor]:

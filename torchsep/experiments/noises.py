@@ -81,6 +81,22 @@ def motor(length: int, rate: int, rng: Generator) -> np.ndarray:
     return np.asarray(tone / tone.std() + _log_uniform(0.03, 2, rng) * hiss / hiss.std())
 
 
+def bursts(length: int, rate: int, rng: Generator) -> np.ndarray:
+    """Noise whose level jumps in all bands at once, as that of a tool or a spray does."""
+    step = int(rate * _log_uniform(0.05, 0.5, rng))
+    levels = np.repeat(rng.random(length // step + 1) ** rng.uniform(0, 6), step)[:length]
+    noise = coloured(levels * rng.standard_normal(length), rng.uniform(0, 6), rng)
+    return np.asarray(noise / noise.std())
+
+
+def buzz(length: int, rate: int, rng: Generator) -> np.ndarray:
+    """Mains hum of 50 or 60 Hz, with up to 60 harmonics."""
+    k = np.arange(1, rng.integers(4, 61), rng.choice((1, 1, 2)))[:, None]
+    turns = (np.arange(length) * rng.choice((50, 60)) * rng.normal(1, 1e-3) / rate % 1).astype("f")
+    gains = rng.uniform(0.3, 1, len(k)) / k[:, 0] ** rng.uniform(0, 1.2)
+    return np.asarray(gains @ np.sin(2 * np.pi * (k * turns + rng.random(k.shape)), dtype="f"))
+
+
 def calls(length: int, rate: int, rng: Generator) -> np.ndarray:
     """Beeps, squeaks, birds and pets: short tones above the pitch of speech."""
     pitch, seconds = _log_uniform(450, 3500, rng), _log_uniform(0.05, 1, rng)

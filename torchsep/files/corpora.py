@@ -5,30 +5,41 @@ Lhotse parses the entries, but never loads their audio: it would run commands an
 
 import gzip
 import json
-import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib import import_module
+from itertools import chain, count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchsep import __version__, errors
 from torchsep.errors import InputError
 from torchsep.files.paths import atomically, guard_outputs
+from torchsep.files.resampling import as_rate
 from torchsep.files.segments import Utterance
-from torchsep.files.text import read_text
+from torchsep.files.serialised import read_entries
+from torchsep.frontend.turns import joined
 
 CUTS = "cuts.jsonl.gz"
-MAX_BYTES = 1 << 30
 
+_COVERED = 0.8  # of a recording; cuts that cover less have probably been filtered
+_SLACK = 1e-3  # seconds
 _MAKER = "separated_by"
 _KEPT = ("id", "speaker", "text", "language", "gender", "custom", "alignment")
 _REFUSED = {
     "command": "is a command, which is never run",
     "url": "is a URL, which is never fetched",
 }
+
+
+class Cut(NamedTuple):
+    """A stretch of a recording in seconds, and the utterances that it stands for."""
+
+    start: float
+    end: float
+    utterances: tuple[Utterance, ...]
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,10 @@ class Entry:
         chosen: Those numbers that its cuts ask for; if none, all.
         utterances: Its supervisions, on the recording's clock, if it was given any.
         fault: Why it cannot be used, if it cannot.
+        rates: That of its files, and then each that they are resampled to.
+        length: Its samples at the last of those rates.
+        cuts: Those that stand for it in a CutSet.
+        written: The utterances to write, where those are fewer than guide the separation.
     """
 
     id: str
@@ -50,6 +65,35 @@ class Entry:
     chosen: tuple[int, ...] = ()
     utterances: tuple[Utterance, ...] | None = None
     fault: str = ""
+    rates: tuple[int, ...] = ()
+    length: int = 0
+    cuts: tuple[Cut, ...] = ()
+    written: tuple[Utterance, ...] | None = None
+
+    @property
+    def looks_filtered(self) -> bool:
+        """Whether its cuts leave so much out that others probably speak there."""
+        if not self.utterances or self.fault:
+            return False
+        covered = sum(end - start for start, end in joined(cut[:2] for cut in self.cuts))
+        lone = len({utterance.speaker for utterance in self.utterances}) == 1
+        return covered < (0.99 if lone else _COVERED) * self.length / self.rates[-1]
+
+    def guided_by(self, utterances: tuple[Utterance, ...] | None) -> "Entry":
+        """With all the recording's utterances. Of those, the ones in its cuts are to be written."""
+        everyone, own = utterances or (), dict[Any, Utterance]()
+        for cut in self.cuts:
+            inside = (x for x in everyone if cut.start <= max(0, x.start) + _SLACK < cut.end)
+            own |= {(_id(x), round(x.start, 3)): x for x in cut.utterances or inside}
+        # Turns that lack the cuts' supervisions are another diarisation, and replace them.
+        known = {(_id(x), x.speaker) for x in everyone}
+        shard = self.cuts and all((_id(x), x.speaker) in known for x in own.values())
+        written = tuple(own.values()) if shard and len(own) < len(everyone) else None
+        return replace(self, utterances=utterances, written=written)
+
+
+def _id(utterance: Utterance) -> Any:
+    return (utterance.supervision or {}).get("id")
 
 
 def _lhotse(purpose: str) -> Any:
@@ -62,17 +106,19 @@ def _lhotse(purpose: str) -> Any:
 
 
 def _items(path: Path) -> Iterator[Any]:
-    """Lhotse's object for each entry of a JSON Lines file, or of a JSON list."""
+    """Lhotse's object for each entry. A recording's transforms are left as plain data."""
     parse = _lhotse(f"reading {path}").serialization.deserialize_item
-    text, decoder, number = read_text(path, MAX_BYTES, lambda text: 0), json.JSONDecoder(), 0
-    starts, end = re.compile(r"[^\s\[\],\ufeff\0]"), 0
-    while found := starts.search(text, end):
-        number += 1
+    for number, fields in enumerate(read_entries(path), 1):
         try:
-            fields, end = decoder.raw_decode(text, found.start())
-            yield parse(fields)
+            # One that this version of Lhotse does not know would fail the whole manifest.
+            transforms = (fields.get("recording") or fields).pop("transforms", None)
+            item = parse(fields)
+            if transforms:
+                plain = [(str(x["name"]), dict(x.get("kwargs", {}))) for x in transforms]
+                getattr(item, "recording", item).transforms = plain
         except Exception as error:
             raise InputError(f"{path}, entry {number} is not Lhotse's: {error}") from None
+        yield item
 
 
 def read_corpus(path: Path) -> list[Entry]:
@@ -92,7 +138,8 @@ def read_corpus(path: Path) -> list[Entry]:
             raise InputError(f"{path} is neither a RecordingSet nor a CutSet{advice}")
         entry = _entry(item, path.parent)
         if entries.setdefault(entry.id, entry) != entry:
-            raise InputError(f"{path} has two different recordings called {entry.id}")
+            fault = f"{path} has two different recordings called {entry.id}; rename one"
+            entries[entry.id] = Entry(entry.id, fault=fault)
     if not entries:
         raise InputError(f"the manifest {path} has no recordings")
     for name, own in cuts.items():
@@ -100,8 +147,18 @@ def read_corpus(path: Path) -> list[Entry]:
         chosen = {n for cut in own if isinstance(cut.channel, list) for n in cut.channel}
         spoken = _utterances((s, cut.start) for cut in own for s in cut.supervisions)
         several = tuple(sorted(chosen)) * (len(chosen) > 1)
-        entries[name] = replace(entries[name], chosen=several, utterances=spoken or None)
+        spans = tuple(Cut(cut.start, cut.end, _stands_for(cut)) for cut in own)
+        entries[name] = replace(entries[name], chosen=several, utterances=spoken or None, cuts=spans)
     return list(entries.values())
+
+
+def _stands_for(cut: Any) -> tuple[Utterance, ...]:
+    """A cut that was trimmed to one supervision also holds those that overlap it."""
+    whole = (x for x in cut.supervisions if abs(x.start) + abs(x.end - cut.duration) < _SLACK)
+    own = [x for x in cut.supervisions if x.id == cut.id]
+    trimmed = cut.duration < cut.recording.duration - _SLACK
+    own = own or (list(whole) if trimmed else []) or cut.supervisions
+    return _utterances((x, cut.start) for x in own)
 
 
 def _entry(recording: Any, folder: Path) -> Entry:
@@ -110,12 +167,22 @@ def _entry(recording: Any, folder: Path) -> Entry:
         if source.type != "file":
             why = _REFUSED.get(source.type, f"is of the type {source.type}")
             return Entry(name, fault=f"a source of {name} {why}; save its audio as a file")
-    kinds = {type(x).__name__ for x in recording.transforms or ()} - {"Resample"}
-    if kinds:
-        return Entry(name, fault=f"{name} has the transform {min(kinds)}; save its audio first")
+    rates = [recording.sampling_rate]
+    for kind, settings in reversed(recording.transforms or ()):
+        if kind != "Resample":
+            return Entry(name, fault=f"{name} has the transform {kind}; save its audio first")
+        if settings.get("target_sampling_rate") != rates[0]:
+            return Entry(name, fault=f"the Resample of {name} does not lead to {rates[0]} Hz")
+        rates.insert(0, settings.get("source_sampling_rate"))
+    try:
+        checked = tuple(as_rate(f"a rate of {name}", float(rate)) for rate in rates)
+        length = int(recording.num_samples)
+    except (TypeError, ValueError) as error:
+        return Entry(name, fault=f"the rates or the length of {name} cannot be used: {error}")
     given = [Path(str(source.source)) for source in recording.sources]
     files = tuple(x if x.exists() or not (folder / x).exists() else folder / x for x in given)
-    return Entry(name, files, tuple(n for source in recording.sources for n in source.channels))
+    channels = tuple(n for source in recording.sources for n in source.channels)
+    return Entry(name, files, channels, rates=checked, length=length)
 
 
 def read_supervisions(path: Path) -> dict[str, tuple[Utterance, ...]]:
@@ -165,7 +232,7 @@ def _is_ours(path: Path) -> bool:
 def write_cuts(out: Path, results: Iterable[tuple[Path, dict[str, Any]]]) -> Path | None:
     """One cut for each segment of (folder, result.json), if Lhotse is installed."""
     try:
-        lhotse, taken = _lhotse(CUTS), Counter[str]()
+        lhotse, taken = _lhotse(CUTS), set[str]()
     except InputError:
         if _is_ours(out / CUTS):  # it would describe an earlier run
             (out / CUTS).unlink()
@@ -174,17 +241,22 @@ def write_cuts(out: Path, results: Iterable[tuple[Path, dict[str, Any]]]) -> Pat
         for folder, record in results:
             for row in record.get("segments", ()):
                 name = str(row.get("supervision", {}).get("id", Path(row["file"]).stem))
-                taken[name] += 1
-                name += f"-{taken[name]}" * (taken[name] > 1)
+                taken.add(name := _unused(name, record["recording"], taken))
                 print(json.dumps(_cut(lhotse, name, folder, record, row).to_dict()), file=file)
     return out / CUTS
+
+
+def _unused(name: str, recording: str, taken: set[str]) -> str:
+    """Ids may repeat between the recordings of a corpus, but must not in a CutSet."""
+    numbered = (f"{recording}-{name}-{number}" for number in count(2))
+    return next(x for x in chain([name, f"{recording}-{name}"], numbered) if x not in taken)
 
 
 def _cut(lhotse: Any, name: str, folder: Path, record: dict[str, Any], row: dict[str, Any]) -> Any:
     rate, length = record["sample_rate"], row["length"]
     source = lhotse.AudioSource("file", [0], str((folder / row["file"]).resolve()))
     fields = row.get("supervision", {"id": name, "speaker": row["speaker"]})
-    place = {"recording_id": name, "start": 0, "duration": length / rate, "channel": 0}
+    place = {"id": name, "recording_id": name, "start": 0, "duration": length / rate, "channel": 0}
     supervision = lhotse.SupervisionSegment.from_dict(fields | place)
     if aligned := supervision.alignment:
         supervision.alignment = {

@@ -38,8 +38,8 @@ FILTER_SUFFIXES = frozenset({".npz", ".npy", ".mat", ".sofa"})
 
 
 def is_lhotse_manifest(path: Path) -> bool:
-    """Whether its name ends in .jsonl or .json, with or without .gz."""
-    return path.name.lower().removesuffix(".gz").endswith((".jsonl", ".json"))
+    """Whether its name ends in .jsonl, .json, .yaml or .yml, with or without .gz."""
+    return path.name.lower().removesuffix(".gz").endswith((".jsonl", ".json", ".yaml", ".yml"))
 
 
 def existing_files(name: str, paths: Paths) -> list[Path]:

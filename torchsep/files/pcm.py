@@ -8,24 +8,32 @@ import numpy as np
 
 from torchsep import errors
 from torchsep.errors import InputError
+from torchsep.files.wave_format import Samples, WaveFormat, parse_format
 
 #: Bytes in a sample of each little-endian format, by FFmpeg's names.
 WIDTHS = {"s16le": 2, "s24le": 3, "s32le": 4, "f32le": 4}
 
-_WAV_FORMATS = {(1, 16): "s16le", (1, 24): "s24le", (1, 32): "s32le", (3, 32): "f32le"}
-_EXTENSIBLE = 0xFFFE
 _MOST_HEADER_BYTES = 1 << 20
 _UNKNOWN_LENGTH = 0x7FFF0000  # writers to a pipe state this much or more, or else 0
 
 
 @dataclass(frozen=True)
 class Header:
-    """What a WAV stream says of itself. `size` is its bytes of audio, if it knows."""
+    """What a stream holds. `size` is its bytes of audio, if that is known."""
 
-    format: str
-    channels: int
-    rate: int
+    form: WaveFormat
     size: int | None = None
+
+    @classmethod
+    def of_raw(cls, kind: str, channels: int, rate: int) -> "Header":
+        """For raw PCM in one of `WIDTHS`."""
+        return cls(WaveFormat(Samples(WIDTHS[kind], kind == "f32le"), channels, rate))
+
+    @property
+    def format(self) -> str:
+        """The one of `WIDTHS` that is nearest to its samples."""
+        samples = self.form.samples
+        return "f32le" if samples.floating else f"s{8 * max(2, samples.width)}le"
 
 
 def read_header(pipe: BufferedIOBase) -> tuple[Header | None, bytes]:
@@ -40,16 +48,10 @@ def read_header(pipe: BufferedIOBase) -> tuple[Header | None, bytes]:
     fields, taken = b"", 0
     while len(head := pipe.read(8)) == 8:
         name, size = struct.unpack("<4sI", head)
-        if name == b"data" and len(fields) >= 16:
-            tag, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", fields)
-            tag = int.from_bytes(fields[24:26], "little") if tag == _EXTENSIBLE else tag
-            if (tag, bits) not in _WAV_FORMATS:
-                raise InputError(
-                    f"the WAV stream has {bits}-bit samples of type {tag}; use one of "
-                    f"{', '.join(WIDTHS)}"
-                )
-            known = size if 0 < size < _UNKNOWN_LENGTH else None
-            return Header(_WAV_FORMATS[tag, bits], channels, rate, known), b""
+        if name == b"data" and fields:
+            if (form := parse_format(fields, "the WAV stream")) is None:
+                raise InputError(f"the WAV stream is compressed; use one of {', '.join(WIDTHS)}")
+            return Header(form, size if 0 < size < _UNKNOWN_LENGTH else None), b""
         if (taken := taken + size + 8) > _MOST_HEADER_BYTES:
             break
         body = pipe.read(size + size % 2)
@@ -63,8 +65,9 @@ class Reader:
     """Gives the whole frames that have arrived, and waits only if there are none."""
 
     def __init__(self, pipe: BufferedIOBase, header: Header, held: bytes) -> None:
-        self._pipe, self._header, self._held, self._left = pipe, header, held, header.size
-        self._frame = WIDTHS[header.format] * header.channels
+        self._pipe, self._form, self._held, self._left = pipe, header.form, held, header.size
+        self._frame = header.form.frame_bytes
+        self._settled: Samples | None = None
 
     def read(self, most: int) -> np.ndarray | None:
         """Float32 (channel, up to `most`), or None at the end."""
@@ -79,16 +82,9 @@ class Reader:
             self._left = None if self._left is None else self._left - len(data)
         whole = len(self._held) // self._frame * self._frame
         data, self._held = self._held[:whole], self._held[whole:]
-        return decode(data, self._header.format).reshape(-1, self._header.channels).T
-
-
-def decode(data: bytes, kind: str) -> np.ndarray:
-    """Samples from -1 to 1."""
-    if kind == "f32le":
-        return np.frombuffer(data, "<f4").copy()
-    narrow = np.frombuffer(data, np.uint8).reshape(-1, WIDTHS[kind])
-    wide = np.pad(narrow, ((0, 0), (4 - WIDTHS[kind], 0)))
-    return wide.view("<i4").ravel().astype(np.float32) / 2**31
+        self._settled = self._settled or self._form.samples.settled(data)
+        samples = (self._settled or self._form.samples).decode(data)
+        return samples.reshape(-1, self._form.channels).T
 
 
 def encode(audio: np.ndarray, kind: str) -> bytes:

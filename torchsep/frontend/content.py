@@ -49,6 +49,8 @@ def is_sustained(mixture: Tensor, frame: GaborFrame, least: float) -> Tensor:
 @torch.no_grad()
 def is_apart(mixture: Tensor, rate: int, most_leak_db: float) -> Tensor:
     """(batch,): whether no channel of (batch, mic, time) hears another's sound, as in a call."""
+    if mixture.shape[1] == 1:
+        return mixture.new_zeros(len(mixture), dtype=torch.bool)
     frame = gabor_frame(mixture, rate, _WINDOW_MS)
     z = frame(mixture)[..., : 4000 * frame.size // rate].movedim(-1, 1)
     z = z / magnitude(z).mean((1, 3), keepdim=True)
@@ -59,7 +61,10 @@ def is_apart(mixture: Tensor, rate: int, most_leak_db: float) -> Tensor:
     )
     loudest, places = powers.topk(max(1, powers.shape[-1] // 50))
     leaks = (others @ powers).gather(-1, places) / (loudest + 1e-20)
-    decibels = 10 * (leaks.median(-1).values / (z.shape[2] - 1)).clamp_min(1e-5).log10()
+    typical = leaks.sort(-1).values[
+        ..., (leaks.shape[-1] - 1) // 2
+    ]  # `median` is not deterministic
+    decibels = 10 * (typical / (z.shape[2] - 1)).clamp_min(1e-5).log10()
     quiet = (decibels * heard).sum(1) < -most_leak_db * heard.sum(1)
     # Sources at the sides of a panned mix are apart too, but one in its middle is coherent.
     unrelated = (coherence(z) * others).amax((1, 2)) < 0.02 + 3 / frame.n_frames

@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from torchsep.algebra import sliding_mean
-from torchsep.config import Config
 from torchsep.frontend import vad
 from torchsep.frontend.turns import STEPS_A_SECOND, Turns
 
+_LEAST_SECONDS = 0.8  # a person leads for this long in all; a blend or a leak does not
+_SPEECH = 0.5  # of the bins of a person's place; a noise's seldom has 0.4
+_FAINTEST = 0.003  # of the loudest's power; a fainter place is reverberation, or far chatter
 _HELD = 0.2  # of a frame's bins, for a place to be plainly sounding
 _RISE_STEPS, _RISING = 15, 0.25  # a source grows louder about half the time, reverberation never
-_PURE, _PURE_TIMES = 0.72, 2.5  # of the time that a place leads; of `least_alone`
+_PURE, _PURE_TIMES = 0.72, 2.5  # of the time that a place leads; of `_LEAST_SECONDS`
 _ALONE, _SPOKEN = 0.95, 0.6  # of the time that a place leads; of its bins
 _BLENDED, _BLEND_TIMES = 0.4, 5  # as for `_PURE`
 _ONSETS = 0.85  # a place that only ever grows louder holds the onsets of another
@@ -26,8 +28,7 @@ class PlaceActivity:
     above it, so shares of the power tell when that source sounds.
     """
 
-    def __init__(self, config: Config) -> None:
-        self._config = config
+    def __init__(self) -> None:
         self._powers: list[Tensor] = []
         self._last = torch.zeros(_RISE_STEPS)
         self._sums: Tensor | float = 0.0
@@ -52,25 +53,23 @@ class PlaceActivity:
     def sources(self) -> Iterator[tuple[int, list[tuple[float, float]]]]:
         """Each place that is a source of this kind, and the seconds at which its turns lie."""
         assert isinstance(self._sums, Tensor)
-        config, (held, own, leads, levels, rises, pure) = self._config, self._sums
+        held, own, leads, levels, rises, pure = self._sums
         usual = (levels / leads.clamp_min(1)).exp()
-        least = config.least_alone * STEPS_A_SECOND
+        least = _LEAST_SECONDS * STEPS_A_SECOND
         # A talker who shares a place with a noise has few of its bins, but often most of the power.
         plainly = (pure > _PURE * leads) & (pure > _PURE_TIMES * least)
         # Who says only a few words counts if, during those, hardly anything else is heard.
         alone = (pure > _ALONE * leads) & (own > _SPOKEN * held) & (leads >= least / 2)
         alone &= rises < _ONSETS * leads
-        real = (((own > config.speaking_place * held) | plainly) & (leads >= least)) | alone
+        real = (((own > _SPEECH * held) | plainly) & (leads >= least)) | alone
         # Two who overlap make a place of their own, which has little of the power when it leads.
         real &= (pure > _BLENDED * leads) | (leads > _BLEND_TIMES * least)
         real &= rises > _RISING * leads
-        real &= usual > config.faintest_source * (usual * real).max()
+        real &= usual > _FAINTEST * (usual * real).max()
         whole = self._smoothed(-1)
         for place in real.nonzero().flatten().tolist():
             floor = _FAINT * float(usual[place])
-            active = vad.of_power(
-                self._smoothed(place) / (whole + floor), whole > 3 * floor, config
-            )
+            active = vad.of_power(self._smoothed(place) / (whole + floor), whole > 3 * floor)
             if turns := Turns.from_activity(active[0], [""]):
                 yield place, [(turn.start, turn.end) for turn in turns]
 

@@ -16,6 +16,7 @@ from torchsep.dsp import matrices as mx
 _SEGMENT_SECONDS = 0.5
 _BAND_HZ = (200, 7000)
 _SPOKEN = 0.35  # of a segment's onsets
+_BLEND = 0.6  # a cluster that stronger ones explain up to this cosine is their blend
 _PRIOR_SEGMENTS = 3
 _REMEMBERED = 4  # clusters for each source that may be counted
 _SPARE = 6  # places beyond those sources, for noises and second seats
@@ -72,7 +73,7 @@ class Places:
         cosines, chosen = (units @ units.T).clamp_min(0), list[int]()
         for index in sorted(range(len(units)), key=lambda k: not self._spoken[k]):
             # The fewer its segments, the more a cluster must differ from the others.
-            bar = self._config.blend * min(1, (self._sizes[index] - 1) / 3)
+            bar = _BLEND * min(1, (self._sizes[index] - 1) / 3)
             if cosines[index, chosen].norm() < bar:
                 chosen.append(index)
         chosen = chosen[: self._config.most_sources + _SPARE]

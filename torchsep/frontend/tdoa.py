@@ -1,18 +1,18 @@
-"""Finding sources by their time differences of arrival (TDOAs), which needs no geometry.
+"""Locating sources by their time differences of arrival (TDOAs) and levels, with no geometry.
 
-Each frame proposes a vector of TDOAs, by GCC-PHAT. The proposals that between them explain most of
-the onsets are the sources. A TDOA holds at every frequency, so all bins share one order.
+Each frame proposes a delay and a gain for every microphone. The proposals that between them explain
+most of the onsets are the sources. Both hold at every frequency, so all bins share one order.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import interpolate, pad
 
 from torchsep.algebra import magnitude, power
-from torchsep.dsp.correlation import correlation_peak, phat
+from torchsep.dsp.correlation import correlation_peak
 from torchsep.dsp.noise import noise_floor
 from torchsep.operators import GaborFrame
 
@@ -27,6 +27,7 @@ _STRETCH_FRAMES, _MOST_STRETCHES = 1024, 3
 _AUDIBLE = 3e-5  # of the mean power of the bins
 _SHARPNESS = 4.0
 _REACH = 0.4  # of that sharpness, for the points that a chosen talker covers
+_INVERTED = -0.3  # the correlation at lag 0 below which a microphone has the opposite polarity
 
 
 def onsets(powers: Tensor) -> Tensor:
@@ -36,12 +37,17 @@ def onsets(powers: Tensor) -> Tensor:
     return (1 - (ringing + 3 * noise_floor(powers) + 1e-10) / (powers + 1e-12)).clamp_min(0)
 
 
+def unit_vectors(z: Tensor) -> Tensor:
+    """Complex (batch, bin, mic, frame), scaled to a mean power of 1 over the microphones."""
+    return z * (power(z).mean(2, keepdim=True) + 1e-18).rsqrt()
+
+
 @dataclass(frozen=True)
 class Phases:
     """Time-frequency bins, without their level.
 
     Attributes:
-        units: Complex (batch, bin, mic, frame), each of magnitude 1.
+        units: Complex (batch, bin, mic, frame), from `unit_vectors`.
         weights: (batch, bin, 1, frame): how much each point counts.
         spacing: Hz between bins.
     """
@@ -61,23 +67,30 @@ class Phases:
         # An empty band holds only a resampler's images, whose phases are those of other bins.
         level = powers.mean(-1, keepdim=True)
         audible = level / (level + _AUDIBLE * level.mean(1, keepdim=True) + 1e-20)
-        return cls(phat(z), onsets(powers) * (inside * audible), spacing)
+        return cls(unit_vectors(z), onsets(powers) * (inside * audible), spacing)
 
     def strongest(self, count: int) -> "Phases":
         """That many points of each bin."""
         weights, index = self.weights.topk(min(count, self.weights.shape[-1]))
         return Phases(self.units.take_along_dim(index, -1), weights, self.spacing)
 
-    def beams(self, delays: Tensor) -> Tensor:
-        """Delay-and-sum toward (batch, talker, mic) seconds: (batch, bin, talker, frame)."""
-        hz = torch.arange(self.units.shape[1], device=delays.device).view(-1, 1, 1) * self.spacing
-        angles = 2 * math.pi * hz * delays.unsqueeze(1)
-        return torch.complex(angles.cos(), angles.sin()) @ self.units
+    def within(self, masks: Tensor, spacing: float) -> "Phases":
+        """Weighed by (batch, 1, bin, frame) masks of another STFT, whose bins have that spacing."""
+        bins = round(self.weights.shape[1] * self.spacing / spacing)
+        inside = interpolate(masks[:, :, :bins], self.weights.shape[1::2], mode="bilinear")
+        return Phases(self.units, self.weights * inside.transpose(1, 2), self.spacing)
 
-    def misfit(self, delays: Tensor) -> Tensor:
-        """0 where a point has these delays, and about 1 where it is unrelated to them."""
-        n_mics = delays.shape[-1]
-        return (n_mics - power(self.beams(delays)) / n_mics) / (n_mics - 1)
+    def beams(self, locations: Tensor) -> Tensor:
+        """Delay-and-sum toward (batch, talker, 2, mic) locations: (batch, bin, talker, frame)."""
+        delays, gains = locations.unsqueeze(1).unbind(3)
+        hz = torch.arange(self.units.shape[1], device=delays.device).view(-1, 1, 1) * self.spacing
+        angles = 2 * math.pi * hz * delays
+        return torch.complex(gains * angles.cos(), gains * angles.sin()) @ self.units
+
+    def misfit(self, locations: Tensor) -> Tensor:
+        """0 where a point comes from a location, and about 1 where it is unrelated to it."""
+        n_mics = locations.shape[-1]
+        return (n_mics - power(self.beams(locations)) / n_mics) / (n_mics - 1)
 
     def sharpness(self, misfit: Tensor) -> Tensor:
         """(batch, bin, 1, 1): high where close microphones leave little misfit to tell by."""
@@ -105,11 +118,10 @@ def likeness(one: Tensor, other: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def find_tdoas(phases: Phases, count: int, again: bool = False, effort: float = 1) -> Tensor:
-    """The (batch, talker, mic) delays in seconds that explain the most onsets between them.
+def locate(phases: Phases, count: int, effort: float = 1) -> Tensor:
+    """The `count` locations that explain the most onsets between them. `effort` scales the search.
 
-    A quiet talker may lead in no frame. To search `again` is to let the frames propose once more,
-    without the points that the first talkers explain. `effort` scales the search.
+    They are (batch, talker, 2, mic): the delays in seconds, and gains with a mean square of 1.
     """
     n_frames = phases.units.shape[-1]
     stretches = min(math.ceil(n_frames / _STRETCH_FRAMES), _MOST_STRETCHES)
@@ -117,42 +129,48 @@ def find_tdoas(phases: Phases, count: int, again: bool = False, effort: float = 
         min(round(effort * stretches * n), max(n_frames // share, _FEWEST))
         for n, share in ((_PROPOSALS, 3), (_POINTS, 4))
     )
-    if again:
-        misfit = phases.misfit(first := find_tdoas(phases, count))
-        explained = (misfit * (-_REACH * phases.sharpness(misfit))).exp().amax(2, keepdim=True)
-        rest = replace(phases, weights=phases.weights * (1 - explained).square())
-        proposals = torch.cat([first, propose(rest, n_proposals)], 1)
-    else:
-        proposals = propose(phases, n_proposals)
+    proposals = propose(phases, n_proposals)
     points = phases.strongest(n_points)
     misfit = points.misfit(proposals)
     sharpness = points.sharpness(misfit) * (2 if proposals.shape[-1] == 2 else 1)
     fits = misfit.mul_(-sharpness).exp_().transpose(1, 2).flatten(2)
     weights = points.weights.transpose(1, 2).flatten(2)
-    delays = proposals.take_along_dim(_cover(fits, weights, count).unsqueeze(-1), 1)
+    found = proposals.take_along_dim(_cover(fits, weights, count)[..., None, None], 1)
     for _ in range(2):  # each talker takes the points that fit it best, and is fitted to those
-        fit = (points.misfit(delays) * -sharpness).exp()
+        fit = (points.misfit(found) * -sharpness).exp()
         own = (fit >= fit.amax(2, keepdim=True)) * fit.sqrt() * points.weights
-        beams = points.beams(delays)
+        beams = points.beams(found)
         cross = (beams.conj() * (own / magnitude(beams))) @ points.units.mT
-        delays, _ = correlation_peak(cross.permute(0, 2, 3, 1), points.spacing, 2 * MAX_DELAY)
-        delays = delays - delays.narrow(-1, 0, 1)
-    return delays
+        energies = (own @ power(points.units).mT).sum(1)
+        delays, gains = _located(cross.permute(0, 2, 3, 1), energies, points.spacing, 2)[:2]
+        found = torch.stack([delays - delays.narrow(-1, 0, 1), gains], 2)
+    return found
+
+
+def _located(
+    cross: Tensor, energies: Tensor, spacing: float, reach: float = 1
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Delays, gains and correlations, from (..., mic, bin) cross-spectra and (..., mic) energies."""
+    inverted = torch.real(cross).sum(-1) < _INVERTED * magnitude(cross).sum(-1)
+    signs = 1 - 2 * inverted.to(energies)
+    delays, heights = correlation_peak(cross * signs.unsqueeze(-1), spacing, reach * MAX_DELAY)
+    energies = energies + 1e-9
+    return delays, signs * (energies / energies.mean(-1, keepdim=True)).sqrt(), heights
 
 
 def propose(phases: Phases, count: int) -> Tensor:
-    """(batch, proposal, mic): the delays of the frames whose microphones agree the most."""
+    """(batch, proposal, 2, mic): the locations of the frames whose microphones agree the most."""
     mass = phases.weights.sum(1).squeeze(1)
     mass, frames = mass.topk(min(4 * count, mass.shape[-1]))
     units, weights = (
         x.take_along_dim(frames.view(len(frames), 1, 1, -1), -1)
         for x in (phases.units, phases.weights)
     )
-    cross = units.narrow(2, 1, units.shape[2] - 1) * (units.narrow(2, 0, 1).conj() * weights)
-    delays, heights = correlation_peak(cross.permute(0, 3, 2, 1), phases.spacing, MAX_DELAY)
-    merit = heights.mean(-1) * (mass + 10).rsqrt()
-    best = merit.topk(min(count, merit.shape[-1])).indices
-    return pad(delays.take_along_dim(best.unsqueeze(-1), 1), (1, 0))
+    cross = (units * (units.narrow(2, 0, 1).conj() * weights)).permute(0, 3, 2, 1)
+    delays, gains, heights = _located(cross, (power(units) * weights).sum(1).mT, phases.spacing)
+    merit = (heights / (gains * gains[..., :1]).abs().clamp_min(0.1))[..., 1:].mean(-1)
+    best = (merit * (mass + 10).rsqrt()).topk(min(count, merit.shape[-1])).indices
+    return torch.stack([delays, gains], 2).take_along_dim(best[..., None, None], 1)
 
 
 def _cover(fits: Tensor, weights: Tensor, count: int) -> Tensor:
@@ -173,24 +191,24 @@ def _cover(fits: Tensor, weights: Tensor, count: int) -> Tensor:
 
 
 @torch.no_grad()
-def masks_from_tdoas(z: Tensor, spacing: float, delays: Tensor) -> Tensor:
+def masks_from(z: Tensor, spacing: float, locations: Tensor) -> Tensor:
     """(batch, mic, frame, bin) to (batch, talker + 1, bin, frame) masks; the last is noise's.
 
-    `delays` are (batch, talker, mic), or (batch, step, talker, mic) at equal steps in time.
+    `locations` are those of `locate`, or (batch, step, talker, 2, mic) at equal steps in time.
     """
     z = z.permute(0, 3, 1, 2).contiguous()
     powers = power(z).mean(2, keepdim=True)
     sounding = (1 - 2 * noise_floor(powers) / (powers + 1e-12)).clamp(0.02, 0.98)
-    phases = Phases(phat(z), torch.ones_like(powers), spacing)
-    misfit = phases.misfit(delays) if delays.ndim == 3 else _misfit_along(phases, delays)
+    phases = Phases(unit_vectors(z), torch.ones_like(powers), spacing)
+    misfit = phases.misfit(locations) if locations.ndim == 4 else _misfit_along(phases, locations)
     fits = (misfit * -phases.sharpness(misfit)).exp() * sounding
     masks = torch.cat([fits, 0.12 - 0.1 * sounding], 2)
     return (masks / masks.sum(2, keepdim=True)).transpose(1, 2)
 
 
-def _misfit_along(phases: Phases, delays: Tensor) -> Tensor:
-    n_steps, n_frames = delays.shape[1], phases.units.shape[-1]
-    steps = torch.arange(n_frames, device=delays.device) * n_steps // n_frames
-    frames = phases.units.movedim(-1, 1).flatten(0, 1).unsqueeze(-1)
-    misfit = replace(phases, units=frames).misfit(delays.index_select(1, steps).flatten(0, 1))
-    return misfit.view(len(delays), n_frames, *misfit.shape[1:3]).movedim(1, -1)
+def _misfit_along(phases: Phases, paths: Tensor) -> Tensor:
+    n_steps, n_frames = paths.shape[1], phases.units.shape[-1]
+    steps = torch.arange(n_frames, device=paths.device) * n_steps // n_frames
+    frames = Phases(phases.units.movedim(-1, 1).flatten(0, 1).unsqueeze(-1), steps, phases.spacing)
+    misfit = frames.misfit(paths.index_select(1, steps).flatten(0, 1))
+    return misfit.view(len(paths), n_frames, *misfit.shape[1:3]).movedim(1, -1)

@@ -14,6 +14,7 @@ AT_THE_LIMIT = "{} sources were found, which is the limit; any others are in the
 
 _LEAST_VECTORS = 4  # of each of two people who share a seat
 _NEAR_VOICE = 0.77  # a cosine that two people seldom reach
+_SAME_VOICE, _OTHER_VOICE = 0.9, 0.4  # cosines that are surely of one person, and of two
 _STAY_SECONDS = 120  # nobody changes seats more often
 _ALWAYS_AT_ONCE = 0.8  # of the time of the one who says less; in lively talk it is under a half
 
@@ -46,7 +47,7 @@ class Voice:
 
 def people(places: list[Voice], config: Config) -> Turns:
     """The turns of those who spoke the most, named in the order of their first."""
-    voices = [voice for place in places for voice in _split(place, config)]
+    voices = [voice for place in places for voice in _split(place)]
     while pairs := [
         (_likeness(one, other), i, j)
         for (i, one), (j, other) in combinations(enumerate(voices), 2)
@@ -68,7 +69,7 @@ def _are_one(one: Voice, other: Voice, config: Config) -> bool:
     likeness, pair = _likeness(one, other), (one, other)
     at_once = one.seconds + other.seconds - (one + other).seconds
     shared = at_once / min(one.seconds, other.seconds)
-    if shared > _ALWAYS_AT_ONCE or likeness > config.surely_same_voice - 0.15 * (shared > 0.5):
+    if shared > _ALWAYS_AT_ONCE or likeness > _SAME_VOICE - 0.15 * (shared > 0.5):
         return True
     # Close to a microphone, a lean of the head makes a new place.
     unheard = not (len(one.vectors) and len(other.vectors))
@@ -80,7 +81,7 @@ def _are_one(one: Voice, other: Voice, config: Config) -> bool:
     return likeness > config.same_voice and seldom and at_once < 1
 
 
-def _split(voice: Voice, config: Config) -> list[Voice]:
+def _split(voice: Voice) -> list[Voice]:
     """Cut one place's turns where the voice changes the most, for as long as it does so clearly."""
     starts = torch.tensor([start for start, _ in voice.spans])
     counts = torch.searchsorted(voice.times, starts)
@@ -89,7 +90,7 @@ def _split(voice: Voice, config: Config) -> list[Voice]:
         return [voice]
     before = voice.vectors.cumsum(0)[counts - 1]
     cosines = cosine_similarity(before, voice.vectors.sum(0) - before).masked_fill(~enough, 1)
-    if cosines.min() > config.other_voice:
+    if cosines.min() > _OTHER_VOICE:
         return [voice]
     # Several turns may lie between the same two vectors; people change over in a pause.
     pauses = starts - torch.tensor([0, *(end for _, end in voice.spans[:-1])])
@@ -97,4 +98,4 @@ def _split(voice: Voice, config: Config) -> list[Voice]:
     first = int(counts[turn])
     early = Voice(voice.spans[:turn], voice.times[:first], voice.vectors[:first], voice.mic)
     late = Voice(voice.spans[turn:], voice.times[first:], voice.vectors[first:], voice.mic)
-    return _split(early, config) + _split(late, config)
+    return _split(early) + _split(late)

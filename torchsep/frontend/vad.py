@@ -12,7 +12,9 @@ from torchsep.frontend.turns import STEPS_A_SECOND, step_count
 from torchsep.operators import GaborFrame
 
 _SILENT_STEPS, _LEAK_MARGIN = 0.25, 1.3
-_MOST_LEAK = 0.2  # with two microphones. A talker who never pauses has no leak to show
+_ONSET, _OFFSET = 0.17, 0.05  # a turn starts above the first share, and ends below the second
+_BREATH_SECONDS = 0.5
+_MOST_LEAK = 0.15  # of the power. A talker who never pauses has no leak to show
 _FADE_STEPS = 5
 _AUDIBLE = 0.01  # of a source's mean power
 
@@ -23,21 +25,10 @@ def widened(activity: Tensor, before: float, after: float | None = None) -> Tens
     return max_pool1d(pad(activity, (late, early)), early + late + 1, 1)
 
 
-def overlap(activity: Tensor) -> Tensor:
-    """(batch,): how many talk at once, on average, while anyone does."""
-    return activity.sum((1, 2)) / activity.amax(1).sum(1).clamp_min(1)
-
-
-def detect(shares: Tensor, config: Config) -> Tensor:
-    """Turns, as 0 or 1, from each talker's share of the bins."""
-    return _hysteresis(shares, config.maybe_active, config.surely_active, config.longest_pause)
-
-
-def of_power(shares: Tensor, anyone: Tensor, config: Config) -> Tensor:
-    """The same from their share of the power, less what leaks to them while `anyone` speaks."""
-    leak = noise_floor(shares, (_SILENT_STEPS,), ~anyone).clamp_max(0.75 * _MOST_LEAK)
-    bars = config.maybe_speaking, config.surely_speaking, config.longest_breath
-    return _hysteresis(shares - _LEAK_MARGIN * leak, *bars)
+def of_power(shares: Tensor, anyone: Tensor) -> Tensor:
+    """Turns, as 0 or 1, from shares of the power, less what leaks in while `anyone` speaks."""
+    leak = noise_floor(shares, (_SILENT_STEPS,), ~anyone).clamp_max(_MOST_LEAK)
+    return _hysteresis(shares - _LEAK_MARGIN * leak, _OFFSET, _ONSET, _BREATH_SECONDS)
 
 
 def _hysteresis(shares: Tensor, low: float, high: float, pause: float) -> Tensor:
@@ -46,17 +37,17 @@ def _hysteresis(shares: Tensor, low: float, high: float, pause: float) -> Tensor
     return 1 - widened(1 - widened(sounding, pause / 2), pause / 2)
 
 
-def without_leak(shares: Tensor, n_mics: int) -> Tensor:
-    """The shares, less what each talker keeps while silent because few microphones tell little."""
-    usual = noise_floor(sliding_mean(shares, 9, -1), (_SILENT_STEPS,))
-    return shares - (_LEAK_MARGIN * usual).clamp_max(_MOST_LEAK / (n_mics - 1) ** 2)
+def of_signals(images: Tensor, rate: int, config: Config, crosstalk: float = 0) -> Tensor:
+    """Turns, as 0 or 1, from the level of (batch, source, mic, time) images that hold no noise.
 
-
-def of_signals(images: Tensor, rate: int, config: Config) -> Tensor:
-    """Turns, as 0 or 1, from the level of (batch, source, mic, time) images that hold no noise."""
+    The share `crosstalk` of the power of all may have leaked into each.
+    """
     frame = gabor_frame(images, rate, 20)
-    levels = at_steps(power(frame(images.detach())).sum((2, 4)).unsqueeze(2), frame, rate)
-    return detect((levels > _AUDIBLE * levels.mean(-1, keepdim=True)).to(levels), config)
+    each = [power(frame(image)).sum((1, 3)) for image in images.detach().unbind(1)]
+    levels = at_steps(torch.stack(each, 1).unsqueeze(2), frame, rate)
+    around = sliding_mean(levels.sum(1, keepdim=True), 9, -1)
+    audible = levels > _AUDIBLE * levels.mean(-1, keepdim=True) + crosstalk * around
+    return _hysteresis(audible.to(levels), _OFFSET, _ONSET, config.longest_pause)
 
 
 def gate(activity: Tensor, length: int, rate: int, config: Config) -> Tensor:

@@ -31,7 +31,7 @@ from torchsep.methods.inputs import ArrayLike
 from torchsep.methods.options import Count
 from torchsep.methods.result import Separation
 from torchsep.pipeline.auto import Auto
-from torchsep.pipeline.start import NOBODY
+from torchsep.pipeline.summary import NOBODY
 from torchsep.pipeline.survey import (
     Anchored,
     at_fixed_mics,
@@ -99,6 +99,8 @@ def cut(
     """The pieces of one recording. Finding those of a long, blind one takes a first reading."""
     if plan.is_one_call(tape.length):
         return Pieces((Piece(method, audio, filters, turns) for audio in tape.pieces(1)), 1)
+    if turns is not None and not turns.speakers:
+        return _silence(tape, plan)
     if filters is not None or not isinstance(method, Auto):
         return _in_chunks(method, tape, filters, turns, plan)
     clocks = survey_clocks(tape, method.ref_mic)
@@ -123,12 +125,17 @@ def _blind(
             done = _SURVEY_SHARE
             turns = survey_conversation(method, tape, sample, turns, lambda x: progress(done * x))
             plan = plan_chunks(method, len(sample), tape.length, None, plan.seconds, turns)
-    if turns is None or turns.speakers or given is not None:
+    if turns is None or turns.speakers:
         pieces = replace(_in_chunks(method, tape, None, turns, plan), done=done)
         if turns is None or given is not None:
             return pieces
         return replace(pieces, join=lambda each: with_turns(pieces.join(each), turns))
     errors.warn(NOBODY)
+    return _silence(tape, plan)
+
+
+def _silence(tape: Tape, plan: Chunking) -> Pieces:
+    """The result where nobody speaks: all is noise."""
     silences = (_nobody(chunk, tape.rate) for _, chunk in chunks_of(tape, plan))
     return Pieces(iter(()), 0, lambda _: joined(silences, tape, plan))
 
@@ -202,7 +209,7 @@ def separate_in_chunks(
         sample_rate: Of both, in Hz.
         method: A name from `torchsep methods`.
         n_sources: How many sources there are, when the filters are not known; "auto" counts them.
-        chunk_seconds: The most to separate at once; by default 10 to 60, by the memory needed.
+        chunk_seconds: The most to separate at once; by default 10 to 40, by the memory needed.
         progress: Called with the share of the work done, from 0 to 1.
         turns: Who speaks when, as from `load_turns`.
         batch_size: Chunks in one call; by default as many as fit. It changes no result.

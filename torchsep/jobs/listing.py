@@ -51,6 +51,12 @@ def list_items(source: Path, defaults: Job) -> tuple[list[Item], list[Path]]:
     elif is_lhotse_manifest(source):
         entries = read_corpus(existing_files("manifest", source)[0])
         rows = [_row_of(entry, defaults.channels) for entry in entries]
+        if defaults.turns is None and (few := [x.id for x in entries if x.looks_filtered]):
+            errors.warn(
+                f"{source} looks like a shard or a filtered CutSet, as its cuts leave out much of "
+                f"{few[0]}; speech that has no supervision leaks into the others, so pass all the "
+                "supervisions with --turns"
+            )
     else:
         rows = read_manifest(existing_files("manifest", source)[0])
 
@@ -103,7 +109,7 @@ def with_supervisions(items: list[Item]) -> list[Item]:
             unused[path] = set(sets[path])
         name = job.name if job.entry or (job.mixture and item.name not in sets[path]) else item.name
         unused[path].discard(name)
-        entry = replace(job.entry or Entry(name), utterances=sets[path].get(name))
+        entry = (job.entry or Entry(name)).guided_by(sets[path].get(name))
         fault = "" if entry.utterances else f"{path} has no supervision of the recording {name}"
         done.append(Item(item.name, replace(job, entry=entry), item.fault or fault))
     for path, names in unused.items():

@@ -27,6 +27,7 @@ from torchsep.jobs.settings import Job, Resources, Settings
 from torchsep.methods import inputs
 from torchsep.methods.base import Progress, Separator
 from torchsep.methods.result import Separation
+from torchsep.pipeline.auto import Auto
 
 
 @dataclass(frozen=True)
@@ -208,6 +209,8 @@ def _spoken(task: Task, found: Turns | None) -> tuple[Sequence[str], Sequence[se
     """The speakers in the order of the tracks, and their utterances as they were given or found."""
     turns, entry = found if task.turns is None else task.turns, task.job.entry
     assert turns is not None
+    if entry is not None and entry.written is not None:
+        return turns.speakers, entry.written
     given = None if entry is None else entry.utterances
     return turns.speakers, given or [segments.Utterance(*turn) for turn in turns]
 
@@ -224,10 +227,10 @@ def _check_blind(job: Job, method: Separator, n_mics: int, guided: bool) -> None
         raise InputError(f"{method.name} needs filters; pass --filters, or use --method auto")
     if method.needs.startswith("turns") and not guided:
         raise InputError(f"{method.name} needs to know who speaks when; pass --turns, or use auto")
-    if n_mics == 1:
+    if n_mics == 1 and not (isinstance(method, Auto) and method.enhances):
         raise InputError(
             f"{has}, and blind separation needs two or more; give a multichannel file, or one "
-            "file for each microphone"
+            "file for each microphone. To clean one voice, pass --sources 1 --denoise"
         )
     if n_mics > (most := 2 if method.needs == "stereo" else method.most_blind_mics):
         raise InputError(f"{has}, and {method.name} takes {most}; choose them with --channels")

@@ -17,6 +17,7 @@ from torchsep.files.audio import Recording
 from torchsep.files.corpora import Entry
 from torchsep.files.filters import load_filters
 from torchsep.files.paths import existing_files
+from torchsep.files.transforms import DescribedRecording
 from torchsep.jobs.scheduler import Scheduler
 from torchsep.methods import inputs
 from torchsep.methods.base import Separator
@@ -56,6 +57,8 @@ class Job:
 
     def recording(self) -> Recording:
         """Its mixture, open at the start."""
+        if self.entry is not None and self.entry.files:
+            return DescribedRecording(self.entry, self.channels)
         return Recording(self.mixture, "mixture", self.channels)
 
 
@@ -114,6 +117,10 @@ class Resources:
             facts += [["turns", self._shared_digest("turns", (job.turns,))]]
         facts += [["name", job.name]] if self.settings.segments else []
         facts += [["channels", job.channels]] if job.channels else []
+        if job.entry is not None:
+            facts += [["rates", job.entry.rates]] * (len(job.entry.rates) > 1)
+            shard = self.settings.segments and job.entry.written is not None
+            facts += [["written", job.entry.written]] * shard
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
     def _method(self, rate: int, n_sources: Count, n_filtered: int | None) -> Separator:

@@ -93,7 +93,7 @@ def live_channels(batch: Batch, rate: int, ref_mic: int) -> list[tuple[bool, ...
     return each
 
 
-def warn_if_moved(batch: Batch, ref_mics: Tensor, usual: Tensor | int, rule: Rule) -> None:
+def warn_if_moved(batch: Batch, ref_mics: Tensor, usual: Tensor, rule: Rule) -> None:
     """Tell of the items whose (batch, source) microphones left the `usual` one unasked."""
     for row, moved in enumerate((ref_mics != usual).any(1).tolist() if rule is None else ()):
         if moved:
@@ -127,8 +127,6 @@ def drop_dead_channels(live: Sequence[bool], batch: Batch, rate: int) -> tuple[B
 def remove_dc(batch: Batch, rate: int) -> tuple[Batch, Restore]:
     """An offset leaks into every low bin. It comes back in no image."""
     offset = channels.has_dc(batch.mixture, batch.observed, rate)
-    if not offset.any():
-        return batch, _unchanged
     centred = channels.centred(batch.mixture, batch.observed)
     return _rescaled(batch, torch.where(offset, centred, batch.mixture))
 
@@ -152,7 +150,7 @@ def synchronise(batch: Batch, rate: int) -> tuple[Batch, Restore]:
     return replace(batch, mixture=clocks.align(batch.mixture) * batch.observed), restore
 
 
-def fill_missing_ends(batch: Batch, rate: int) -> tuple[Batch, Restore]:
+def fill_missing_ends(config: Config, batch: Batch, rate: int) -> tuple[Batch, Restore]:
     """Predict a channel from the others where its recorder was not running.
 
     Left silent, it would make those frames the most telling of all, and lead every model astray.
@@ -161,8 +159,8 @@ def fill_missing_ends(batch: Batch, rate: int) -> tuple[Batch, Restore]:
     missing = channels.missing_ends(batch.mixture, batch.observed, rate)
     if not missing.any():
         return batch, _unchanged
-    if (apart := is_apart(batch.mixture, rate, Config.call_leak_db)).any():
-        missing &= ~per_item(apart, missing)  # a party to a call is silent, not missing
+    # A party to a call is silent, not missing.
+    missing &= ~per_item(is_apart(batch.mixture, rate, config.call_leak_db), missing)
     filled = torch.where(missing, channels.predicted(batch.mixture, missing, rate), batch.mixture)
     filled = filled * ((~missing).sum(1, keepdim=True) > 1)
 
@@ -178,11 +176,8 @@ def level_channels(config: Config, batch: Batch, rate: int) -> tuple[Batch, Rest
     shares = energies / energies.amax(1, keepdim=True).clamp_min(1e-20)
     shares = torch.where(shares > 1e-9, shares, 1)
     uneven = shares.amin(1, keepdim=True) < 10 ** (-config.uneven_gain_db / 10)
-    if uneven.any():
-        panned = is_panned(batch.mixture * shares.rsqrt(), rate, config.panned_phase)
-        uneven &= ~per_item(panned, uneven)
-    if not uneven.any():
-        return batch, _unchanged
+    panned = is_panned(batch.mixture * shares.rsqrt(), rate, config.panned_phase)
+    uneven &= ~per_item(panned, uneven)
     return _rescaled(batch, batch.mixture, torch.where(uneven, shares.rsqrt(), 1))
 
 
@@ -273,7 +268,7 @@ def blind_steps(live: Sequence[bool], config: Config) -> list[Step]:
         partial(drop_dead_channels, live),
         remove_dc,
         synchronise,
-        fill_missing_ends,
+        partial(fill_missing_ends, config),
         partial(level_channels, config),
         correct_polarity,
         speaking_first,

@@ -1,5 +1,7 @@
 """Learned PALM: rounds of a filter step and a learned source step, band by band."""
 
+from __future__ import annotations  # the compiler cannot evaluate those of inner functions
+
 import math
 import os
 from collections.abc import Callable
@@ -145,7 +147,8 @@ class RoundSolver(nn.Module):
             for view in scene.views
             for patches in [math.ceil(view.frame.n_bins / self.band.patch)]
         ]
-        rows = unrolled.schedules(self.network, self.steps, self.band.n_iter, first, like.shape[1])
+        ratio = present.sum(1).view(-1, 1, 1) / like.shape[1]
+        rows = unrolled.schedules(self.network, self.steps, self.band.n_iter, ratio)
         rows += [biases.narrow(0, 1, self.band.n_iter), self.gains.to(like)]
 
         def watched(step: Callable[..., State], state: State, *row: Tensor) -> State:

@@ -1,34 +1,68 @@
-"""A network that tells a voice from all else in a separated track."""
+"""The source model of speech: a network that estimates each talker from their separated track."""
 
-import math
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, layer_norm, linear, silu
 
-from torchsep.algebra import power
+from torchsep.algebra import mean_among, power
+from torchsep.dsp.stft import gabor_frame
 from torchsep.models import weights as weight_files
-from torchsep.models.weights import SpeechShape
+from torchsep.models.weights import SpeechShape, random_matrix
+from torchsep.operators import GaborFrame
 
 WINDOW_MS = 64
+N_PASSES = 5  # one over the mixture, and four over separated tracks
 
 _FINE_BANDS, _FINE_HZ = 128, 15.625  # up to 2 kHz, where harmonics are resolved
 _COARSE_BANDS, _COARSE_HZ = 96, 62.5  # from there to 8 kHz
 _N_BANDS = _FINE_BANDS + _COARSE_BANDS
-_N_FEATURES = 4
+_N_FEATURES, _N_CONTEXT_FEATURES = 4, 4
 _DILATIONS = (1, 2, 4, 8)  # frames
 _FULL_BAND_CHANNELS = 6
 
 
-class SpeechNetwork(nn.Module):
-    """Two masks whose sum `a ⊙ track + b ⊙ rest` estimates the track's own talker.
+class _Context(nn.Module):
+    """The weights through which a track sees the other tracks, its past and the whole recording.
 
-    `rest` is the mixture less the track. Both masks are near 0 for a track that is no voice. It
-    sees only powers, averaged over the microphones and pooled into bands of fixed frequencies, so
-    one network serves any array, level and sample rate. Dilated convolutions look a second each
-    way, and a dense layer across all bands follows every second one.
+    They start at zero, where they have no effect. Format 1 lacks them, and loads as that.
+    """
+
+    def __init__(self, shape: SpeechShape) -> None:
+        super().__init__()
+        width, blocks = shape.width, range(shape.depth // 2)
+
+        def zeros(*size: int) -> nn.Parameter:
+            return nn.Parameter(torch.zeros(size))
+
+        self.embedding = zeros(width, _N_CONTEXT_FEATURES * shape.patch)
+        self.pass_biases = zeros(N_PASSES, shape.depth + 1, width)
+        self.pass_offsets = zeros(N_PASSES, 3)
+        self.blend = zeros(shape.patch, width)
+        self.across_sources = nn.ParameterList(zeros(width, width) for _ in blocks)
+        self.across_time = nn.ParameterList(zeros(width, width) for _ in blocks)
+        self.register_load_state_dict_pre_hook(_zero_if_missing)
+
+
+def _zero_if_missing(context: _Context, state: dict[str, Any], prefix: str, *_: object) -> None:
+    if not any(name.startswith(prefix) for name in state):
+        state.update({k: torch.zeros_like(x) for k, x in context.state_dict(prefix=prefix).items()})
+
+
+class SpeechNetwork(nn.Module):
+    """Estimates the talker of each track, as `a ⊙ y + b ⊙ (mixture - y)`.
+
+    `y = track + c ⊙ (previous - track)` blends the track with the estimate of the pass before.
+    The network gives the masks `a`, `b` and `c`. It sees only powers, averaged over the
+    microphones and pooled into bands of fixed frequencies, so it serves any array, level and
+    sample rate. Dilated convolutions look a second each way. After every second one, dense layers
+    mix all bands, and add the means over the sources and over time (Luo et al. 2020).
 
     Args:
         weights: A file, or a shape for an untrained network; by default the shipped file.
@@ -44,12 +78,10 @@ class SpeechNetwork(nn.Module):
         width = shape.width
         generator = torch.Generator().manual_seed(shape.seed)
 
-        def matrix(rows: int, columns: int, gain: float = 1) -> nn.Parameter:
-            draw = torch.randn(rows, columns, generator=generator)
-            return nn.Parameter(draw * gain / math.sqrt(columns))
+        matrix = partial(random_matrix, generator=generator)
 
         def matrices(count: int, rows: int, columns: int, gain: float = 1) -> nn.ParameterList:
-            return nn.ParameterList(matrix(rows, columns, gain) for _ in range(count))
+            return nn.ParameterList(matrix(rows, columns, gain=gain) for _ in range(count))
 
         patches = _N_BANDS // shape.patch
         flat = patches * _FULL_BAND_CHANNELS
@@ -62,6 +94,9 @@ class SpeechNetwork(nn.Module):
         self.head = matrix(2 * shape.patch, width, gain=0.1)
         self.skip = nn.Parameter(torch.zeros(2, _N_FEATURES))
         self.offsets = nn.Parameter(torch.tensor([0.5, -3.0]))
+        self.context = _Context(shape)
+        #: Run the layers in bfloat16, which trains twice as fast on hardware that has it.
+        self.bfloat16 = False
         if state is not None:
             weight_files.restore(self, state, source)
 
@@ -69,39 +104,112 @@ class SpeechNetwork(nn.Module):
         """Write the weights, for `weights=`."""
         weight_files.write(path, self.architecture, self.state_dict(), self.name)
 
-    def forward(self, track: Tensor, mixture: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
-        """Complex (batch, mic, frame, bin), `spacing` Hz apart, to two (batch, 1, frame, bin)."""
-        weights = _band_weights(track.shape[-1], spacing, torch.real(track))
-        pool = weights / weights.sum(0).clamp_min(1e-6)
-        own, rest, both = (power(z).mean(1) @ pool for z in (track, mixture - track, mixture))
-        masks = self._logits(_features(own, rest, both)).sigmoid()
-        on_track, on_rest = (masks.movedim(-1, 1) @ (weights.T / weights.sum(1))).split(1, 1)
-        return on_track, on_rest
+    def forward(
+        self,
+        tracks: Sequence[Tensor],
+        previous: Sequence[Tensor],
+        mixture: Tensor,
+        spacing: float,
+        index: int,
+    ) -> Iterator[Tensor]:
+        """Each track's talker. All STFTs are complex (batch, mic, frame, bin).
 
-    def _logits(self, features: Tensor) -> Tensor:
-        """(batch, frame, band, feature) to (batch, frame, band, 2)."""
-        like, width = features, self.architecture.width
-        patches = features.unflatten(2, (-1, self.architecture.patch)).flatten(3)
-        hidden = linear(patches, self.embedding.to(like))
-        *biases, last = self.biases.to(like).unbind()
+        Args:
+            tracks: One for each source. A silent one has no effect on the others.
+            previous: The estimates of the pass before, or the tracks again.
+            mixture: What they were separated from.
+            spacing: Hz between the bins.
+            index: Of this pass, from 1.
+        """
+        masks = self._masks(tracks, previous, mixture, spacing, index).unbind(1)
+        for track, before, mask in zip(tracks, previous, masks, strict=True):
+            a, b, c = mask.split(1, 1)
+            yield (track * ((a - b) * (1 - c))).add_(before * ((a - b) * c)).add_(mixture * b)
+
+    def mixture_mask(self, mixture: Tensor, spacing: float) -> Tensor:
+        """The (batch, 1, frame, bin) mask that keeps all speech of (batch, mic, frame, bin)."""
+        return self._masks([mixture], [mixture], mixture, spacing, 0)[:, :, 0]
+
+    @torch.no_grad()
+    def presence(self, mixture: Tensor, rate: int, frame: GaborFrame) -> Tensor:
+        """(batch, 1, bin, frame): the share of each bin of (batch, mic, time) that is speech."""
+        short = gabor_frame(mixture, rate, WINDOW_MS)
+        z = short(mixture)
+        speech = short.adjoint(z.narrow(1, 0, 1) * self.mixture_mask(z, rate / short.size))
+        kept, rest = (power(frame(x)) for x in (speech, mixture.narrow(1, 0, 1) - speech))
+        return (kept / (kept + rest + 1e-12)).mT
+
+    def _masks(
+        self,
+        tracks: Sequence[Tensor],
+        previous: Sequence[Tensor],
+        mixture: Tensor,
+        spacing: float,
+        index: int,
+    ) -> Tensor:
+        """(batch, source, 3, frame, bin)."""
+        weights = _band_weights(mixture.shape[-1], spacing, torch.real(mixture))
+        pool = weights / weights.sum(0).clamp_min(1e-6)
+
+        def pooled(parts: Iterator[Tensor] | Sequence[Tensor]) -> Tensor:
+            return torch.stack([power(z).mean(1) for z in parts], 1) @ pool
+
+        own, whole = pooled(tracks), pooled([mixture])
+        features = _features(
+            own,
+            pooled(mixture - z for z in tracks),
+            whole,
+            pooled([mixture - sum(tracks)]),
+            pooled(previous),
+            pooled(z - before for z, before in zip(tracks, previous, strict=True)),
+        )
+        present = (own.detach().sum((2, 3)) > 0).to(own)
+        sounding = (whole.detach().sum(-1) > 0).to(own)
+        with torch.autocast(own.device.type, torch.bfloat16) if self.bfloat16 else nullcontext():
+            logits = self._logits(*features, present, sounding, index)
+        masks, blend = logits.to(own).movedim(-1, 2).split(2, 2)
+        return torch.cat([masks.sigmoid(), blend.tanh()], 2) @ (weights.T / weights.sum(1))
+
+    def _logits(
+        self, features: Tensor, others: Tensor, present: Tensor, sounding: Tensor, index: int
+    ) -> Tensor:
+        """Two (batch, source, frame, band, feature) to (batch, source, frame, band, 3)."""
+        like, context, shape = features, self.context, self.architecture
+        patches = [x.unflatten(3, (-1, shape.patch)).flatten(4) for x in (features, others)]
+        embedding = torch.cat([self.embedding, context.embedding], 1).to(like)
+        hidden = linear(torch.cat(patches, -1), embedding)
+        over_time = (sounding / sounding.sum(-1, keepdim=True).clamp_min(1)).unsqueeze(1)
+        *biases, last = (self.biases + context.pass_biases[index].unsqueeze(1)).to(hidden).unbind()
         for depth, (kernel, bias) in enumerate(zip(self.kernels, biases, strict=True)):
             gap = _DILATIONS[depth % len(_DILATIONS)]
-            active = silu(layer_norm(hidden, (width,)) + bias)
+            active = silu(layer_norm(hidden, (shape.width,)) + bias)
             hidden = hidden + _convolve(active, kernel.to(like), gap)
             if depth % 2:
                 layers = self.squeezes, self.full_bands, self.expansions
-                squeeze, dense, expand = (x[depth // 2].to(like) for x in layers)
+                squeeze, dense, expand, sources, time = (
+                    x[depth // 2].to(like)
+                    for x in (*layers, context.across_sources, context.across_time)
+                )
                 narrow = linear(active, squeeze)
-                mixed = silu(linear(narrow.flatten(2), dense)).view_as(narrow)
-                hidden = hidden + linear(mixed, expand)
-        logits = linear(silu(hidden + last), self.head.to(like)).view(*features.shape[:3], 2)
-        return logits + linear(features, self.skip.to(like), self.offsets.to(like))
+                mixed = silu(linear(narrow.flatten(3), dense)).view_as(narrow)
+                mean = (over_time @ active.flatten(3)).unflatten(3, active.shape[3:])
+                hidden = hidden + linear(mixed, expand) + linear(mean, time)
+                hidden = hidden + linear(mean_among(active, present), sources)
+        active = silu(hidden + last)
+        masks, blend = (
+            linear(active, head.to(like)).view(*features.shape[:4], -1)
+            for head in (self.head, context.blend)
+        )
+        masks = masks + linear(features, self.skip.to(like), self.offsets.to(like))
+        return torch.cat([masks, blend], -1) + context.pass_offsets[index].to(like)
 
 
 def _convolve(x: Tensor, kernel: Tensor, gap: int) -> Tensor:
-    """A 3×3 convolution of (batch, frame, patch, channel), dilated by `gap` frames."""
-    taps = kernel.view(len(kernel), 3, 3, -1).permute(0, 3, 1, 2)
-    return conv2d(x.permute(0, 3, 1, 2), taps, None, 1, (gap, 1), (gap, 1)).permute(0, 2, 3, 1)
+    """A 3×3 convolution of (batch, source, frame, patch, channel), dilated by `gap` frames."""
+    taps, image = (
+        y.permute(0, 3, 1, 2) for y in (kernel.view(len(kernel), 3, 3, -1), x.flatten(0, 1))
+    )
+    return conv2d(image, taps, None, 1, (gap, 1), (gap, 1)).permute(0, 2, 3, 1).view_as(x)
 
 
 def _band_weights(n_bins: int, spacing: float, like: Tensor) -> Tensor:
@@ -114,12 +222,19 @@ def _band_weights(n_bins: int, spacing: float, like: Tensor) -> Tensor:
     return (1 - (places.clamp_max(_N_BANDS - 1) - bands).abs() / reach.to(like)).clamp_min(0)
 
 
-def _features(own: Tensor, rest: Tensor, both: Tensor) -> Tensor:
-    """Three (batch, frame, band) powers to (batch, frame, band, feature), of about ±1."""
-    sounding = both.sum(-1, keepdim=True) > 0
-    usual = own.sum(1, keepdim=True) / sounding.sum(1, keepdim=True).clamp_min(1)
-    level = usual.mean(-1, keepdim=True) + 1e-12
-    own, rest, both, usual = (x / level + 1e-6 for x in (own, rest, both, usual))
+def _features(
+    own: Tensor, rest: Tensor, whole: Tensor, noise: Tensor, previous: Tensor, change: Tensor
+) -> tuple[Tensor, Tensor]:
+    """(batch, source or 1, frame, band) powers to the features of each track and of its context."""
+    sounding = whole.sum(-1, keepdim=True) > 0
+    usual = own.sum(2, keepdim=True) / sounding.sum(2, keepdim=True).clamp_min(1)
+    level = usual.mean(-1, keepdim=True) + 1e-9 * whole.mean((2, 3), keepdim=True) + 1e-12
+    others = (own.sum(1, keepdim=True) - own).clamp_min(0)
+    own, rest, whole, usual, *context = (
+        x / level + 1e-6 for x in (own, rest, whole, usual, others, noise, previous, change)
+    )
     logs = own.log(), (own / usual).log(), (own / (rest + 1e-3 * own)).log()
-    coherence = (both - own - rest) * (own * rest).rsqrt()
-    return torch.stack([logs[0] / 4 + 1, logs[1] / 3 + 0.6, logs[2] / 3, coherence / 2], -1)
+    coherence = ((whole - own - rest) * own.rsqrt() * rest.rsqrt()).clamp(-4, 4)
+    features = logs[0] / 4 + 1, logs[1] / 3 + 0.6, logs[2] / 3, coherence / 2
+    ratios = (torch.stack(context, -1) / own.unsqueeze(-1) + 1e-3).log().clamp_max(9) / 3
+    return torch.stack(features, -1), ratios

@@ -74,11 +74,12 @@ class BandSolver(nn.Module):
             views.append(FrameContext(frame, 1 / local, context))
             hidden.append(first.new_zeros(*first.shape[:2], frame.n_frames, *context.shape[3:]))
 
+        ratio = first.new_full((), first.shape[1] / fit.target.shape[1])
         estimate, _, correction, *_ = unroll(
             partial(iterate, self.network, fit, views),
             (torch.zeros_like(first), torch.zeros_like(first), first, *hidden),
             self.band.n_iter,
-            schedules(self.network, self.steps, self.band.n_iter, first, fit.target.shape[1]),
+            schedules(self.network, self.steps, self.band.n_iter, ratio),
             **loop,
         ).state
         return estimate + correction
@@ -90,14 +91,16 @@ def first_steps(band: Band) -> nn.Parameter:
     return nn.Parameter(torch.tensor(_FIRST_STEP).repeat(runs, band.n_inner, 1))
 
 
-def schedules(
-    network: MaskNetwork, steps: Tensor, n_iter: int, sources: Tensor, n_mics: int
-) -> list[Tensor]:
-    """The (n_iter, ...) rows that `iterate` takes, for (batch, source, circle) sources."""
-    sizes, growths, momenta = steps.to(sources).unbind(-1)
-    excess = min(max(sources.shape[1] / n_mics, 1), _MOST_EXCESS) - _USUAL_EXCESS
-    rows = sizes + excess * growths, momenta, network.run_bias, network.run_direct
-    return [row.to(sources).unflatten(0, (n_iter, -1)) for row in rows]
+def schedules(network: MaskNetwork, steps: Tensor, n_iter: int, ratio: Tensor) -> list[Tensor]:
+    """The (n_iter, ...) rows that `iterate` takes, for a `ratio` of sources to microphones.
+
+    That is one number, or (batch, 1, 1).
+    """
+    sizes, growths, momenta = steps.to(ratio).unbind(-1)
+    excess, shape = ratio.clamp(1, _MOST_EXCESS) - _USUAL_EXCESS, (*sizes.shape, *[1] * ratio.ndim)
+    sizes = sizes.view(shape) + excess * growths.view(shape)
+    rows = sizes, momenta, network.run_bias, network.run_direct
+    return [row.to(ratio).unflatten(0, (n_iter, -1)) for row in rows]
 
 
 def local_power(z: Tensor, window_ms: int, present: Tensor | None = None) -> Tensor:

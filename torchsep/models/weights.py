@@ -1,6 +1,7 @@
 """The file format of learned weights: safetensors, with the architecture in its metadata."""
 
 import json
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -8,14 +9,17 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import safetensors.torch
+import torch
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 from torch import Tensor, nn
 
 from torchsep.errors import InputError
 
-FORMATS = {name: f"torchsep-{name}" for name in ("unrolled", "learned-palm", "speech", "speaker")}
-FORMAT_VERSION = 1
+FORMATS = {
+    name: f"torchsep-{name}" for name in ("auto", "unrolled", "learned-palm", "speech", "speaker")
+}
+VERSIONS = dict.fromkeys(FORMATS, 1) | {"speech": 2}
 MAX_BYTES = 256 << 20
 
 
@@ -78,13 +82,40 @@ class SpeakerShape:
     seed: int = 0
 
 
-Shape = Architecture | SpeechShape | SpeakerShape
-SHAPES: dict[str, type[Any]] = {"speech": SpeechShape, "speaker": SpeakerShape}
+@dataclass(frozen=True)
+class GroupingShape:
+    """The size of a `GroupingNetwork`: `depth` rounds of message passing, of `width` channels."""
+
+    width: Annotated[int, Field(ge=1, le=512)]
+    depth: Annotated[int, Field(ge=1, le=24)]
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class AutoShape:
+    """The networks in a file for `auto`. Each one's tensors have its field's name as a prefix."""
+
+    speech: SpeechShape
+    grouping: GroupingShape
+    palm: Architecture | None = None
+    learned: Architecture | None = None
+
+
+Shape = Architecture | SpeechShape | SpeakerShape | GroupingShape | AutoShape
+SHAPES: dict[str, type[Any]] = {"speech": SpeechShape, "speaker": SpeakerShape, "auto": AutoShape}
+
+_FIELDS = {
+    "speech": "speech",
+    "grouping": "grouping",
+    "learned-palm": "palm",
+    "unrolled": "learned",
+}
 
 
 def shipped(method: str) -> Path:
     """The file that comes with torchsep."""
-    return Path(__file__).with_name(f"{method}.safetensors")
+    name = "auto" if method in ("speech", "grouping") else method
+    return Path(__file__).with_name(f"{name}.safetensors")
 
 
 def write(
@@ -96,7 +127,7 @@ def write(
     """Save a state dict, replacing any file at `path` only once the new one is whole."""
     metadata = {
         "format": FORMATS[method],
-        "version": str(FORMAT_VERSION),
+        "version": str(VERSIONS[method]),
         "shape": json.dumps(asdict(shape)),
     }
     tensors = {name: value.detach().cpu().contiguous() for name, value in state.items()}
@@ -106,11 +137,27 @@ def write(
 
 
 def read(path: str | Path, method: str = "unrolled") -> tuple[Any, dict[str, Tensor]]:
-    """Load what `write` saved for that method."""
+    """Load what `write` saved for that method, or that method's part of a file for `auto`."""
     owner, shape, state = read_any(path)
-    if owner != method:
+    if method not in _contents(owner, shape):
         raise InputError(f"weights: {path} is for {owner}, not for {method}")
-    return shape, state
+    if owner == method:
+        return shape, state
+    return getattr(shape, _FIELDS[method]), below(state, f"{_FIELDS[method]}.")
+
+
+def by_network(path: str | Path | None) -> dict[str, str | Path]:
+    """The path, under the name of each network that the file holds."""
+    return {} if path is None else dict.fromkeys(_contents(*read_any(path)[:2]), path)
+
+
+def _contents(owner: str, shape: Any) -> list[str]:
+    return [owner, *(name for name, field in _FIELDS.items() if getattr(shape, field, None))]
+
+
+def below(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """The tensors whose names have that prefix, without it."""
+    return {name.removeprefix(prefix): x for name, x in state.items() if name.startswith(prefix)}
 
 
 def shape_and_state(
@@ -131,7 +178,7 @@ def read_any(path: str | Path) -> tuple[str, Any, dict[str, Tensor]]:
         owners = [name for name, tag in FORMATS.items() if tag == metadata.get("format")]
         if not owners:
             raise ValueError("it is some other model's")
-        if int(metadata["version"]) > FORMAT_VERSION:
+        if int(metadata["version"]) > VERSIONS[owners[0]]:
             advice = "upgrade torchsep"
             raise ValueError(f"it has format version {metadata['version']}")
         shape = SHAPES.get(owners[0], Architecture)(**json.loads(metadata["shape"]))
@@ -147,6 +194,13 @@ def restore(module: nn.Module, state: Mapping[str, Tensor], path: object) -> Non
         module.load_state_dict(state)
     except RuntimeError:
         raise InputError(f"weights: the tensors in {path} do not fit its architecture") from None
+
+
+def random_matrix(
+    rows: int, columns: int, generator: torch.Generator, gain: float = 1
+) -> nn.Parameter:
+    """Initial weights that scale the variance of their input by `gain²`."""
+    return nn.Parameter(torch.randn(rows, columns, generator=generator) * gain / math.sqrt(columns))
 
 
 def make_constant(module: nn.Module) -> None:

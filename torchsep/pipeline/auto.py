@@ -1,4 +1,4 @@
-"""The default method: condition the input, start, run the stages, restore."""
+"""The default method: condition the input, separate it by the model or an early exit, restore."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -28,17 +28,20 @@ from torchsep.methods.inputs import MAX_CHANNELS
 from torchsep.methods.options import Checkpoint, Compile, Learnable, Seed
 from torchsep.methods.result import Separation, map_signals
 from torchsep.models import weights as weight_files
+from torchsep.models.grouping import GroupingNetwork
 from torchsep.models.speaker import SpeakerEncoder
 from torchsep.models.speech import SpeechNetwork
 from torchsep.operators import fast_length
 from torchsep.options import about, options_of, with_options
-from torchsep.pipeline import start
-from torchsep.pipeline.finishing import tdoas_of
-from torchsep.pipeline.router import Route, plan
-from torchsep.pipeline.stages import run_stage
-from torchsep.pipeline.start import Start
+from torchsep.pipeline import exits, walkers
+from torchsep.pipeline.exits import Part
+from torchsep.pipeline.finishing import Dereverberation, ImageWPE, TurnGate
+from torchsep.pipeline.initialisation import Keep
+from torchsep.pipeline.model import Networks, RoomSeparator
+from torchsep.pipeline.stages import FastFCA, SpeechFilter, run_stage
 from torchsep.pipeline.state import State
-from torchsep.pipeline.voices import speech_of, voices_only
+from torchsep.pipeline.summary import summarise
+from torchsep.retired import RETIRED
 
 _DEFAULTS = Config()
 
@@ -46,7 +49,7 @@ _DEFAULTS = Config()
 def _as_config(given: Any) -> Any:
     if not isinstance(given, Mapping):
         return given
-    for name in given:
+    for name in given.keys() - RETIRED.keys():
         check_known("a threshold", name, options_of(Config))
     return Config(**given)
 
@@ -54,8 +57,8 @@ def _as_config(given: Any) -> Any:
 def _keep_networks_that_were_not_stored(
     layer: "Auto", state: dict[str, Any], prefix: str, *_: object
 ) -> None:
-    """The first releases stored `unrolled` alone, and so does a layer that does not learn."""
-    for name in ("palm", "speech"):
+    """Earlier releases stored fewer networks, and so does a layer that does not learn."""
+    for name in ("palm", "speech", "grouping"):
         if not any(key.startswith(f"{prefix}{name}.") for key in state):
             state.update(getattr(layer, name).state_dict(prefix=f"{prefix}{name}."))
 
@@ -67,7 +70,7 @@ class Auto(Separator):
     Filters are a starting guess for `learned-palm`. Where they turn out to be exact it is
     `unrolled`, or `hybrid-wgl` if there are enough microphones to invert them.
     Without, a panned stereo mix gets its pans from a matching pursuit and then goes the same way.
-    Any other recording starts from a cACGMM, and goes through the stages that `plan` chooses.
+    Any other recording goes through `RoomSeparator`.
     """
 
     name = "auto"
@@ -96,12 +99,9 @@ class Auto(Separator):
     exact_filters: Annotated[
         bool, about("Trust the filters; implied by learnable, unless weights correct them.")
     ] = False
-    keep: Annotated[
-        Literal["auto", "speech", "all"],
-        about("Which sounds are sources: auto takes voices first, speech only those, all any."),
-    ] = "auto"
+    keep: Keep = "auto"
     moving: Annotated[
-        bool | Literal["auto"], about("Whether to follow talkers who walk, if told their number.")
+        bool | Literal["auto"], about("True tracks talkers who walk; it needs their number.")
     ] = "auto"
     stages: Annotated[
         tuple[nn.Module, ...] | None, about("Modules to run after the start, in place of its own.")
@@ -117,17 +117,17 @@ class Auto(Separator):
         self.ref_mic = self.rule if isinstance(self.rule, int) else 0
         self.own_stages = nn.ModuleList(self.stages or ())
         given: dict[str, Any] = {"sample_rate": self.sample_rate, **self.loop}
-        owner = None if self.weights is None else weight_files.read_any(self.weights)[0]
-        files = {owner: self.weights}
+        files = weight_files.by_network(self.weights)
         self.learned = Unrolled(weights=files.get(Unrolled.name), learnable=self.learnable, **given)
         self.palm = LearnedPALM(
             weights=files.get(LearnedPALM.name), learnable=self.learnable, **given
         )
         self.speech = SpeechNetwork(files.get(SpeechNetwork.name))
+        self.grouping = GroupingNetwork(files.get(GroupingNetwork.name))
         self.speaker = SpeakerEncoder(files.get(SpeakerEncoder.name))
         # It serves long recordings, which have no gradients.
         weight_files.make_constant(self.speaker)
-        for network in (self.palm, self.speech):
+        for network in (self.palm, self.speech, self.grouping):
             if not self.learnable:
                 weight_files.make_constant(network)
         self.register_load_state_dict_pre_hook(_keep_networks_that_were_not_stored)
@@ -135,8 +135,8 @@ class Auto(Separator):
         count = self.stated and min(self.stated, MAX_SOURCES)
         self.pursuit = StereoMP(sample_rate=self.sample_rate, n_sources=count, max_delay=0)
         # A network that the caller trains, or has trained, must not be passed over.
-        self.wants_network = self.learnable or owner == Unrolled.name
-        self.wants_palm = owner == LearnedPALM.name
+        self.wants_network = self.learnable or Unrolled.name in files
+        self.wants_palm = list(files) == [LearnedPALM.name]
 
     def separate(self, batch: Batch) -> Separation:
         run = partial(self._pipeline, batch)
@@ -150,15 +150,10 @@ class Auto(Separator):
     def _pipeline(self, whole: Batch, live: tuple[bool, ...], rows: list[int]) -> Separation:
         """The pipeline, for the rows that have the same channels live."""
         batch, restore = self._condition(whole.select(rows), live)
-        results = []
-        for begun in self._start(batch, n_recorded=whole.mixture.shape[1]):
-            state, stages, part = begun.state, self.plan(begun.route), batch.select(begun.rows)
-            for done, stage in enumerate(stages, 1):
-                if part.callback is not None:
-                    part.callback(done, len(stages) + 1)
-                state = run_stage(stage, state)
-            results.append((begun.rows, self._finish(state, begun, part)))
-        return restore(in_order(results))
+        parts = self._parts(batch, n_recorded=whole.mixture.shape[1])
+        return restore(
+            in_order([(x.rows, self._run_stages(x, batch.select(x.rows))) for x in parts])
+        )
 
     def _live(self, batch: Batch) -> list[tuple[bool, ...]]:
         """Each item's live channels. Filters say for themselves which are."""
@@ -172,51 +167,81 @@ class Auto(Separator):
         blind = steps.blind_steps(live, self.config)
         return condition_inputs(replace(batch, ref_mic=self.ref_mic), self.sample_rate, blind)
 
-    def _start(self, batch: Batch, n_recorded: int) -> Iterator[Start]:
+    def _parts(self, batch: Batch, n_recorded: int) -> Iterator[Part]:
+        """The batch by its kinds of input. All recordings of rooms are one part."""
         state, counts = self.state_of(batch.mixture), self.n_sources == "auto"
         if batch.filters is not None:
-            yield from start.with_filters(state, batch, self._informed)
+            for part in exits.with_filters(state, batch, self._informed):
+                if part.state.filters is not None:
+                    model = self.model(batch.filters.shape[2])
+                    part = replace(
+                        part, state=model.initialise(part.state), stages=model.refinements
+                    )
+                yield part
             return
         rule = batch.ref_mic if batch.lone else self.rule
         state = replace(state, ref_mic=batch.ref_mic, rule=rule, prediction=batch.prediction)
-        wanted, n_mics = self.stated or min(n_recorded, MAX_SOURCES), state.mixture.shape[1]
-        # A call has a source for each channel, unless turns say who shares one.
-        call = self.stated in (None, n_mics) and n_mics <= MAX_SOURCES and not batch.lone
-        call |= batch.turns is not None
-        kinds = [[False, False]] * len(batch.mixture)
-        if batch.priors is None:  # a recording that has those was found to be of a room
-            apart = is_apart(batch.mixture, self.sample_rate, self.config.call_leak_db) & call
-            kinds = torch.stack([apart, self.is_panned(batch.mixture)], 1).tolist()
-        for (is_call, panned), rows in groups(map(tuple, kinds)).items():
-            part, given = state.select(rows), batch.select(rows)
-            if is_call:
-                starts = start.apart(part, given.turns, counts)
-            elif given.turns is not None:
-                starts = start.guided(part, given.turns, given.priors, self.speech)
-            elif panned:
-                starts = start.panned(part, given, self.pursuit, self._informed, counts)
-            elif counts:
-                starts = start.counted(part, given, self.listener, self.keep == "speech")
+        for kind, rows in groups(self._kinds(batch)).items():
+            own, given = state.select(rows), batch.select(rows)
+            if kind == "call":
+                parts = [exits.call(own, given.turns, counts)]
+            elif kind == "panned":
+                parts = list(exits.panned(own, given, self.pursuit, self._informed, counts))
             else:
-                starts = start.with_count(part, wanted, self.listener, self.moving)
-            yield from (replace(x, rows=[rows[row] for row in x.rows]) for x in starts)
+                parts = [self._room(own, given, self.stated or min(n_recorded, MAX_SOURCES))]
+            gated = batch.turns is not None or (counts and kind == "room")
+            finishing = [TurnGate()] * gated + self._dereverberation(kind)
+            for part in parts:
+                yield replace(part, rows=[rows[row] for row in part.rows], finishing=finishing)
 
-    def _finish(self, state: State, begun: Start, batch: Batch) -> Separation:
-        """A blind result also says where each source is, and whether it is a voice."""
-        found = dict(begun.found)
-        if begun.route.trust is None:
-            speech = speech_of(self.speech, state) if state.speech is None else state.speech
-            state = replace(state, speech=speech, ref_mics=(ref_mics := state.references()))
-            steps.warn_if_moved(batch, ref_mics, state.ref_mic, state.rule)
-            if self.keep == "speech" and batch.turns is None:
-                state = voices_only(state, batch)
-            if "tdoas" not in found:
-                tdoas = tdoas_of(state, state.ref_mic)
-                rows = torch.arange(tdoas.shape[1], device=tdoas.device).view(-1, 1)
-                absent = rows >= found["counts"].view(-1, 1, 1) if "counts" in found else rows < 0
-                found["tdoas"] = tdoas.masked_fill(absent, torch.nan)
-        length = batch.mixture.shape[-1]
-        return map_signals(state.result(**found), partial(fit_length, length=length))
+    def _kinds(self, batch: Batch) -> list[str]:
+        """Whether each item is a "call", a "panned" mix or a "room"."""
+        size, n_mics = batch.mixture.shape[:2]
+        if batch.priors is not None:  # the whole recording was found to be of a room
+            return ["room"] * size
+        # A call has a source for each channel, unless turns say who shares one.
+        fits = self.stated in (None, n_mics) and n_mics <= MAX_SOURCES and not batch.lone
+        calls = is_apart(batch.mixture, self.sample_rate, self.config.call_leak_db)
+        calls &= fits or batch.turns is not None
+        panned = self.is_panned(batch.mixture) & (batch.turns is None)
+        return [("room", "panned", "call", "call")[k] for k in (2 * calls + panned).tolist()]
+
+    def _room(self, state: State, batch: Batch, n_sources: int) -> Part:
+        counts, rows = self.n_sources == "auto", list(range(len(state.mixture)))
+        model = self.model("auto" if counts or batch.turns is not None else n_sources)
+        if batch.turns is not None:
+            state = model.initialise.guided(state, batch.turns, batch.priors)
+        elif self.moving is True and not counts and state.mixture.shape[1] > 1:
+            state, stages = walkers.along_tracks(model.initialise, state)
+            return Part(rows, state, stages=stages)
+        else:
+            state = model.initialise(state)
+            # Silent rows change no result. A CPU saves their work, but a GPU would have to wait.
+            if counts and (state.mixture.is_cpu or self.stages is not None):
+                state = state.first_sources(max(1, int(state.present.sum(1).max())))
+        return Part(rows, state, stages=model.refinements)
+
+    def _dereverberation(self, kind: str) -> list[nn.Module]:
+        # WPE of one channel takes more from a close voice than from its room.
+        if not self.dereverb or kind == "call":
+            return []
+        again = nn.Sequential(FastFCA(128, 3), SpeechFilter(self.speech, 2))
+        return [ImageWPE() if kind == "panned" else Dereverberation(again)]
+
+    def _run_stages(self, part: Part, batch: Batch) -> Separation:
+        state = part.state
+        stages = [*(part.stages if self.stages is None else self.own_stages), *part.finishing]
+        for done, stage in enumerate(stages, 1):
+            if batch.callback is not None:
+                batch.callback(done, len(stages) + 1)
+            state = run_stage(stage, state)
+        if batch.filters is not None:
+            result = replace(state, speech=None).result(**part.found)
+        else:
+            if state.speech is None:
+                state = replace(state, speech=self.model(1).initialise.voice_probability(state))
+            result = summarise(state, part.found, batch, self.n_sources, self.keep)
+        return map_signals(result, partial(fit_length, length=batch.mixture.shape[-1]))
 
     def _with_noise(self, batch: Batch, result: Separation) -> Separation:
         """What the images leave is returned, or else shared out between blind images."""
@@ -231,10 +256,12 @@ class Auto(Separator):
         images = result.images + noise.unsqueeze(1) * (present / present.sum(1, keepdim=True))
         return replace(result, images=images, sources=at_mics(images, result.ref_mics))
 
-    def plan(self, route: Route) -> list[nn.Module]:
-        """The stages that would follow the start."""
-        own = None if self.stages is None else list(self.own_stages)
-        return plan(route, self.config, self.palm.bands, self.speech, self.dereverb, own)
+    def model(self, n_sources: int | Literal["auto"]) -> RoomSeparator:
+        """The model of a room with that many sources. It shares this layer's weights."""
+        networks = Networks(self.speech, self.grouping, self.palm.bands)
+        return RoomSeparator(
+            n_sources, self.sample_rate, networks, keep=self.keep, config=self.config
+        )
 
     def state_of(self, mixture: Tensor) -> State:
         """The state of (batch, mic, time) before the start."""
@@ -245,22 +272,23 @@ class Auto(Separator):
         return is_panned(mixture, self.sample_rate, self.config.panned_phase)
 
     @property
-    def listener(self) -> SpeechNetwork | None:
-        """The network that tells voices from noises, unless any sound is a source."""
-        return None if self.keep == "all" else self.speech
+    def enhances(self) -> bool:
+        """Whether it only cleans one source, for which one microphone is enough."""
+        return self.stated == 1 and (self.denoise or self.dereverb)
 
     @property
-    def _informed(self) -> start.Informed:
+    def _informed(self) -> exits.Informed:
         hybrid = None if self.wants_network else self.hybrid
         trusting = self.exact_filters or (self.wants_network and not self.wants_palm)
         palm = None if trusting else self.palm
-        return start.Informed(self.learned, hybrid, palm)
+        return exits.Informed(self.learned, hybrid, palm)
 
     def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
         if filters is not None:
             count, most = filters.shape[-2], f"the filters have {filters.shape[-2]}"
         else:
-            n_mics = check_blind(self.name, mixture, None, self.ref_mic, self.most_blind_mics)
+            limits = self.ref_mic, self.most_blind_mics, self.enhances
+            n_mics = check_blind(self.name, mixture, None, *limits)
             default = self.config.usual_sources if self.n_sources == "auto" else n_mics
             count = min(self.stated or default, MAX_SOURCES)
             most = f"blind separation takes {MAX_SOURCES}"

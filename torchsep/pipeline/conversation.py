@@ -34,9 +34,8 @@ from torchsep.models import speaker
 from torchsep.models.cacgmm import CACGMM
 from torchsep.operators import GaborFrame
 from torchsep.pipeline.auto import Auto
-from torchsep.pipeline.clustering import GUIDED_WINDOW_MS, guided_masks
+from torchsep.pipeline.clustering import GUIDED_NOISES, GUIDED_WINDOW_MS, guided_masks
 from torchsep.pipeline.dereverberation import RunningWPE
-from torchsep.pipeline.voices import speech_presence
 
 _BLOCK_SECONDS = 16
 _ROUND_BLOCKS = 16  # the most that lean on the same statistics, and so can share a call
@@ -45,6 +44,7 @@ _KEPT_BLOCKS = 100  # whose speech takes 25 MB
 _TOP_HZ = 8000
 _UNSHADOWED_HZ = (200, 1000)  # where a head between two microphones hardly changes the level
 _LOUD, _RINGING = 10, 8  # times the noise floor
+_OWN_MIC_DB = 5  # a place that is this much louder at one microphone is its wearer's
 _VOICE_FRAMES = 64  # that the speaker encoder hears at once
 _DROPOUT = (
     "some channels slip by {:.0f} ms against the others at about {:.0f} s, as when a recorder "
@@ -161,7 +161,7 @@ class Conversation:
         """(block, 1, bin, frame) shares. The first blocks keep theirs for the next reading."""
         if all(number in self._heard for number in blocks.numbers):
             return torch.stack([self._heard[number] for number in blocks.numbers]) / 255
-        speech = speech_presence(self.method.speech, blocks.audio, self.tape.rate, blocks.frame)
+        speech = self.method.speech.presence(blocks.audio, self.tape.rate, blocks.frame)
         kept = (255 * speech.narrow(2, 0, blocks.powers.shape[2])).round().byte().contiguous()
         if blocks.numbers.stop <= _KEPT_BLOCKS:
             self._heard.update(zip(blocks.numbers, kept, strict=True))
@@ -182,7 +182,7 @@ class Conversation:
         # Two more classes take what is diffuse: reverberation, and steady noise.
         steady = self._steady.permute(1, 2, 0).unsqueeze(0)
         shapes = torch.cat([covariances, mx.identity(steady).expand_as(steady), steady])
-        speech, sound = PlaceActivity(config), PlaceActivity(config)
+        speech, sound = PlaceActivity(), PlaceActivity()
         listener = _Listener(self.method, count)
         for blocks in self._blocks(progress):
             model, frame = blocks.model, blocks.frame
@@ -220,7 +220,7 @@ class Conversation:
         white = white.movedim(-1, 1)
         powers = torch.real((colour @ white * colour.conj()).sum(-1))
         shares, mics = (powers / powers.sum(-1, keepdim=True)).mean(1).topk(2)
-        clear = shares[:, 0] > 10 ** (self.config.own_mic_db / 10) * shares[:, 1]
+        clear = shares[:, 0] > 10 ** (_OWN_MIC_DB / 10) * shares[:, 1]
         return [
             mic if own else None
             for mic, own in zip(mics[:, 0].tolist(), clear.tolist(), strict=True)
@@ -228,7 +228,7 @@ class Conversation:
 
     def guide(self, turns: Turns, progress: Progress) -> Guide:
         """The last reading: the turns, with the covariances of the noises and of each speaker."""
-        n_noises, rate, wpe = self.config.most_noises, self.tape.rate, self._wpe
+        n_noises, rate, wpe = GUIDED_NOISES, self.tape.rate, self._wpe
         n_bins, _, rank = self.colour.shape
         known = self.colour.new_zeros(n_noises + len(turns.speakers), rank, rank, n_bins)
         before, lags, times = known.clone(), [], list[float]()
@@ -254,7 +254,7 @@ class Conversation:
 
     def _statistics(self, blocks: _Blocks, turns: Turns, known: Tensor) -> Tensor:
         """What the blocks add to the (noise + speaker, mic, mic, bin) statistics `known`."""
-        n_noises, rate, frame = self.config.most_noises, self.tape.rate, blocks.frame
+        n_noises, rate, frame = GUIDED_NOISES, self.tape.rate, blocks.frame
         each = (turns.between(x / rate, (x + frame.length) / rate) for x in blocks.firsts)
         active = torch.stack([own.activity(step_count(frame.length, rate)) for own in each])
         active = vad.widened(pad(active, (0, 0, 0, 1)), self.config.turn_error)  # even of nobody

@@ -3,22 +3,19 @@
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchsep.algebra import power
-from torchsep.beamforming import MVDR
 from torchsep.dsp.correlation import correlation_peak, phat
 from torchsep.dsp.signals import at_mics, direct_path, shift
 from torchsep.frontend import tdoa, vad
 from torchsep.models.binwise import best_permutation
 from torchsep.operators import fast_length
 from torchsep.pipeline.dereverberation import less_prediction, wpe
-from torchsep.pipeline.stages import FastMNMF, Stage, WienerPostFilter
+from torchsep.pipeline.stages import Stage
 from torchsep.pipeline.state import State
 
-_WINDOW_MS = 64
 _TDOA_BLOCKS = 8  # the loudest half seconds of an image, which tell its TDOAs
-_MASK_EXPONENT = 0.4  # of the mask that follows the beamformer
+_CROSSTALK = 0.01  # of the power of all sources, that leaks into each one's image
 _EARLY_SECONDS = 0.1
 _DIRECT_SECONDS = 0.02
 _MOVE_SECONDS = 0.0015  # by which a source that has moved may arrive sooner
@@ -46,14 +43,19 @@ def _gate(state: State) -> Tensor:
 
 
 class TurnGate(Stage):
-    """Silences each image outside its turns."""
+    """Finds each source's turns, within reach of any that were given, and silences the rest."""
 
     def forward(self, state: State) -> State:
+        activity = vad.of_signals(state.images, state.sample_rate, state.config, _CROSSTALK)
+        if state.activity is not None:
+            allowed = vad.widened(state.activity, state.config.turn_error)
+            activity = torch.maximum(state.activity, activity * allowed)
+        state = replace(state, activity=activity)
         return replace(state, images=state.images * _gate(state).unsqueeze(2))
 
 
 class ImageWPE(Stage):
-    """Dry sources by WPE of each image, which is best where the images are clean."""
+    """Dry sources by WPE of each image."""
 
     def forward(self, state: State) -> State:
         mics = state.references()
@@ -62,39 +64,17 @@ class ImageWPE(Stage):
 
 
 @dataclass(eq=False)
-class WPEBeamformer(Stage):
-    """Dry sources by WPE of the mixture, guided by the images, and an MVDR beamformer for each.
+class Dereverberation(Stage):
+    """Dry sources: WPE of the mixture, guided by the images, and then `stages` on what it leaves."""
 
-    Given a stage to separate the dry mixture `again`, it returns the mean of both, whose errors
-    differ.
-    """
-
-    again: FastMNMF | None
+    stages: nn.Sequential
 
     def forward(self, state: State) -> State:
         wet = at_mics(state.images, mics := state.references())
         given, known = (state.mixture, state.sample_rate), state.prediction
         mixture = wpe(*given, 2, wet) if known is None else less_prediction(*given, known)
-        dry = replace(state, mixture=mixture)
-        sources = self._beams(dry, wet, mics)
-        if self.again is not None:
-            other = replace(dry, images=self.again.images(dry, mics))
-            sources = (sources + WienerPostFilter(_WINDOW_MS)(other).images.squeeze(2)) / 2
-        return replace(state, sources=sources * _gate(state), ref_mics=mics)
-
-    def _beams(self, state: State, guess: Tensor, ref_mics: Tensor) -> Tensor:
-        frame = state.frame(_WINDOW_MS)
-        z, own = frame(state.mixture), frame(guess)
-        beams = torch.zeros_like(own)
-        for mic in ref_mics.unique().tolist():
-            here = (ref_mics == mic).unflatten(1, (-1, 1, 1))
-            heard = torch.where(here, own, frame(state.images.select(2, mic)))
-            rest = power(z.narrow(1, mic, 1) - heard.sum(1, keepdim=True))
-            masks = power(heard) / (power(heard).sum(1, keepdim=True) + rest + 1e-10)
-            # Whatever of a talker gets into the covariance of the rest, the beamformer cancels.
-            found = MVDR(mic)(z, masks, (1 - masks) ** 3) * ((masks + 0.1) / 1.1) ** _MASK_EXPONENT
-            beams = torch.where(here, found, beams)
-        return frame.adjoint(beams)
+        dry = self.stages(replace(state, mixture=mixture, filtered=None))
+        return replace(state, sources=at_mics(dry.images, mics) * _gate(state), ref_mics=mics)
 
 
 def _ordered(images: Tensor, merits: Tensor) -> Tensor:

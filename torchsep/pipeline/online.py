@@ -11,21 +11,22 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import pad
 
 from torchsep.algebra import power, sliding_mean
 from torchsep.config import Config
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.signals import unit_power
 from torchsep.dsp.stft import WhitenedSTFT, gabor_frame, window_size_within
-from torchsep.frontend import counting, tdoa
+from torchsep.frontend import tdoa
+from torchsep.frontend.features import peak_activity
 from torchsep.models import cacgmm, wiener
 from torchsep.models.binwise import best_permutation
-from torchsep.models.speech import WINDOW_MS, SpeechNetwork
+from torchsep.models.speech import WINDOW_MS
 from torchsep.operators import GaborFrame
 from torchsep.pipeline.clustering import Clustering
+from torchsep.pipeline.initialisation import Candidates, Initialisation
 from torchsep.pipeline.state import State
-from torchsep.pipeline.voices import speech_presence
 
 _MOST_HOP_MS = 66  # the latency is three hops
 _MOST_BINS = 1024  # about 8 kHz; higher bins follow the octave below
@@ -36,8 +37,8 @@ _REMEMBERED_FRAMES = 60  # of each talker's speech
 _RIDGE = 1e-4
 _NOISE_PRIOR = 0.2
 _SAME_TALKER = 0.5  # the likeness of their TDOAs from one refit to the next
-_LEAST_GAP = 4e-6  # seconds; TDOAs are known no better
-_CLEAR_VOICE = 0.45  # of the bins, at times
+_SPEAKING = 0.22  # of a frame's bins
+_TALKER, _CLEAR_VOICE = 0.28, 0.45  # of the bins, at times
 _FOLLOWING, _SETTLING = 0.6, 0.04  # how far a refit moves a talker's delays, and their home
 _HOME_WEIGHT = 3
 
@@ -70,8 +71,9 @@ class Memory:
 class Online:
     """Steps from one `Memory` to the next. A step takes `2 * hop` samples, and is `hop` late."""
 
-    def __init__(self, n_sources: int, rate: int, network: SpeechNetwork, config: Config) -> None:
-        self.n_sources, self.rate, self.network, self.config = n_sources, rate, network, config
+    def __init__(self, initialise: Initialisation, rate: int, config: Config) -> None:
+        self.initialise, self.rate, self.config = initialise, rate, config
+        self.n_sources, self.network = initialise.n_sources, initialise.speech
         self.hop = window_size_within(_MOST_HOP_MS, rate)
         self.n_bins = min(self.hop, _MOST_BINS) + 1
 
@@ -92,6 +94,8 @@ class Online:
         """(batch, mic, 2 * hop) to (batch, source, 2 * hop), at the first microphone."""
         hop, mixture = self.hop, torch.cat([memory.mixture[..., 2 * self.hop :], block], -1)
         memory = replace(memory, mixture=mixture, steps=memory.steps + 1)
+        if block.shape[1] == 1:
+            return memory, self._enhanced(mixture[..., -_HEARD_HOPS * hop :])[..., -3 * hop : -hop]
         if memory.steps <= _FIRST_STEPS or memory.steps % _REFIT_STEPS == 0:
             memory = self._refit(memory, 1 if memory.steps <= _FIRST_STEPS else _REFIT_STEPS)
         recent, level = unit_power(mixture[..., -_HEARD_HOPS * hop :], (1, 2), _HEARD_HOPS * hop)
@@ -113,19 +117,19 @@ class Online:
         data, count = WhitenedSTFT(z[..., : self.n_bins], decorrelate=False), self.n_sources
         directions, eye = cacgmm.directions_of(data), mx.identity(memory.statistics)
         shapes = mx.normalised(memory.statistics + 1e-2 * eye) + _RIDGE * eye
-        distances, volumes = cacgmm.distances_to(data, directions, shapes, ridge=0)
-        priors = pad(memory.taken.to(volumes), (0, 1), value=_NOISE_PRIOR)[..., None, None]
-        masks = odds = ((priors + 1e-30).log() - volumes - data.n_mics * distances.log()).softmax(1)
+        densities, forms = cacgmm.log_densities(data, directions, shapes, ridge=0)
+        priors = pad(memory.taken.to(forms), (0, 1), value=_NOISE_PRIOR)[..., None, None]
+        masks = odds = cacgmm.posteriors((priors + 1e-30).log() + densities)
         for _ in range(3):
             shares = masks.mean(2, keepdim=True)
             masks = odds * (shares + sliding_mean(masks, 65, 2) + 2e-3)
             masks = masks / masks.sum(1, keepdim=True)
         # Who pauses learns nothing, or minutes of noise would wear their covariance away.
-        weights = masks * (shares > self.config.surely_active) / distances
+        weights = masks * (shares > _SPEAKING) / forms
         total = memory.statistics + data.covariances(weights, directions) * (2 * data.n_mics)
         total = total * (_REMEMBERED_FRAMES / mx.trace(total).clamp_min(_REMEMBERED_FRAMES))
 
-        powers = masks * distances * power(data.x).sum(1, keepdim=True) / data.n_mics
+        powers = masks * forms * power(data.x).sum(1, keepdim=True) / data.n_mics
         rows = shapes[:, :count, 0].permute(0, 3, 1, 2) * data.colour[:, 0, 0, :, None, None]
         low = (rows @ wiener.innovations(data.x, shapes, powers)) * powers[:, :count].transpose(
             1, 2
@@ -136,10 +140,16 @@ class Online:
     def _voices(self, tracks: Tensor, mixture: Tensor) -> Tensor:
         """The speech network's estimate for each of (batch, source, time)."""
         frame = gabor_frame(tracks, self.rate, WINDOW_MS)
-        own, whole = frame(tracks), frame(mixture).expand(-1, self.n_sources, -1, -1)
-        own, whole = (x.flatten(0, 1).unsqueeze(1) for x in (own, whole))
-        on_track, on_rest = self.network(own, whole, self.rate / frame.size)
-        return frame.adjoint(own * (on_track - on_rest) + whole * on_rest).view_as(tracks)
+        own, spacing = frame(tracks).split(1, 1), self.rate / frame.size
+        return frame.adjoint(torch.cat([*self.network(own, own, frame(mixture), spacing, 1)], 1))
+
+    def _enhanced(self, mixture: Tensor) -> Tensor:
+        """The speech in one microphone's (batch, 1, time)."""
+        unit, level = unit_power(mixture, (1, 2), mixture.shape[-1])
+        frame = gabor_frame(unit, self.rate, WINDOW_MS)
+        z = frame(unit)
+        first = frame.adjoint(z * self.network.mixture_mask(z, self.rate / frame.size))
+        return self._voices(first, unit) * level
 
     def _refit(self, memory: Memory, steps: int) -> Memory:
         """The slow path, `steps` after the last one."""
@@ -149,25 +159,24 @@ class Online:
         unit = unit if hop == self.hop else irfft(rfft(unit), length) * (hop / self.hop)
         last = unit[..., -(2 * steps + 6) * hop :]
         frame = GaborFrame(last.shape[-1], 2 * hop, device=last.device, dtype=last.dtype)
-        fresh = speech_presence(self.network, last, rate, frame)[..., 3:]
+        fresh = self.network.presence(last, rate, frame)[..., 3:]
         speech = torch.cat([memory.speech[..., 2 * steps : -4], fresh], -1)
 
         state = State.of(unit, rate, config=config)
         clustering = Clustering(state, 0, 2000 * hop / rate, least=unit.shape[1])
-        model, (masks, delays) = clustering.model, clustering.of_speech(count, speech)
-        masks = _without_twins(masks, delays)
+        model, (masks, delays) = clustering.model, self._talkers(clustering, speech)
         activity = model.activity(masks[:, :count] * speech).squeeze(2)
-        peaks = counting.peak_activity(activity)
+        peaks = peak_activity(activity)
         alike = tdoa.likeness(memory.delays, delays)
         at_home = _HOME_WEIGHT * tdoa.likeness(memory.homes, delays).clamp_min(0)
         vacant = _SAME_TALKER - 1e-3 * torch.arange(count, device=alike.device).unsqueeze(1)
         merits = torch.where(memory.taken.unsqueeze(-1), alike + at_home, vacant) + 1
-        order = best_permutation(merits * (peaks > config.least_activity).unsqueeze(1))
+        order = best_permutation(merits * (peaks > _TALKER).unsqueeze(1))
         same = memory.taken & ((alike * order).sum(-1) > _SAME_TALKER)
         # Only a clear voice takes the output of a talker who may just be pausing.
-        bars = torch.where(memory.taken & ~same, _CLEAR_VOICE, config.least_activity)
+        bars = torch.where(memory.taken & ~same, _CLEAR_VOICE, _TALKER)
         # And a free one goes only to somebody who is speaking now.
-        lately = counting.peak_activity(order @ activity[..., -_KEPT_HOPS // 2 :])
+        lately = peak_activity(order @ activity[..., -_KEPT_HOPS // 2 :])
         peaks = torch.where(memory.taken, (order @ peaks.unsqueeze(-1)).squeeze(-1), lately)
         present, delays = peaks > bars, order @ delays
         moves = torch.stack(
@@ -187,12 +196,11 @@ class Online:
             memory, speech=speech, statistics=statistics, delays=delays, homes=homes, taken=taken
         )
 
-
-def _without_twins(masks: Tensor, delays: Tensor) -> Tensor:
-    """Give each class to the first with its TDOAs, or a lone talker would take several outputs."""
-    centred = delays - delays.mean(-1, keepdim=True)
-    sizes, gaps = centred.norm(dim=-1, keepdim=True), torch.cdist(centred, centred)
-    # On a tiny array all delays are alike, and only their ratios tell.
-    twins = (tdoa.likeness(delays, delays) > _SAME_TALKER) & (gaps < sizes / 4 + _LEAST_GAP)
-    owners = pad(twins.byte().argmax(-1), (0, 1), value=delays.shape[1])
-    return (one_hot(owners, masks.shape[1]).mT.to(masks) @ masks.flatten(2)).view_as(masks)
+    def _talkers(self, clustering: Clustering, speech: Tensor) -> tuple[Tensor, Tensor]:
+        """A quick fit: masks of the talkers and then of noise, and (batch, talker, mic) TDOAs."""
+        weight = speech.new_ones(len(speech))
+        found = Candidates.of(clustering, self.n_sources + 1, speech, weight, n_iter=3, effort=0.4)
+        groups = self.initialise.groups(found, self.config.least_presence)
+        talkers, noises = clustering.merged(found.masks, groups, speech, 2).tensor_split([-2], 1)
+        delays = found.delays.take_along_dim(groups.members[..., :-1].argmax(-1, keepdim=True), 1)
+        return torch.cat([talkers, noises.sum(1, keepdim=True)], 1), delays

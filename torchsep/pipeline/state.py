@@ -25,9 +25,8 @@ class State:
 
     Attributes:
         mixture: (batch, mic, time), at about unit power: the live channels, on one clock.
-        images: (batch, source, mic, time). Noises that come from a place may follow the sources
-            that were asked for. What all leave of the mixture is steady noise. An item with
-            fewer talkers than others in its batch is padded with silent rows.
+        images: (batch, source, mic, time). What they leave of the mixture is noise. An item
+            with fewer sources than others in its batch is padded with silent rows.
         sample_rate: In Hz.
         sources: (batch, source, time) dry sources, once there are any.
         activity: (batch, source, step), at 100 steps a second: 1 during turns, if those are known.
@@ -42,6 +41,8 @@ class State:
         checkpoint: Recompute in the backward pass.
         compile: Fuse the iterations.
         stages: For each item, the names of the stages that have run.
+        presence: (batch, source) from 0 to 1: how surely each source exists.
+        filtered: The images as the speech network last left them.
     """
 
     mixture: Tensor
@@ -61,6 +62,8 @@ class State:
     checkpoint: bool = False
     compile: bool = False
     stages: tuple[tuple[str, ...], ...] = ()
+    presence: Tensor | None = None
+    filtered: Tensor | None = None
 
     @classmethod
     def of(cls, mixture: Tensor, sample_rate: int, **settings: Any) -> "State":
@@ -85,6 +88,14 @@ class State:
             name: take(x, rows) for name, x in vars(self).items() if isinstance(x, Tensor)
         }
         return replace(self, stages=tuple(self.stages[row] for row in rows), **tensors)
+
+    def first_sources(self, count: int) -> "State":
+        """The state of only that many sources."""
+        names = "images", "sources", "activity", "speech", "ref_mics", "presence", "filtered"
+        own: dict[str, Any] = {
+            k: x[:, :count] for k in names if (x := getattr(self, k)) is not None
+        }
+        return replace(self, **own)
 
     def after(self, name: str) -> "State":
         """With one more stage on record."""

@@ -1,5 +1,6 @@
 """Live separation, in blocks of any size."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import torch
@@ -10,13 +11,14 @@ from torch.nn.functional import pad
 from torchsep.config import Config
 from torchsep.errors import InputError
 from torchsep.methods import inputs
-from torchsep.models.speech import SpeechNetwork
 from torchsep.models.weights import make_constant
 from torchsep.options import option
+from torchsep.pipeline.initialisation import Initialisation
+from torchsep.pipeline.model import Networks
 from torchsep.pipeline.online import Memory, Online
 
 _LIMITS: dict[str, Any] = {
-    "n_mics": Annotated[int, Field(ge=2, le=16)],
+    "n_mics": Annotated[int, Field(ge=1, le=16)],
     "n_sources": Annotated[int, Field(ge=1, le=8)],
     "sample_rate": Annotated[int, Field(ge=8000, le=48000)],
 }
@@ -29,22 +31,31 @@ class Stream(nn.Module):
     hears them. Leading axes are independent streams, and stay as they are until `flush`.
 
     Args:
-        n_mics: 2 to 16. Of more than six, an evenly spread few are used.
+        n_mics: 1 to 16. Of more than six, an evenly spread few are used. One can only denoise.
         n_sources: Outputs, 1 to 8.
         sample_rate: 8,000 to 48,000 Hz.
+        weights: A file from `torchsep train` or `save_weights`; by default the shipped weights.
 
     Attributes:
         latency: Samples by which the output lags; under 200 ms.
     """
 
-    def __init__(self, n_mics: int, n_sources: int, sample_rate: int) -> None:
+    def __init__(
+        self, n_mics: int, n_sources: int, sample_rate: int, weights: str | Path | None = None
+    ) -> None:
         super().__init__()
         given = zip(_LIMITS.items(), (n_mics, n_sources, sample_rate), strict=True)
         checked = (option(*limit).convert(value) for limit, value in given)
         self.n_mics, self.n_sources, self.sample_rate = checked
-        self.speech = SpeechNetwork()
-        make_constant(self.speech)
-        self._online = Online(self.n_sources, self.sample_rate, self.speech, Config())
+        if self.n_mics == 1 < self.n_sources:
+            raise InputError(
+                "n_mics is 1, which cannot tell sources apart; set n_sources=1 to denoise"
+            )
+        networks = Networks.load(weights)
+        self.speech, self.grouping = networks.speech, networks.grouping
+        make_constant(self)
+        initialise = Initialisation(self.speech, self.grouping, self.n_sources, counting=True)
+        self._online = Online(initialise, self.sample_rate, Config())
         self.latency: int = 3 * self._online.hop
         count = min(self.n_mics, Config.most_channels)
         self._mics = [k * self.n_mics // count for k in range(count)]

@@ -1,5 +1,7 @@
 """The one iteration loop. It owns stopping, history, progress, compilation and checkpointing."""
 
+from __future__ import annotations  # the compiler cannot evaluate those of inner functions
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,8 +1,9 @@
 # @package _global_
-# Fine-tunes the network of blind `auto`, on tracks that its spatial stages make of your own
-# speech, noises and rooms.
+# Fine-tunes the speech and grouping networks of blind `auto`, through its spatial stages, on random
+# scenes made of your own speech, noises and rooms. With init=null it trains them from the start.
 defaults: [speech]
 
+model: auto
 init: shipped
 out: runs/auto
 

@@ -3,8 +3,8 @@ model: speech
 out: runs/speech
 
 steps: 9000
-batch: 8                   # tracks of 3 s
-learning_rate: 0.005
+batch: 1                   # scenes of 2.5 to 5.5 s
+learning_rate: 0.003
 decay: 0.6
 save_every: 500
 validate_every: 500

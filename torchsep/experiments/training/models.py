@@ -1,29 +1,28 @@
 """The model that a run trains: its starting weights, and checkpoints that need no unpickling."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.functional import pad
 from torch.optim import Optimizer
 
 from torchsep.errors import InputError, check_known
-from torchsep.experiments.training.scorers import (
-    PalmScorer,
-    SpeakerScorer,
-    SpeechScorer,
-    UnrolledScorer,
-)
+from torchsep.experiments.training.room import RoomScorer
+from torchsep.experiments.training.scorers import PalmScorer, SpeakerScorer, UnrolledScorer
 from torchsep.methods.informed.learned import Unrolled
 from torchsep.models import weights
+from torchsep.models.grouping import GroupingNetwork
 from torchsep.models.palm import Bands, RoundSolver
 from torchsep.models.speaker import SpeakerEncoder
 from torchsep.models.speech import SpeechNetwork
 from torchsep.models.unrolled import BandSolver
-from torchsep.models.weights import Architecture, Shape, SpeakerShape, SpeechShape
+from torchsep.models.weights import Architecture, AutoShape, Shape, SpeakerShape, SpeechShape
+from torchsep.pipeline.model import Networks
 
-Model = Unrolled | Bands | SpeechNetwork | SpeakerEncoder
+Model = Unrolled | Bands | SpeechNetwork | SpeakerEncoder | Networks
 
 
 def create(
@@ -34,10 +33,17 @@ def create(
     init = str(weights.shipped(method)) if init == "shipped" else init
     if isinstance(shape, SpeechShape):
         network = SpeechNetwork(init or shape)
-        return network, SpeechScorer(network)
+        return network, RoomScorer(Networks(network, GroupingNetwork(), Bands()), groups=False)
+    if isinstance(shape, AutoShape):
+        files = weights.by_network(init)
+        speech = SpeechNetwork(init or shape.speech)
+        grouping = GroupingNetwork(files.get(GroupingNetwork.name, shape.grouping))
+        networks = Networks(speech, grouping, Bands(files.get(Bands.name)))
+        return networks, RoomScorer(networks)
     if isinstance(shape, SpeakerShape):
         encoder = SpeakerEncoder(init or shape)
         return encoder, SpeakerScorer(encoder)
+    assert isinstance(shape, Architecture)
     model = _started(method, shape, init)
     if init_high is not None:
         high = _started(method, shape, init_high).high
@@ -48,7 +54,7 @@ def create(
 def _started(method: str, shape: Architecture, init: str | None) -> Unrolled | Bands:
     if method == Unrolled.name:
         return Unrolled(sample_rate=16000, weights=init or shape, learnable=True)
-    if init is None or weights.read_any(init)[0] == method:
+    if init is None or method in weights.by_network(init):
         return Bands(init or shape)
     model, teacher = Bands(shape), Unrolled(sample_rate=16000, weights=init)
     _inherit(model.low, teacher.low)
@@ -83,16 +89,20 @@ def _inherit(solver: RoundSolver, teacher: BandSolver) -> None:
     solver.steps.copy_(teacher.steps[runs])
 
 
-def save(path: Path, model: Model, optimisers: Sequence[Optimizer], step: int) -> None:
-    """Write the model, the optimisers' moments and the number of steps done."""
+def save(
+    path: Path, model: Model, scorer: nn.Module, optimisers: Sequence[Optimizer], step: int
+) -> None:
+    """Write the model, the optimisers' moments, any examples to replay, and the steps done."""
     state = {f"model/{name}": value for name, value in model.state_dict().items()}
     for number, optimiser in enumerate(optimisers):
         for index, moments in optimiser.state_dict()["state"].items():
             state |= {f"{number}/{index}/{name}": value for name, value in moments.items()}
+    if isinstance(scorer, RoomScorer):
+        state |= {f"replay/{name}": value for name, value in scorer.replay.state_dict().items()}
     weights.write(path, model.architecture, state | {"step": torch.tensor(step)}, model.name)
 
 
-def resume(path: Path, model: Model, optimisers: Sequence[Optimizer]) -> int:
+def resume(path: Path, model: Model, scorer: nn.Module, optimisers: Sequence[Optimizer]) -> int:
     """Restore what `save` wrote, if anything, and return the number of steps done."""
     if not path.exists():
         return 0
@@ -102,11 +112,10 @@ def resume(path: Path, model: Model, optimisers: Sequence[Optimizer]) -> int:
             f"{path} is from a run with {architecture}, not {model.architecture}; "
             "restore those settings, or choose another out="
         )
-
-    def below(prefix: str) -> dict[str, Tensor]:
-        return {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
-
+    below = partial(weights.below, state)
     weights.restore(model, below("model/"), path)
+    if isinstance(scorer, RoomScorer):
+        scorer.replay.load_state_dict(below("replay/"))
     for number, optimiser in enumerate(optimisers):
         groups = optimiser.state_dict()["param_groups"]
         moments = {index: below(f"{number}/{index}/") for index in groups[0]["params"]}

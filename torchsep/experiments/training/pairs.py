@@ -13,7 +13,7 @@ from torchsep.algebra import power
 from torchsep.dsp.stft import gabor_frame
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.noises import coloured
-from torchsep.experiments.training.tracks import RATE
+from torchsep.experiments.training.scenes import RATE
 from torchsep.models.speaker import WINDOW_MS, band_powers
 
 VOICES = 32  # that are told apart at once

@@ -10,19 +10,17 @@ from torch import Tensor, nn
 from torch.fft import irfft, rfft
 from torch.nn.functional import interpolate, pad, smooth_l1_loss
 
-from torchsep.algebra import item_sum, power
+from torchsep.algebra import power
 from torchsep.dsp.signals import unit_power
 from torchsep.dsp.stft import WhitenedSTFT, gabor_frame
 from torchsep.experiments.training.examples import Mixtures
-from torchsep.experiments.training.tracks import Tracks
 from torchsep.methods.informed.learned import CROSSOVER_HZ, Unrolled
 from torchsep.models import ctf
 from torchsep.models.palm import HIGH_BANDS, LOW_HZ, Bands, Estimate, log_share_astray
 from torchsep.models.rirs import Circle
 from torchsep.models.speaker import SpeakerEncoder
-from torchsep.models.speech import WINDOW_MS, SpeechNetwork
 from torchsep.operators import fast_length
-from torchsep.pipeline import stages
+from torchsep.pipeline import classical, stages
 from torchsep.pipeline.dereverberation import wpe
 from torchsep.pipeline.state import State
 from torchsep.shrinkage import L1
@@ -96,25 +94,6 @@ class PalmScorer(nn.Module):
         return loss, snrs[-1].detach()
 
 
-class SpeechScorer(nn.Module):
-    """The SNR of each track's talker, also with compressed magnitudes; for a noise, its removal."""
-
-    def __init__(self, network: SpeechNetwork) -> None:
-        super().__init__()
-        self.network = network
-
-    def forward(self, batch: Tracks) -> tuple[Tensor, Tensor]:
-        track, mixture, talker = (x.to(self.network.head.device) for x in batch)
-        on_track, on_rest = self.network(track, mixture, 1000 / WINDOW_MS)
-        estimate = on_track * track[:, :1] + on_rest * (mixture - track)[:, :1]
-        own, whole = (power(x).mean((1, 2, 3), keepdim=True) for x in (track, mixture))
-        level, plain = own + 1e-4 * whole + 1e-9, (estimate, track, mixture, talker)
-        snr = _track_snr(*plain)
-        compressed = _track_snr(*(z * (power(z) / level + 1e-3).pow(-0.25) for z in plain))
-        weights = torch.where(talker.flatten(1).any(1), 1, 0.3)
-        return -(weights * (snr + 0.4 * compressed)).mean(), snr.detach().mean()
-
-
 class SpeakerScorer(nn.Module):
     """The angular prototypical loss (Chung et al. 2020), and the share of voices matched."""
 
@@ -129,14 +108,6 @@ class SpeakerScorer(nn.Module):
         right = sum(logits.log_softmax(axis).diagonal(0, 1, 2).mean() for axis in (1, 2))
         matched = logits.diagonal(0, 1, 2) >= logits.amax(-1)
         return -torch.as_tensor(right), matched.float().mean()
-
-
-def _track_snr(estimate: Tensor, track: Tensor, mixture: Tensor, talker: Tensor) -> Tensor:
-    """(batch,), with floors that keep easy and silent tracks from taking over."""
-    parts = talker, talker - estimate, track, mixture
-    wanted, error, own, whole = (item_sum(power(x[:, :1])) for x in parts)
-    floor = 3e-3 * wanted + 0.02 * own * (wanted == 0) + 1e-4 * whole + 1e-9
-    return 10 * ((wanted + floor) / (error + floor)).log10()
 
 
 def _on_a_circle(batch: Mixtures, like: Tensor) -> tuple[Circle, Tensor, Tensor]:
@@ -199,9 +170,9 @@ def blind_start(band: Circle, images: Tensor, rng: Generator) -> Circle:
         first = int(rng.integers(masks.shape[2]))
         confused = masks[:, :2, first : first + int(masks.shape[2] * rng.uniform(0.05, 0.3))]
         confused.copy_(confused.flip(1))
-    table: list[Callable[[State], State]] = [stages.FastMNMF(128, 5), stages.FastMNMF(256, 5)]
+    table: list[Callable[[State], State]] = [classical.FastMNMF(128, 5), classical.FastMNMF(256, 5)]
     if images.shape[1] > images.shape[2]:
-        table = [stages.BinwiseClustering(128, 10), stages.MNMF(192, 5), _sparse]
+        table = [classical.BinwiseClustering(128, 10), classical.MNMF(192, 5), _sparse]
     state = replace(state, images=stft.masked(masks))
     for stage in table[: rng.integers(1, len(table) + 1)]:
         state = stage(state)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,25 @@ from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.training import models
 from torchsep.experiments.training.examples import Examples, Variety
 from torchsep.experiments.training.pairs import SpeakerExamples
-from torchsep.experiments.training.tracks import PLACES, RATE, SpeechExamples
+from torchsep.experiments.training.scenes import RATE, Scenes
 from torchsep.files.filters import load_filters
 from torchsep.jobs.sharding import join_ranks
+from torchsep.models import weights
 from torchsep.models.speaker import SpeakerEncoder
 from torchsep.models.speech import SpeechNetwork
-from torchsep.models.weights import SHAPES, Architecture, Band, Shape
+from torchsep.models.weights import (
+    SHAPES,
+    Architecture,
+    AutoShape,
+    Band,
+    GroupingShape,
+    Shape,
+    SpeechShape,
+)
+from torchsep.pipeline.model import Networks
 
 _WARM_UP_STEPS = 30
+_LEAST_POSITIONS = 5  # in a measured room: three talkers and two noises
 
 
 @dataclass
@@ -48,38 +59,55 @@ class Training:
     variety: Variety
     noises: str | None
     rooms: list[str]
+    refined: float = 1.0
+    bfloat16: bool = False
 
 
 def _optimisers(model: models.Model, rate: float) -> list[torch.optim.Optimizer]:
     """Muon for the hidden matrices, which it trains much faster, and Adam for the rest."""
     if isinstance(model, SpeakerEncoder):  # so small that Muon would take most of the time
         return [torch.optim.AdamW(model.parameters(), rate, weight_decay=0.1)]
-    if isinstance(model, SpeechNetwork):
-        hidden = [*model.kernels, *model.full_bands, model.embedding]
+    if isinstance(model, SpeechNetwork | Networks):
+        speech = _speech_network(model)
+        context = speech.context
+        hidden = [*speech.kernels, *speech.full_bands, speech.embedding, context.embedding]
+        hidden += [*context.across_sources, *context.across_time]
     else:
         networks = model.low.network, model.high.network
         hidden = [matrix for n in networks for matrix in (*n.kernels, n.across, n.feature_in)]
-    rest = [p for p in model.parameters() if all(p is not matrix for matrix in hidden)]
+    rest = [p for p in model.parameters() if p.requires_grad and all(p is not x for x in hidden)]
     return [
         torch.optim.Muon(hidden, 1.5 * rate, weight_decay=0.02, momentum=0.9),
         torch.optim.Adam(rest, rate / 2, betas=(0.9, 0.99)),
     ]
 
 
-def _examples(
-    s: Training, voices: Corpus, part: int
-) -> Examples | SpeechExamples | SpeakerExamples:
+def _speech_network(model: SpeechNetwork | Networks) -> SpeechNetwork:
+    return model.speech if isinstance(model, Networks) else model
+
+
+def _examples(s: Training, voices: Corpus, part: int) -> Examples | Scenes | SpeakerExamples:
     if s.model == SpeakerEncoder.name:
         return SpeakerExamples(voices, (s.seed, part))
-    if s.model != SpeechNetwork.name:
+    if s.model not in (SpeechNetwork.name, Networks.name):
         return Examples(voices, s.variety, (s.seed, part))
     noises = None if s.noises is None else Corpus.scan(Path(s.noises))
     rooms = [load_filters(path, RATE).numpy() for path in s.rooms]
-    if small := [
-        x for x, room in zip(s.rooms, rooms, strict=True) if len(room) < 2 or room.shape[1] < PLACES
-    ]:
-        raise InputError(f"{small[0]} needs 2 microphones and {PLACES} positions, or more")
-    return SpeechExamples(voices, noises, rooms, (s.seed, part))
+    for path, room in zip(s.rooms, rooms, strict=True):
+        if len(room) < 2 or room.shape[1] < _LEAST_POSITIONS:
+            raise InputError(
+                f"{path} needs 2 microphones and {_LEAST_POSITIONS} positions, or more"
+            )
+    return Scenes(voices, noises, rooms, 1 if part else s.refined, (s.seed, part))
+
+
+def _shape(s: Training) -> Shape:
+    if s.model == Networks.name:
+        speech, grouping = (s.network[name] | {"seed": s.seed} for name in ("speech", "grouping"))
+        return AutoShape(SpeechShape(**speech), GroupingShape(**grouping))
+    if s.model in SHAPES:
+        return SHAPES[s.model](**s.network[s.model], seed=s.seed)
+    return Architecture(Band(**s.network["low"]), Band(**s.network["high"]), s.seed)
 
 
 def train(
@@ -95,20 +123,26 @@ def train(
             raise InputError(f"{name} is {getattr(s, name)}; it must be above 0")
     speakers, held_out = Corpus.scan(Path(s.corpus)).split(s.validation_speakers)
     examples, validation = _examples(s, speakers, 0), _examples(s, held_out, 1)
-    if s.model in SHAPES:
-        shape: Shape = SHAPES[s.model](**s.network[s.model], seed=s.seed)
-    else:
-        shape = Architecture(Band(**s.network["low"]), Band(**s.network["high"]), s.seed)
+    checkpoint = out / "checkpoint.safetensors"
+    if s.model == Networks.name and checkpoint.exists():
+        # Earlier releases trained the speech network alone under this name, and such a run goes on.
+        s = (
+            replace(s, model=SpeechNetwork.name)
+            if weights.read_any(checkpoint)[0] == "speech"
+            else s
+        )
     measure = "matched" if s.model == SpeakerEncoder.name else "snr_db"
 
     with join_ranks(s.device, shares_tensors=True) as ranks:
         device, rank, size = ranks.device, ranks.rank, ranks.size
-        model, scorer = models.create(s.model, shape, s.init, s.init_high)
-        model.to(device)
+        model, scorer = models.create(s.model, _shape(s), s.init, s.init_high)
+        scorer.to(device)
+        if isinstance(model, SpeechNetwork | Networks):
+            _speech_network(model).bfloat16 = s.bfloat16
         optimisers = _optimisers(model, s.learning_rate)
         peaks = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
         out.mkdir(parents=True, exist_ok=True)
-        done = models.resume(out / "checkpoint.safetensors", model, optimisers)
+        done = models.resume(checkpoint, model, scorer, optimisers)
         parallel = (
             DistributedDataParallel(scorer, find_unused_parameters=True) if size > 1 else scorer
         )
@@ -116,7 +150,8 @@ def train(
         for step in range(done + 1, s.steps + 1):
             share = min(1, step / _WARM_UP_STEPS, (s.steps - step + 1) / (s.decay * s.steps))
             loss, snr = parallel(examples.batch(step, range(rank * s.batch, (rank + 1) * s.batch)))
-            loss.backward()
+            if loss.requires_grad:
+                loss.backward()
             norm = nn.utils.clip_grad_norm_(model.parameters(), 2.0)
             for optimiser, peak in zip(optimisers, peaks, strict=True):
                 optimiser.param_groups[0]["lr"] = peak * share
@@ -129,12 +164,12 @@ def train(
             if step % s.validate_every == 0 or step == s.steps:
                 with torch.no_grad():
                     held = (validation.batch(i, [0]) for i in range(s.validation_mixtures))
-                    snr = torch.stack([scorer(mixtures)[1] for mixtures in held]).mean()
+                    snr = torch.stack([scorer(mixtures)[1] for mixtures in held]).nanmean()
                 row[f"validation_{measure}"] = round(float(snr), 3)
                 with (out / "log.jsonl").open("a") as log:
                     print(json.dumps(row), file=log)
             if step % s.save_every == 0 or step == s.steps:
                 model.save(out / "weights.safetensors")
-                models.save(out / "checkpoint.safetensors", model, optimisers, step)
+                models.save(checkpoint, model, scorer, optimisers, step)
             report(row)
     return out / "weights.safetensors"

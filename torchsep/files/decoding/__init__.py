@@ -10,7 +10,7 @@ import numpy as np
 
 from torchsep import errors
 from torchsep.errors import InputError
-from torchsep.files.decoding import ffmpeg, sndfile
+from torchsep.files.decoding import ffmpeg, padded, sndfile
 from torchsep.files.decoding.containers import find_spans
 from torchsep.files.decoding.spans import CutShortError, Span, Stream, UnreadableError
 
@@ -68,7 +68,7 @@ class Decoder:
 
 
 def _open(path: Path, span: Span) -> AbstractContextManager[Stream]:
-    return (ffmpeg if span.ffmpeg else sndfile).open_span(path, span)
+    return (padded if span.padded else ffmpeg if span.ffmpeg else sndfile).open_span(path, span)
 
 
 def _blocks(path: Path, spans: tuple[Span, ...]) -> Generator[np.ndarray, None, None]:

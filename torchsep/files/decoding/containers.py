@@ -12,6 +12,7 @@ from pathlib import Path
 from torchsep import errors
 from torchsep.files.decoding.mpeg import adts_spans, mp3_spans, past_tags
 from torchsep.files.decoding.spans import CutShortError, Span, UnreadableError
+from torchsep.files.wave_format import WaveFormat, parse_format
 
 _MAX_CHUNKS = 100_000
 _PLAYLISTS = (b"#EXTM3U", b"[playlist]", b"ffconcat", b"<?xml", b"<MPD", b"<ASX", b"v=0")
@@ -26,9 +27,9 @@ def find_spans(path: Path) -> list[Span]:
         if head.lstrip(b"\xef\xbb\xbf \r\n").startswith(_PLAYLISTS):
             raise UnreadableError("it is a playlist, and only the audio itself can be given")
         if head[:4] in (b"RIFF", b"RF64", b"BW64") and head[8:12] == b"WAVE":
-            return [_wave(data)]
+            return [_wave(path, data)]
         if head[:4] == b"riff":
-            return [Span(0, len(data), ffmpeg=_is_extensible_wave64(data))]
+            return [_wave64(path, data)]
         if head[:7] == b"NIST_1A":
             _check_sphere(path, data)
             return [whole]
@@ -36,7 +37,7 @@ def find_spans(path: Path) -> list[Span]:
             return _ogg(data)
         if head[:4] == b"caff":
             return [_caf(data)]
-        if head[4:8] in (b"ftyp", b"moov", b"mdat", b"wide", b"free"):
+        if head[4:8] in (b"ftyp", b"moov", b"mdat", b"wide", b"free", b"skip", b"pnot", b"uuid"):
             return [Span(0, len(data), ffmpeg=True, counted=b"moof" not in _boxes(data))]
         if head[:4] == b"\x1aE\xdf\xa3":
             _check_matroska(data)
@@ -58,9 +59,9 @@ def _need(data: mmap.mmap, size: int) -> None:
         raise CutShortError(f"it holds {len(data):,} of {size:,} bytes")
 
 
-def _wave(data: mmap.mmap) -> Span:
+def _wave(path: Path, data: mmap.mmap) -> Span:
     """A recorder that streams, or outgrows 4 GiB, states a wrong length: that is then ignored."""
-    size, place, long_size = len(data), 12, None
+    size, place, long_size, padded = len(data), 12, None, None
     for _ in range(_MAX_CHUNKS):
         if place + 8 > size:
             raise CutShortError("it ends within its header")
@@ -68,12 +69,14 @@ def _wave(data: mmap.mmap) -> Span:
         place += 8
         if name == b"data":
             break
+        if name == b"fmt " and place + claimed <= size:
+            padded = _padded(path, data[place : place + min(claimed, 40)])
         if name == b"ds64" and place + 16 <= size:
             long_size = struct.unpack_from("<Q", data, place + 8)[0]
         place += claimed + claimed % 2
     else:
         raise UnreadableError("its header has no data chunk")
-    present, bare = size - place, Span(place, size, raw=place)
+    present, bare = size - place, Span(place, size, raw=place, padded=padded)
     if long_size is not None:
         if long_size in (0, 2**64 - 1):
             return bare
@@ -84,13 +87,23 @@ def _wave(data: mmap.mmap) -> Span:
         if claimed == 0 or near_a_limit or present >= 2**32 or stale:
             return bare
     _need(data, place + claimed)
-    return Span(0, size)
+    return Span(place, place + claimed, padded=padded) if padded else Span(0, size)
 
 
-def _is_extensible_wave64(data: mmap.mmap) -> bool:
-    """libsndfile takes its samples for integers, whatever they are."""
-    place = data.find(b"fmt \xf3\xac\xd3\x11", 40, 1 << 20)
-    return place >= 0 and data[place + 24 : place + 26] == b"\xfe\xff"
+def _padded(path: Path, chunk: bytes) -> WaveFormat | None:
+    """The format of a format chunk, if its samples are narrower than their containers."""
+    form = parse_format(chunk, str(path))
+    return form if form and form.samples.padding else None
+
+
+def _wave64(path: Path, data: mmap.mmap) -> Span:
+    place, start = (data.find(name + b"\xf3\xac\xd3\x11", 40, 1 << 20) for name in (b"fmt ", b"data"))
+    chunk = data[place + 24 : place + 64] if 0 <= place < start else b""
+    if chunk and (padded := _padded(path, chunk)):
+        _need(data, stop := start + int.from_bytes(data[start + 16 : start + 24], "little"))
+        return Span(start + 24, max(stop, start + 24), padded=padded)
+    # libsndfile takes extensible samples for integers, whatever they are.
+    return Span(0, len(data), ffmpeg=place >= 0 and data[place + 24 : place + 26] == b"\xfe\xff")
 
 
 def _check_sphere(path: Path, data: mmap.mmap) -> None:

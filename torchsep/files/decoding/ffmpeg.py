@@ -84,7 +84,8 @@ def _start(track: Any) -> float:
 def _stream(path: Path, span: Span, container: Any, track: Any) -> Stream:
     if track.codec_context is None:
         raise UnreadableError("its codec is not known")
-    if track.codec_context.name == "alac":  # it has no padding, though CAF states some
+    # Apple Lossless has no padding, though CAF states some.
+    if track.codec_context.name == "alac" and container.format.name == "caf":
         track.codec_context.options = {"flags2": "+skip_manual"}
     packets = _packets(container, track)
     opening = list(islice(packets, 1))
@@ -93,8 +94,10 @@ def _stream(path: Path, span: Span, container: Any, track: Any) -> Stream:
     if (first := next(frames, None)) is None:
         return Stream(track.codec_context.sample_rate or 1, 1, 0, iter(()))
     blocks, count = _blocks(path, chain([first], frames), first), math.inf
-    if "mp4" in container.format.name and span.counted and track.duration:
-        delay, count = 0, round(track.duration * track.time_base * first.sample_rate)
+    if "mp4" in container.format.name and span.counted:  # its edit list says all, or there is none
+        delay = 0
+        if track.duration:
+            count = round(track.duration * track.time_base * first.sample_rate)
     return Stream(first.sample_rate, first.layout.nb_channels, None, _cut(blocks, delay, count))
 
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchsep.files.wave_format import WaveFormat
+
 
 class CutShortError(Exception):
     """The file ends early, or is damaged. The message is the evidence."""
@@ -26,6 +28,7 @@ class Span:
         ffmpeg: libsndfile would read it short, or not at all.
         counted: Its header states its length, as that of a bare MP3 or a fragmented MP4 does not.
         vorbis_order: Its channels are in the order of Vorbis, not of WAV.
+        padded: For bare samples that are narrower than their containers: their format.
     """
 
     start: int
@@ -34,6 +37,7 @@ class Span:
     ffmpeg: bool = False
     counted: bool = False
     vorbis_order: bool = False
+    padded: WaveFormat | None = None
 
 
 class Window(io.RawIOBase):

@@ -43,18 +43,28 @@ else:
 
 
 def check_blind(
-    name: str, mixture: Tensor, filters: Tensor | None, ref_mic: int, most: int = MAX_MICS
+    name: str,
+    mixture: Tensor,
+    filters: Tensor | None,
+    ref_mic: int,
+    most: int = MAX_MICS,
+    enhances: bool = False,
 ) -> int:
-    """The number of microphones, or an `InputError` if a blind method cannot take this input."""
+    """The number of microphones, or an `InputError` if a blind method cannot take this input.
+
+    One microphone is enough for a call that only `enhances` one source.
+    """
     n_mics, length = mixture.shape[-2:]
     if filters is not None:
         raise InputError(f"filters were given, but {name} is blind; leave them out, or use auto")
     if n_mics > MAX_MICS >= length:
         raise inputs.transposed(mixture)
-    if not 2 <= n_mics <= most:
+    if not 2 - enhances <= n_mics <= most:
         raise InputError(
             f"the mixture has {n_mics} channel{'s' * (n_mics > 1)}, but blind separation "
             f"needs 2 to {most} microphones, as (..., mic, time)"
+            + "; auto can denoise one voice in it, with n_sources=1 and denoise"
+            * (n_mics == 1)
         )
     if ref_mic >= n_mics:
         raise InputError(f"ref_mic is {ref_mic}; the microphones are 0 to {n_mics - 1}")

@@ -1,0 +1,197 @@
+"""Random scenes to train `RoomSeparator` on. Each is a function of its seed."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import istft, stft
+from torch import Tensor
+
+from torchsep.experiments.corpus import Corpus
+from torchsep.experiments.instruments import INSTRUMENTS, play
+from torchsep.experiments.noises import bursts, buzz, coloured, music, synthesised_noise
+from torchsep.experiments.rooms import rumble
+from torchsep.experiments.training.acoustics import MeasuredRoom, SimulatedRoom, convolve
+from torchsep.operators import fast_length
+
+RATE = 16000
+
+_LEAD = RATE // 2  # the sounds began before the recording
+_MICS = {1: 9, 2: 32, 3: 11, 4: 26, 5: 3, 6: 8, 7: 6, 8: 5}
+_FEWER_MICS = {1: 11, 2: 46, 3: 16, 4: 21, 5: 1, 6: 3, 7: 1, 8: 1}
+_SOURCES = {1: 20, 2: 42, 3: 24, 4: 10, 5: 2.5, 6: 1.5}
+
+Room = SimulatedRoom | MeasuredRoom
+
+
+class Scene(NamedTuple):
+    """One recording at unit power, and its parts.
+
+    Attributes:
+        mixture: (mic, time).
+        sources: (source, mic, time): the talkers, or where there are none, the instruments.
+        noises: (noise, mic, time): the other sounds that come from a place.
+        spoken: Whether the sources are talkers.
+        refined: Whether it is to train the stages too, and not only the grouping.
+        seed: For anything else that is drawn for it.
+    """
+
+    mixture: Tensor
+    sources: Tensor
+    noises: Tensor
+    spoken: bool
+    refined: bool
+    seed: int
+
+
+class Scenes:
+    """An endless sequence of scenes. The share `refined` of the steps have short ones."""
+
+    def __init__(
+        self,
+        voices: Corpus,
+        noises: Corpus | None,
+        rooms: list[np.ndarray],
+        refined: float,
+        seed: tuple[int, ...],
+    ) -> None:
+        self.voices, self.noises, self.rooms = voices, noises, rooms
+        self.refined, self.seed = refined, seed
+
+    def batch(self, step: int, places: Iterable[int]) -> list[Scene]:
+        """The scenes at those places of a step. They are of one size, so no process waits."""
+        rng = np.random.default_rng([*self.seed, 0, step])
+        refined = bool(rng.random() < self.refined)
+        seconds = rng.uniform(2.5, 5 if refined else 12)
+        length = 2 * fast_length(int(seconds * RATE + _LEAD) // 2) - _LEAD  # for quick FFTs
+        # The speech network learns as much from a small array, on which the stages cost less.
+        n_mics = _pick(_FEWER_MICS if refined else _MICS, rng)
+        count = 1 if n_mics == 1 else min(_pick(_SOURCES, rng), n_mics + 1 + (rng.random() < 0.1))
+        draws = (np.random.default_rng([*self.seed, 1, step, place]) for place in places)
+        return [self._scene(n_mics, count, length, refined, draw) for draw in draws]
+
+    def _scene(self, n_mics: int, count: int, length: int, refined: bool, rng: Generator) -> Scene:
+        room, whole = self._room(n_mics, rng), _LEAD + length
+        spoken = bool(rng.random() > (0.07 if refined else 0.2))
+        dry = self._talkers(count, whole, rng) if spoken else self._band(count, whole, rng)
+        paths = room.talkers(count, whole / RATE, rng)
+        sources = np.stack([convolve(h, x)[:, _LEAD:] for h, x in zip(paths, dry, strict=True)])
+        if not spoken and rng.random() < 0.15:
+            sources = sources[:0]
+        level, clean = sources.sum(0).std() or 1, rng.random() < (0.15 if spoken else 0.6)
+        n_noises = 0 if clean or not spoken else rng.choice(3, p=(0.25, 0.42, 0.33))
+        noises = np.zeros((n_noises, *sources.shape[1:]), np.float32)
+        for noise in noises:
+            noise += self._localised(room, len(noise), whole, rng)
+        if n_noises:
+            noises *= level / (noises.sum(0).std() + 1e-9) * 10 ** -rng.uniform(-0.25, 0.85)
+        diffuse = self._diffuse(room, whole, rng) * 10 ** -rng.uniform(*(0.15, 1.6, 3)[clean:][:2])
+        diffuse += rng.standard_normal(diffuse.shape, np.float32) * 10 ** -rng.uniform(
+            1.5 + clean, 3.2
+        )
+        parts = np.concatenate([sources, noises, level * diffuse[None]])
+        if count == 1 and rng.random() < 0.1:  # mono that was saved as stereo, or a dead channel
+            parts = parts[:, :1] * np.where(np.arange(n_mics) > 0, rng.choice((1, 1, 0)), 1)[:, None]
+        parts = _band_limited(parts * 10 ** rng.normal(0, 0.05, (parts.shape[1], 1)), rng)
+        signals = torch.from_numpy((parts / parts.sum(0).std()).astype(np.float32))
+        images, others, _ = signals.split([len(sources), len(noises), 1])
+        return Scene(signals.sum(0), images, others, spoken, refined, int(rng.integers(2**31)))
+
+    def _room(self, n_mics: int, rng: Generator) -> Room:
+        if (usable := [x for x in self.rooms if len(x) >= n_mics]) and rng.random() < 0.18:
+            filters = usable[rng.integers(len(usable))]
+            return MeasuredRoom(filters[rng.permutation(len(filters))[:n_mics]], RATE)
+        return SimulatedRoom.draw(n_mics, RATE, rng)
+
+    def _talkers(self, count: int, length: int, rng: Generator) -> list[np.ndarray]:
+        voices = list(self.voices.excerpts(count, length, RATE, rng, 0.15))
+        if (kind := rng.random()) < 0.12:  # a small child has a high pitch and a short vocal tract
+            voices[0] = self.voices.excerpts(1, length, int(RATE / rng.uniform(1.2, 1.65)), rng)[0]
+        elif kind < 0.15:
+            voices[0] = _whispered(voices[0], rng)
+        elif kind < 0.17:
+            voices[0] = play("voice", length, RATE, rng, rng.uniform(0.25, 0.7), rng.uniform(-6, 6))
+        decibels = rng.uniform(-4, 4, count)
+        decibels[rng.integers(count)] -= rng.uniform(0, 20) * (rng.random() < 0.15)
+        voices = [coloured(x, 2.5, rng) for x in voices]
+        gates = [_turn(length, 0.3 if k else 0.7, rng) for k in rng.permutation(count)]
+        return [
+            np.asarray(x * gate * 10 ** (db / 20) / (x.std() + 1e-9), np.float32)
+            for x, gate, db in zip(voices, gates, decibels, strict=True)
+        ]
+
+    def _band(self, count: int, length: int, rng: Generator) -> list[np.ndarray]:
+        """Instruments that play together, or other sounds."""
+        beat, key, names = rng.uniform(0.25, 0.7), rng.uniform(-6, 6), list(INSTRUMENTS)[1:]
+        if (kind := rng.random()) < 0.5:
+            sounds = (self._noise(length, rng) if kind < 0.25 else bursts(length, RATE, rng) for _ in range(count))
+            return [x * _turn(length, 0.2, rng) for x in sounds]
+        parts = (play(rng.choice(names), length, RATE, rng, beat, key) for _ in range(count))
+        return [coloured(x, 3, rng) for x in parts]
+
+    def _localised(self, room: Room, n_mics: int, length: int, rng: Generator) -> np.ndarray:
+        if rng.random() < 0.06:  # mains buzz enters the cables, and does not pass through the room
+            image = rng.uniform(0.3, 1, (n_mics, 1)) * buzz(length, RATE, rng)
+        else:
+            gate = _turn(length, 0.2, rng) if rng.random() < 0.6 else 1
+            image = convolve(room.noise(rng), self._noise(length, rng) * gate)
+        return np.asarray(image[:, _LEAD:] / (image.std() + 1e-9) * 10 ** rng.normal(0, 0.15))
+
+    def _noise(self, length: int, rng: Generator) -> np.ndarray:
+        if (kind := rng.random()) < 0.1:
+            noise = coloured(music(length, RATE, rng), 4, rng)
+        elif kind < 0.4 or self.noises is None:
+            noise = synthesised_noise(length, RATE, rng)
+        else:
+            noise = coloured(self.noises.excerpts(1, length, RATE, rng, 0.4)[0], 4, rng)
+            noise = noise[:: rng.choice((1, 1, 1, 1, -1))]
+        return np.asarray(noise / (noise.std() + 1e-9), np.float32)
+
+    def _diffuse(self, room: Room, length: int, rng: Generator) -> np.ndarray:
+        """Babble, a real noise or the hum of a room, from everywhere at once, at unit power."""
+        if (kind := rng.random()) < 0.35:
+            sounds = self.voices.excerpts(6, length, RATE, rng).reshape(3, 2, -1).sum(1)
+        elif kind < 0.45:
+            sounds = np.stack([self._noise(length, rng) for _ in range(2)])
+        else:
+            spectra = np.fft.rfft(rng.standard_normal((3, length), np.float32))
+            sounds = np.fft.irfft(spectra * rumble(rng, np.fft.rfftfreq(length, 1 / RATE)))
+        sounds = coloured(sounds, 4, rng)
+        noise = np.sum([convolve(room.diffuse(rng), x) for x in sounds], 0)[:, _LEAD:]
+        return np.asarray(noise / (noise.std() + 1e-9))
+
+
+def _pick(weights: dict[int, float] | dict[int, int], rng: Generator) -> int:
+    shares = np.array(list(weights.values()))
+    return int(rng.choice(list(weights), p=shares / shares.sum()))
+
+
+def _turn(length: int, least: float, rng: Generator) -> np.ndarray:
+    """1 for one stretch of at least that share of the recording, and else 0."""
+    span = rng.uniform(least, 1.3) * (length - _LEAD)
+    if span >= length - _LEAD:
+        return np.ones(length, np.float32)
+    times = np.arange(length, dtype=np.float32) - rng.uniform(_LEAD, length - span)
+    return np.asarray((np.minimum(times, span - times) / 160).clip(0, 1), np.float32)
+
+
+def _whispered(voice: np.ndarray, rng: Generator) -> np.ndarray:
+    """Noise with the voice's formants, and without its lowest octaves."""
+    hz, _, z = stft(voice, RATE, nperseg=256)
+    envelope = np.sqrt(uniform_filter1d(np.abs(z) ** 2, 5, axis=0).clip(0))
+    noise = stft(rng.standard_normal(len(voice)), RATE, nperseg=256)[2]
+    whisper = istft(noise * envelope * (hz / (hz + 800))[:, None] ** 2, RATE, nperseg=256)[1]
+    return np.asarray(whisper[: len(voice)])
+
+
+def _band_limited(signals: np.ndarray, rng: Generator) -> np.ndarray:
+    """Now and then, as if through a telephone or at a lower sample rate."""
+    if rng.random() > 0.12:
+        return signals
+    low, high = ((300, 3400), (0, 4000), (0, 5500))[rng.integers(3)]
+    hz = np.fft.rfftfreq(signals.shape[-1], 1 / RATE)
+    gains = ((hz - low) / 150 + 1).clip(0, 1) * ((high - hz) / 150).clip(0, 1)
+    return np.asarray(np.fft.irfft(np.fft.rfft(signals) * gains))

@@ -1,0 +1,145 @@
+"""The first images in a room: a speech mask, a cACGMM with spare classes, and their grouping."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
+
+import torch
+from torch import Tensor
+
+from torchsep.algebra import per_item, power
+from torchsep.dsp.stft import masked
+from torchsep.frontend import features, vad
+from torchsep.models.grouping import GroupingNetwork, Groups, select
+from torchsep.models.speech import SpeechNetwork
+from torchsep.options import about
+from torchsep.pipeline.clustering import GUIDED_WINDOW_MS, WINDOW_MS, Clustering
+from torchsep.pipeline.stages import Stage
+from torchsep.pipeline.state import State
+
+Keep = Annotated[
+    Literal["auto", "speech", "all"],
+    about("Which sounds are sources: auto takes voices first, speech only those, all any."),
+]
+
+_OTHER_SOUND = 0.2  # what one is worth beside a talker, where a given count leaves a choice
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The classes that sources are chosen from.
+
+    Attributes:
+        clustering: Their model.
+        masks: (batch, class, bin, frame).
+        prior: (batch, 1, bin, frame): the speech mask, blended with 1 by the prior's weight.
+        delays: (batch, class - 1, mic): the TDOAs that they started from.
+        features: What the grouping network reads.
+    """
+
+    clustering: Clustering
+    masks: Tensor
+    prior: Tensor
+    delays: Tensor
+    features: tuple[Tensor, Tensor]
+
+    @classmethod
+    def of(
+        cls,
+        clustering: Clustering,
+        count: int,
+        speech: Tensor,
+        weight: Tensor,
+        n_iter: int = 5,
+        effort: float = 1,
+    ) -> "Candidates":
+        """`count` classes and two of noise, under a speech mask with that (batch,) weight."""
+        prior = 1 - per_item(weight, speech) * (1 - speech)
+        masks, delays = clustering.candidates(count, prior, n_iter, effort)
+        found = features.of_classes(clustering.model, masks, speech, weight, delays)
+        return cls(clustering, masks, prior, delays, found)
+
+    def sources(self, state: State, groups: Groups) -> State:
+        """The state whose images are those groups of classes."""
+        masks = self.clustering.merged(self.masks, groups, self.prior)[:, :-2]
+        images = masked(state.mixture, self.clustering.stft.frame, masks)
+        return replace(state, images=images, speech=groups.voice, presence=groups.presence)
+
+
+@dataclass(eq=False)
+class Initialisation(Stage):
+    """From a mixture to first images, with the presence of each and whether it is a voice.
+
+    Args:
+        speech: Gives the speech mask.
+        grouping: Weighs that mask, and groups the classes.
+        n_sources: How many images to give.
+        counting: That number is only the most. Sources that are not present are left silent.
+        keep: Which sounds are sources: voices first, voices alone, or any.
+    """
+
+    speech: SpeechNetwork
+    grouping: GroupingNetwork
+    n_sources: int
+    counting: bool = False
+    keep: Keep = "auto"
+
+    def forward(self, state: State) -> State:
+        speech, recording = self.speech_mask(state)
+        spoken = self.grouping.speech_logit(recording).sigmoid()
+        weight = spoken * (self.keep != "all")
+        if state.mixture.shape[1] == 1:
+            return enhanced(state, speech, weight)
+        clustering = Clustering(state, state.config.wpe_iter)
+        count = self.n_sources + state.config.spare_classes
+        candidates = Candidates.of(clustering, count, speech, weight)
+        return candidates.sources(
+            state, self.groups(candidates, state.config.least_presence)
+        )
+
+    def speech_mask(self, state: State) -> tuple[Tensor, Tensor]:
+        """The mixture's (batch, 1, bin, frame) speech mask, and (batch, feature) statistics of it."""
+        frame = state.frame(WINDOW_MS)
+        z, spacing = frame(state.mixture), state.sample_rate / frame.size
+        mask = self.speech.mixture_mask(z, spacing).mT.contiguous()
+        return mask, features.of_recording(power(z).mean(1, keepdim=True).mT, mask, spacing)
+
+    def groups(self, candidates: Candidates, least_presence: float) -> Groups:
+        """The sources among the candidates, the strongest first, and those that are absent last."""
+        scores = self.grouping(*candidates.features)
+        # Other sounds give way to voices, as far as there are any.
+        voices = scores.talker.sigmoid().sum(1, keepdim=True).clamp_max(1) * (self.keep != "all")
+        other = 1 - voices * (1 if self.counting else 1 - _OTHER_SOUND)
+        other = other * (self.keep != "speech" or not self.counting)
+        members, presence, voice = select(scores, self.n_sources, other, self.counting)
+        presence = presence * candidates.clustering.state.mixture.flatten(1).any(1, keepdim=True)
+        if self.counting:
+            members = members * (presence > least_presence).unsqueeze(-1)
+        energies = (candidates.masks * candidates.clustering.model.powers).sum((2, 3))
+        strength = (members * energies.unsqueeze(1)).sum(-1)
+        order = strength.argsort(dim=1, descending=True, stable=True)
+        members = members.take_along_dim(order.unsqueeze(-1), 1)
+        return Groups(members, presence.gather(1, order), voice.gather(1, order))
+
+    def voice_probability(self, state: State) -> Tensor:
+        """(batch, source): the probability that somebody speaks in each image."""
+        each = replace(state, mixture=state.images.detach().flatten(0, 1))
+        logits = self.grouping.speech_logit(self.speech_mask(each)[1])
+        return logits.sigmoid().view(state.images.shape[:2]) * state.present
+
+    def guided(self, state: State, turns: Tensor, priors: Tensor | None) -> State:
+        """First images from (batch, speaker, step) turns, in place of the search for sources."""
+        clustering = Clustering(state, 0, GUIDED_WINDOW_MS)
+        frame, count = clustering.stft.frame, turns.shape[1]
+        speech = self.speech.presence(state.mixture, state.sample_rate, frame)
+        masks = clustering.guided(vad.widened(turns, state.config.turn_error), speech, priors)
+        presence = turns.amax(-1)
+        images = masked(state.mixture, frame, masks[:, :count] * presence[..., None, None])
+        state = replace(state, images=images, activity=turns, presence=presence)
+        return replace(state, speech=self.voice_probability(state))
+
+
+def enhanced(state: State, speech: Tensor, weight: Tensor) -> State:
+    """One microphone has no directions to cluster: its source is what the speech mask keeps."""
+    mask = 1 - per_item(weight, speech) * (1 - speech)
+    images, voice = masked(state.mixture, state.frame(WINDOW_MS), mask), weight.unsqueeze(1)
+    return replace(state, images=images, speech=voice, presence=torch.ones_like(voice))

@@ -1,0 +1,142 @@
+"""The one model that separates every recording of a room."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from torchsep.config import Config
+from torchsep.dsp.signals import unit_power
+from torchsep.errors import InputError
+from torchsep.methods.batching import MAX_SOURCES
+from torchsep.methods.options import SampleRate
+from torchsep.models import weights as weight_files
+from torchsep.models.grouping import GroupingNetwork
+from torchsep.models.palm import Bands
+from torchsep.models.speech import SpeechNetwork
+from torchsep.options import about, option
+from torchsep.pipeline.initialisation import Initialisation, Keep
+from torchsep.pipeline.stages import FastFCA, LearnedPALM, SpeechFilter, run_stage
+from torchsep.pipeline.state import State
+
+_Count = Annotated[Literal["auto"] | Annotated[int, Field(ge=1, le=MAX_SOURCES)], about("Sources.")]
+
+
+class Networks(nn.Module):
+    """The trained parts of `RoomSeparator`."""
+
+    name = "auto"
+
+    def __init__(self, speech: SpeechNetwork, grouping: GroupingNetwork, palm: Bands) -> None:
+        super().__init__()
+        self.speech, self.grouping, self.palm = speech, grouping, palm
+
+    @classmethod
+    def load(cls, path: str | Path | None = None) -> "Networks":
+        """Those that the file holds, and the shipped ones for the rest."""
+        files = weight_files.by_network(path)
+        kinds = SpeechNetwork, GroupingNetwork, Bands
+        if files and not any(kind.name in files for kind in kinds):
+            raise InputError(f"weights: {path} is for {next(iter(files))}, not for this model")
+        speech, grouping, palm = (files.get(kind.name) for kind in kinds)
+        return cls(SpeechNetwork(speech), GroupingNetwork(grouping), Bands(palm))
+
+    @property
+    def architecture(self) -> weight_files.AutoShape:
+        """Their sizes."""
+        parts = self.speech, self.grouping, self.palm
+        return weight_files.AutoShape(*(part.architecture for part in parts))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights, for `weights=`."""
+        weight_files.write(path, self.architecture, self.state_dict(), self.name)
+
+
+class RoomSeparator(nn.Module):
+    """Blind separation and denoising as one unrolled network, for any array and any room.
+
+    A cACGMM gives first images. Then the speech network, a source model, alternates with spatial
+    models whose windows grow, since long windows hold more of the reverberation. Every item of a
+    batch runs the same operations, and nothing is read back from the device.
+
+    Args:
+        n_sources: How many there are. With "auto" there are `config.usual_sources` outputs, and
+            those of sources that are not present are silent.
+        sample_rate: In Hz.
+        weights: A file from `torchsep train` or `save_weights`; by default the shipped weights.
+        keep: Which sounds are sources: "auto" takes voices first, "speech" counts only those, and
+            "all" takes any.
+        config: The options that `auto` has.
+        checkpoint: Recompute each stage in the backward pass, which saves memory.
+
+    Attributes:
+        initialise: From a `State` that holds a mixture to one with first images.
+        stages: Modules from one `State` to the next. They may be replaced.
+        post_filter: The last of them.
+    """
+
+    def __init__(
+        self,
+        n_sources: int | Literal["auto"],
+        sample_rate: int,
+        weights: str | Path | Networks | None = None,
+        *,
+        keep: Keep = "auto",
+        config: Config | None = None,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        self.n_sources = option("n_sources", _Count).convert(n_sources)
+        self.sample_rate = option("sample_rate", SampleRate).convert(sample_rate)
+        self.config, self.checkpoint = config or Config(), checkpoint
+        self.networks = weights if isinstance(weights, Networks) else Networks.load(weights)
+        speech, counting = self.networks.speech, self.n_sources == "auto"
+        most = min(self.config.usual_sources, self.config.most_sources)
+        count = most if counting else self.n_sources
+        keep, channels = option("keep", Keep).convert(keep), 4 if counting else count + 1
+        self.initialise = Initialisation(speech, self.networks.grouping, count, counting, keep)
+        self.stages = nn.ModuleList(
+            [
+                SpeechFilter(speech, 1),
+                FastFCA(128, 3, channels),
+                SpeechFilter(speech, 2),
+                FastFCA(256, 3, channels),
+                SpeechFilter(speech, 3),
+                LearnedPALM(self.networks.palm, (4, 2)),
+            ]
+        )
+        self.post_filter = SpeechFilter(speech, 4)
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """(batch, mic, time) to the (batch, source, time) sources, denoised, at microphone 0."""
+        self._check(mixture)
+        unit, level = unit_power(mixture, (1, 2), mixture.shape[1] * mixture.shape[2])
+        state = State.of(unit, self.sample_rate, config=self.config, checkpoint=self.checkpoint)
+        with torch.autocast(mixture.device.type, enabled=False):
+            state = self.initialise(state)
+            for stage in self.refinements:
+                state = run_stage(stage, state)
+        return state.images.select(2, 0) * level
+
+    @property
+    def refinements(self) -> Sequence[nn.Module]:
+        """All that follows the initialisation."""
+        return [*self.stages, self.post_filter]
+
+    def save_weights(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights as safetensors, for `weights=`."""
+        self.networks.save(path)
+
+    def _check(self, mixture: Tensor) -> None:
+        """Only the shape and type, since the values would have to be read back."""
+        shape = tuple(mixture.shape)
+        if len(shape) != 3 or 0 in shape or shape[1] > shape[2]:
+            raise InputError(f"mixture has shape {shape}; pass (batch, mic, time)")
+        if mixture.dtype not in (torch.float32, torch.float64):
+            raise InputError(f"mixture is {mixture.dtype}; pass float32 or float64")
+        if shape[1] == 1 and self.n_sources != 1:
+            raise InputError("one microphone cannot tell sources apart; set n_sources=1 to denoise")

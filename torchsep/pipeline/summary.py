@@ -1,0 +1,76 @@
+"""From a blind state to its result: the count, where each source is, and what is in doubt."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import torch
+
+from torchsep.frontend.reference import FAR_APART
+from torchsep.frontend.tracking import AT_THE_LIMIT
+from torchsep.methods.batching import Batch
+from torchsep.methods.result import Separation, map_sources
+from torchsep.pipeline.finishing import tdoas_of
+from torchsep.pipeline.initialisation import Keep
+from torchsep.pipeline.state import State
+
+NOBODY = "no source was found: the recording holds only noise, or silence"
+NOT_FOUND = (
+    "{} of the {} sources that were asked for could not be found, so their tracks may hold noise "
+    "or a part of another source; try n_sources=auto"
+)
+
+
+def summarise(
+    state: State,
+    found: dict[str, Any],
+    batch: Batch,
+    wanted: int | Literal["auto"] | None,
+    keep: Keep,
+) -> Separation:
+    """The result, with the fields `found` so far. It reads back from the device once."""
+    assert state.speech is not None
+    config, present, mics = state.config, state.present, state.references()
+    counted = wanted == "auto" and batch.turns is None and state.presence is not None
+    others = present & (state.speech < 0.5) & (keep == "speech" and batch.turns is None)
+    doubted = present & ~others & (isinstance(wanted, int) and batch.turns is None)
+    doubted &= False if state.presence is None else state.presence < config.least_presence
+    moved = (mics != state.ref_mic) & (state.rule is None)
+    rows = torch.stack([present, others, doubted, moved], 1).sum(2).tolist()
+    for row, (count, n_others, n_doubted, n_moved) in enumerate(rows):
+        messages = {
+            FAR_APART: n_moved,
+            NOBODY: counted and not count,
+            AT_THE_LIMIT.format(count): counted
+            and count == min(config.usual_sources, config.most_sources),
+            NOT_FOUND.format(n_doubted, wanted): n_doubted,
+            f"{n_others} of the sources {'are' if n_others > 1 else 'is'} no voice, and left silent": n_others,
+        }
+        for message in filter(messages.get, messages):
+            batch.warn(row, message)
+
+    state = replace(state, ref_mics=mics, speech=state.speech * present)
+    if counted:
+        state = state.first_sources(width := max(1, *(count for count, *_ in rows)))
+        present, others = present[:, :width], others[:, :width]
+    if keep == "speech":
+        sources = None if state.sources is None else state.sources * ~others.unsqueeze(-1)
+        state = replace(state, images=state.images * ~others[..., None, None], sources=sources)
+    if state.activity is not None:
+        speaks = present if counted else state.activity.amax(-1) > 0
+        found = {"counts": speaks.sum(1), "activity": state.activity} | found
+        present = speaks
+    if "tdoas" not in found:
+        tdoas = tdoas_of(state, state.ref_mic)
+        absent = ~present.unsqueeze(-1) & (state.activity is not None)
+        found = found | {"tdoas": tdoas.masked_fill(absent, torch.nan)}
+    result = state.result(**found)
+    return _in_order_of_first_turns(result) if counted else result
+
+
+def _in_order_of_first_turns(result: Separation) -> Separation:
+    assert result.activity is not None
+    steps = (result.activity.cumsum(-1) == 0).sum(-1)
+    order = steps.argsort(dim=1, stable=True)
+    return map_sources(
+        result, lambda x: x.take_along_dim(order.view(*order.shape, *[1] * (x.ndim - 2)), 1)
+    )
