@@ -12,7 +12,7 @@ ARG TORCH_INDEX=""
 RUN if [ -n "$TORCH_INDEX" ]; then \
       pip install --no-cache-dir --index-url "$TORCH_INDEX" torch torchaudio; fi
 
-COPY pyproject.toml README.md LICENSE /src/
+COPY pyproject.toml README.md LICENSE NOTICE /src/
 COPY conf /src/conf
 COPY torchsep /src/torchsep
 RUN pip install --no-cache-dir "/src[hdf5,launchers,lhotse]" && rm -rf /src

@@ -11,10 +11,10 @@ from torch.profiler import profile, record_function
 import torchsep
 from benchmarks.field import RATE, scenes
 from benchmarks.harness import Bench, in_new_process, table
-from torchsep.pipeline.stages import Stage, Where
+from torchsep.pipeline.stages import Stage
 
 _KERNELS = tuple(f"aten::{x}" for x in ("bmm", "mm", "addmm", "conv", "_fft_", "linalg_solve"))
-_WHOLE = "The start, and all else"
+_WHOLE = "Input checks, and all else"
 
 
 def _bare(event: Any) -> float:
@@ -31,12 +31,12 @@ def costs(bench: Bench) -> None:
     layer(scene.mixture)
 
     def begin(module: object, _: object) -> None:
-        if isinstance(module, Stage) and not isinstance(module, Where):
+        if isinstance(module, Stage):
             names.add(type(module).__name__ if not spans else "")
             spans.append(record_function("nested" if spans else type(module).__name__).__enter__())
 
     def end(module: object, *_: object) -> None:
-        if isinstance(module, Stage) and not isinstance(module, Where):
+        if isinstance(module, Stage):
             spans.pop().__exit__(None, None, None)
 
     hooks = register_module_forward_pre_hook(begin), register_module_forward_hook(end)

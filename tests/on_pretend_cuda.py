@@ -4,14 +4,17 @@ import json
 import warnings
 from functools import partial
 
+import numpy as np
 import torch
 
 import torchsep
 from tests import pretend_cuda
 from tests.methods.cases import CASES
-from tests.pipeline.routes import routes
+from tests.pipeline.routes import ANGLES, room, routes
 from tests.pretend_cuda import DEVICE, Traffic
-from tests.support import RATE, toy_scene
+from tests.support import RATE, plane_waves, toy_scene
+from torchsep.experiments.instruments import play
+from torchsep.pipeline import RoomSeparator
 from torchsep.solvers import loop
 
 
@@ -75,8 +78,25 @@ def jobs():
         )
 
 
+def batches():
+    """The operations and read-backs of one clip, and of unlike clips of that shape."""
+    rng, seen = np.random.default_rng(1), {}
+    notes = np.array([play(name, RATE, RATE, rng) for name in ("guitar", "drums")])
+    clips = [room(3, 1 + n % 4, 1, hiss=10 ** (-n / 5)) for n in range(14)]
+    clips += [plane_waves(notes, ANGLES[:2], 3)[0].mixture, torch.randn(3, RATE)]
+    for count in (2, "auto"):
+        for name, batch in (("one", torch.stack(clips[1:2])), ("all", torch.stack(clips))):
+            with Traffic() as traffic:
+                out = torchsep.separate(batch.to(DEVICE), sample_rate=RATE, n_sources=count)
+            stages = len(set(map(tuple, out.stages)))
+            seen[f"{name} {count}"] = traffic.operations, traffic.counts["reads"], stages
+    with Traffic() as traffic, torch.no_grad():
+        RoomSeparator("auto", RATE).to(DEVICE)(clips[0][None].to(DEVICE))
+    return seen | {"forward": traffic.counts["reads"]}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", torchsep.SeparationWarning)
     pretend_cuda.install()
     seen = {name: compare(separate, mixture) for name, separate, mixture in jobs()}
-    print(json.dumps({"refuses": refuses_two_devices(), "seen": seen}))
+    print(json.dumps({"refuses": refuses_two_devices(), "seen": seen, "batches": batches()}))

@@ -52,7 +52,7 @@ class Traffic(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.counts = Counter()
+        self.counts, self.operations = Counter(), 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -66,6 +66,7 @@ class Traffic(TorchDispatchMode):
         if operation is aten._to_copy.default and ends_there != bool(there):
             self.counts["uploads" if ends_there else "reads"] += 1
         self.counts["reads"] += bool(there) and operation is aten._local_scalar_dense.default
+        self.operations += ends_there and not operation.is_view
         if kwargs.get("device"):
             kwargs["device"] = torch.device("cpu")
         args, kwargs = tree_map_only(OnDevice, lambda x: x.held, (args, kwargs))

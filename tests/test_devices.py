@@ -29,6 +29,12 @@ def test_all_stays_on_a_pretended_device_and_no_iteration_transfers():
         assert report["seen"][name]["stages"] == stages, name
     # The weights move at once, and constants are made on the device.
     assert max(report["seen"][name]["uploads"] for name in routes()) <= 50
+    batches = report["batches"]
+    assert batches["forward"] == 0
+    for count in (2, "auto"):
+        (alone, *_), (together, reads, kinds) = batches[f"one {count}"], batches[f"all {count}"]
+        assert together <= 1.15 * alone
+        assert (reads <= 12, kinds) == (True, 1)
 
 
 @pytest.mark.cuda

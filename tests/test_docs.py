@@ -24,7 +24,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 
 
-NEEDS = re.compile(r"^# Needs (a GPU|GPUs|a cluster|Docker|a microphone)", re.MULTILINE)
+NEEDS = re.compile(r"^# Needs (a GPU|GPUs|a cluster|a corpus|Docker|a microphone)", re.MULTILINE)
 
 
 def blocks(page, language):

@@ -5,11 +5,14 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
+from pyroomacoustics.experimental import measure_rt60
+from scipy.signal import butter, sosfilt
 
 import torchsep
 from tests.support import gap, tone_bursts, torchrun, toy_scene, write_room, write_wav
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.training import trainer
+from torchsep.experiments.training.acoustics import SimulatedRoom
 from torchsep.methods.informed.learned import SHIPPED_WEIGHTS
 from torchsep.models.speech import SpeechNetwork
 
@@ -139,7 +142,33 @@ def test_the_blind_model_is_fine_tuned_from_the_shipped_weights(cli, corpus, tmp
     room = write_room(tmp_path / "room.npz", toy_scene(3, 12).filters)
     given = f"corpus={corpus}", f"noises={corpus}", f"rooms=[{room}]", f"out={tmp_path}"
     assert cli("train", "model=auto", *given, "steps=1", "batch=2", "validation_mixtures=1")[0] == 0
-    assert 0 < gap(weights(tmp_path)["head"], SpeechNetwork().head.detach()) < 0.01
+    assert 0 < gap(weights(tmp_path)["speech.head"], SpeechNetwork().head.detach()) < 0.01
+
+
+def test_a_resumed_run_of_the_model_ends_where_an_unbroken_one_does(cli, corpus, tmp_path):
+    small = "init=null", "network.speech.width=8", "network.speech.depth=2", "decay=1e-9"
+    given = (
+        "train",
+        "model=auto",
+        f"corpus={corpus}",
+        "validation_mixtures=1",
+        "refined=0.5",
+        *small,
+    )
+    for name, steps in (("a", 3), ("b", 2), ("b", 3)):
+        assert cli(*given, f"out={tmp_path / name}", f"steps={steps}")[0] == 0
+    torch.testing.assert_close(weights(tmp_path / "b"), weights(tmp_path / "a"))
+    assert weights(tmp_path / "a")["grouping.biases"].any()
+
+
+def test_a_random_room_has_the_delays_and_the_decay_that_were_drawn():
+    rng = np.random.default_rng(1)
+    mics = np.array([[2, 2, 1.2], [2.5, 2, 1.2]])
+    room = SimulatedRoom(np.array([6.0, 5, 3]), 0.5, mics, np.zeros((2, 3)), 16000)
+    (responses,) = room._responses(np.array([[3.5, 2, 1.2]]), rng)
+    assert np.subtract(*responses.argmax(-1)) == pytest.approx(0.5 / 343 * 16000, abs=1)
+    low = sosfilt(butter(4, 500, fs=16000, output="sos"), responses[0])
+    assert measure_rt60(low, 16000, decay_db=20) == pytest.approx(0.5, rel=0.3)
 
 
 def test_the_speaker_encoder_trains_and_auto_takes_it(cli, corpus, tmp_path):

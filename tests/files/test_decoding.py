@@ -209,6 +209,27 @@ def test_a_delay_that_the_file_does_not_state_is_taken_out(tmp_path, name, codec
     assert np.correlate(found[0, :9000].numpy(), audio[0, 2000:6000]).argmax() == 2000
 
 
+@pytest.mark.parametrize("codec", ["aac", "alac"])
+@pytest.mark.parametrize("skipped", [0, 1500])
+@pytest.mark.parametrize("edit_list", ["0", "1"])
+def test_an_mp4_starts_where_ffmpegs_own_decode_does(tmp_path, codec, skipped, edit_list):
+    audio = 0.1 * np.random.default_rng(1).standard_normal((2, 24000), "f")
+    whole, path = encode(tmp_path / "a.m4a", audio, 48000, codec), tmp_path / "cut.m4a"
+    with av.open(whole) as source, av.open(path, "w", options={"use_editlist": edit_list}) as copy:
+        track = copy.add_stream_from_template(source.streams.audio[0])
+        for packet in filter(lambda x: x.size, source.demux()):
+            packet.pts, packet.dts, packet.stream = (
+                packet.pts - skipped,
+                packet.dts - skipped,
+                track,
+            )
+            copy.mux(packet)
+    with av.open(path) as container:
+        expected = np.concatenate([frame.to_ndarray()[0] for frame in container.decode()])
+    found = torchsep.load(path)[0][0].numpy()
+    assert np.correlate(found[:9000], expected[3000:6000].astype("f")).argmax() == 3000
+
+
 def test_an_mp3_that_starts_within_a_frame_is_read_to_its_end(data):
     audio, rate = torchsep.load(data / "awkward/mid_frame.mp3")
     assert audio.shape[1] / rate == pytest.approx(4, abs=0.05)

@@ -2,19 +2,25 @@
 
 import gzip
 import json
+import re
 import sys
+from pathlib import Path
 
 import lhotse
 import numpy as np
 import pytest
 import soundfile
 from lhotse import AudioSource, CutSet, Recording, RecordingSet, SupervisionSegment, SupervisionSet
+from lhotse.augmentation import AudioTransform
 from lhotse.supervision import AlignmentItem
+from lhotse.utils import fastcopy
 
 import torchsep
 from tests.pipeline.routes import in_turns
 from tests.support import RATE, snr, torchrun, write_wav
+from torchsep.files.corpora import read_corpus
 from torchsep.files.rttm import as_rttm
+from torchsep.files.transforms import DescribedRecording
 
 FAST = "--method=gss", "--set=n_iter=2"
 
@@ -167,3 +173,85 @@ def test_mistakes_are_named(cli, corpus, tmp_path, command, why):
     (tmp_path / "cut.jsonl").write_bytes(gzip.decompress(packed)[:-20])
     status, _, error = cli(*command, "-o", "out")
     assert (status, why in error) == (2, True)
+
+
+def described(recording, folder):
+    RecordingSet.from_recordings([recording]).to_file(folder / "one.jsonl")
+    (entry,) = read_corpus(folder / "one.jsonl")
+    return entry
+
+
+@pytest.mark.parametrize("rates", [(48000, 16000), (44100, 16000), (8000, 22050, 16000)])
+def test_a_resampled_recording_is_read_as_lhotse_reads_it(tmp_path, rates):
+    audio = 0.1 * np.random.default_rng(1).standard_normal((2, 150_001))
+    recording = Recording.from_file(write_wav(tmp_path / "a.wav", audio, rates[0]))
+    for rate in rates[1:]:
+        recording = recording.resample(rate)
+    with DescribedRecording(described(recording, tmp_path), None) as ours:
+        found = np.hstack([ours.read(count) for count in (1, 30_000, 10**6)])
+    assert ours.rate == 16000
+    np.testing.assert_allclose(found, recording.load_audio(), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", sorted({"New", *AudioTransform.KNOWN_TRANSFORMS} - {"Resample"}))
+def test_any_other_transform_fails_its_own_item_by_name(corpus, tmp_path, name):
+    one, other = (recording.to_dict() for recording in corpus[0])
+    one["transforms"] = [{"name": name, "kwargs": {}}]
+    (path := tmp_path / "changed.json").write_text(json.dumps([one, other]))
+    faults = [entry.fault for entry in read_corpus(path)]
+    assert (f"the transform {name}" in faults[0], faults[1]) == (True, "")
+
+
+@pytest.mark.parametrize(("field", "value"), [("sampling_rate", 16000), ("num_samples", RATE)])
+def test_a_manifest_that_does_not_describe_its_files_fails_that_item(cli, corpus, field, value):
+    one, other = (recording.to_dict() for recording in corpus[0])
+    Path("changed.json").write_text(json.dumps([one | {field: value}, other]))
+    status, out, _ = cli("batch", "changed.json", "--turns=s.jsonl.gz", *FAST, "-o", "out")
+    assert (status, "1 done, 0 kept from before, 1 failed" in out) == (1, True)
+
+
+def test_shards_are_guided_by_all_and_add_up_to_the_whole(cli, corpus, tmp_path):
+    whole = CutSet.from_manifests(RecordingSet([corpus[0][0]]), corpus[1])
+    given, found = ("--turns=s.jsonl.gz", "--segments", *FAST), {}
+    assert cli("batch", "r.jsonl.gz", *given, "-o", "all")[0] == 0
+    for number, cut in enumerate(whole.trim_to_supervisions(keep_all_channels=True)):
+        CutSet([cut]).to_file("shard.jsonl.gz")
+        status, _, said = cli("batch", "shard.jsonl.gz", *given, "-o", number)
+        assert (status, "filtered" in said) == (0, False)
+        own = cuts_in(tmp_path / str(number))
+        assert own.keys() == {cut.supervisions[0].id}
+        found |= own
+    for name, cut in found.items():
+        np.testing.assert_array_equal(
+            cut.load_audio(), cuts_in(tmp_path / "all")[name].load_audio()
+        )
+    assert "filtered CutSet" in cli("batch", "shard.jsonl.gz", *given[1:], "-o", "alone")[2]
+
+
+def test_yaml_with_repeated_ids_is_resampled_and_becomes_a_recipes_manifests(cli, corpus, tmp_path):
+    corpus[0].resample(16000).to_file("r.yaml")
+    SupervisionSet([fastcopy(x, id=x.id[-1]) for x in corpus[1]]).to_file("s.yml.gz")
+    assert cli("batch", "r.yaml", "--turns=s.yml.gz", "--segments", *FAST, "-o", "enhanced")[0] == 0
+    page = (Path(__file__).parents[2] / "docs/batch.md").read_text("utf-8")
+    exec(re.search(r"```python\n(# Needs a corpus.*?)```", page, re.DOTALL)[1], {})
+    recordings, supervisions, cuts = (
+        lhotse.load_manifest(f"data/{x}.jsonl.gz") for x in ("recordings", "supervisions", "cuts")
+    )
+    lhotse.validate_recordings_and_supervisions(recordings, supervisions, read_data=True)
+    assert len({x.id for x in recordings}) == len({x.id for x in supervisions}) == 4
+    assert {(cut.sampling_rate, cut.load_features().shape) for cut in cuts} == {(16000, (100, 80))}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "- !!python/object/apply:os.mkdir [made]",
+        "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(60)),
+        "[" * 5000,
+    ],
+    ids=["code", "aliases", "depth"],
+)
+def test_yaml_is_only_data(cli, corpus, text):
+    Path("bad.yaml").write_text(text)
+    status, _, said = cli("batch", "bad.yaml", "-o", "out")
+    assert (status, "is not a YAML manifest" in said, Path("made").exists()) == (2, True, False)

@@ -1,7 +1,7 @@
 """Counting, following turns, and what the commands write of both."""
 
 import json
-from functools import cache, partial
+from functools import cache
 from html.parser import HTMLParser
 
 import numpy as np
@@ -154,12 +154,23 @@ def test_a_meetings_chunk_does_not_grow_with_it():
     assert max(sizes) < 1.1 * min(sizes) < 60 * 16000
 
 
-def test_with_two_microphones_a_silent_talker_has_no_turn():
+def test_what_leaks_into_a_silent_talkers_track_is_no_turn():
     truth = Turns.of(SHORT).activity(800)[None]
-    shares, detect = 0.16 + 0.6 * truth, partial(vad.detect, config=Config())
-    assert (detect(shares) != truth).float().mean() > 0.15
-    assert (detect(vad.without_leak(shares, 2)) != truth).float().mean() < 0.04
-    assert detect(vad.without_leak(torch.full_like(shares, 0.5), 2)).all()
+    voices = truth.repeat_interleave(80, -1) * torch.randn(*truth.shape[:2], 64000)
+    images = (voices + 0.06 * voices.sum(1, keepdim=True)).unsqueeze(2)
+    found = vad.of_signals(images, 8000, Config(longest_pause=0.1), crosstalk=0.01)
+    assert (found != truth).float().mean() < 0.03
+
+
+@pytest.mark.parametrize("method", ["auto", "gss"])
+@pytest.mark.parametrize("seconds", [1, 45])
+def test_an_empty_rttm_gives_no_sources_at_any_length(cli, tmp_path, method, seconds):
+    path = write_wav(tmp_path / "x.wav", 0.1 * torch.randn(2, 8000 * seconds), 8000)
+    (turns := tmp_path / "x.rttm").write_text("")
+    given = "--turns", turns, "--method", method, "-o", tmp_path / "o"
+    status, out, said = cli("separate", path, *given)
+    assert (status, "has no turns" in said, "Wrote 0 sources" in out) == (0, True, True)
+    assert torch.equal(torchsep.load(tmp_path / "o/noise.wav")[0][0], torchsep.load(path)[0][0])
 
 
 class Page(HTMLParser):

@@ -9,11 +9,10 @@ from tests.support import RATE, gap, plane_waves, talker_noise
 from torchsep.dsp import noise
 from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.stft import WhitenedSTFT, gabor_frame
-from torchsep.frontend import counting, tdoa
+from torchsep.frontend import tdoa
 from torchsep.models import binwise
 from torchsep.models.cacgmm import CACGMM
 from torchsep.models.nmf import itakura_saito, random_factors, update_factors
-from torchsep.pipeline import Config
 
 
 def spectrogram(n_mics=3):
@@ -85,19 +84,18 @@ def test_delays_are_found_to_microseconds_in_noise():
     scene, truth = plane_waves(sources, np.array([0.3, 2.0, 4.2]), 6, hiss=1.5)
     mixture = scene.mixture[None] / scene.mixture.std()
     phases = tdoa.Phases.of_onsets(mixture, gabor_frame(mixture, RATE, 32), RATE)
-    errors = tdoa.find_tdoas(phases, 3)[0].numpy()[:, None] - (truth - truth[:, :1])
+    errors = tdoa.locate(phases, 3)[0, :, 0].numpy()[:, None] - (truth - truth[:, :1])
     assert np.sqrt(np.square(errors).mean(-1)).min(0).max() < 9e-6
 
 
-def test_classes_merge_by_their_time_and_by_their_place():
-    turns = torch.eye(4).repeat_interleave(torch.tensor([20, 20, 20, 900]), 1)  # mostly silence
-    activity = torch.stack([0.6 * turns[0], 0.8 * turns[1], 0.3 * turns[0], 0.4 * turns[2]])
-    activity += 1e-3  # the pauses of a room, which count, unlike digital silence
-    apart, alike = torch.full((4, 4), 0.4), torch.full((4, 4), 0.4)
-    alike[1, 3] = alike[3, 1] = 1.0
-    groups = counting.merge(activity.expand(2, -1, -1), torch.stack([apart, alike]), None, Config())
-    assert groups[0].tolist() == [[1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0]]
-    assert groups[1].tolist() == [[1, 0, 1, 0], [0, 1, 0, 1], [0, 0, 0, 0], [0, 0, 0, 0]]
+def test_sources_are_located_by_level_and_polarity_where_no_delay_differs():
+    gains = np.array([[1, 1.3, 0.2], [1, -0.5, 1.2]])
+    sources = talker_noise(np.random.default_rng(1), 2, 4 * RATE)
+    mixture = torch.tensor(gains.T @ sources / sources.std()).float()[None]
+    phases = tdoa.Phases.of_onsets(mixture, gabor_frame(mixture, RATE, 32), RATE)
+    found = tdoa.locate(phases, 2)[0, :, 1].numpy()
+    cosines = found @ (gains / np.linalg.norm(gains, axis=1, keepdims=True)).T / np.sqrt(3)
+    assert np.abs(cosines).max(0).min() > 0.99
 
 
 def test_the_post_filter_takes_the_noise_out_of_the_pauses_and_leaves_the_rest():

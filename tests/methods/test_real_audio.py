@@ -14,7 +14,6 @@ from torchsep.experiments.rooms import simulate_room
 from torchsep.experiments.scenes import SceneSpec, build_scenes
 from torchsep.methods.informed.wideband import TABLE
 from torchsep.metrics import evaluate
-from torchsep.pipeline import start
 
 
 @pytest.mark.parametrize(
@@ -98,9 +97,9 @@ def test_the_stages_of_blind_auto_improve_on_its_start(data, n_mics, n_sources, 
     mixture, images, dry = on_an_array(data, n_mics, n_sources, seconds=8)
     layer = torchsep.Auto(sample_rate=16000, dereverb=True)
     state = layer.state_of(torch.tensor(mixture / mixture.std())[None])
-    (begun,) = start.with_count(state, n_sources)
-    *stages, drying = layer.plan(begun.route)
-    state = replace(begun.state, ref_mics=torch.zeros(1, n_sources, dtype=torch.long))
+    model = layer.model(n_sources)
+    stages, (drying,) = model.refinements, layer._dereverberation("room")
+    state = replace(model.initialise(state), ref_mics=torch.zeros(1, n_sources, dtype=torch.long))
     scores = [sdr(images, state.images[0, :, 0])]
     for stage in stages:
         state = stage(state)

@@ -1,4 +1,4 @@
-"""A small recording for every route of `auto`, and the stages that it must take."""
+"""A small recording of every kind that `auto` takes, and the stages that it must take."""
 
 from functools import cache
 
@@ -10,9 +10,8 @@ from tests.support import RATE, mix, plane_waves, talker_noise, tone_bursts, toy
 from torchsep.experiments.instruments import play
 
 ANGLES = np.array([0.3, 2.0, 4.2, 1.1, 3.1, 5.3])
-FIT, POST = "FastMNMF", ("WienerPostFilter", "SpeechPostFilter")
-GUIDED = ["MultichannelWiener", "DropNoises", "SpeechPostFilter", "TurnGate"]
-FEW = ["BinwiseClustering", "MNMF", "LearnedPALM", "WienerPostFilter"]
+MODEL = ["SpeechFilter", "FastFCA"] * 2 + ["SpeechFilter", "LearnedPALM", "SpeechFilter"]
+GATED = [*MODEL, "TurnGate"]
 
 
 def room(n_mics, n_sources, seconds=2, hiss=0.01):
@@ -37,51 +36,31 @@ def routes():
     faulty[3] = faulty[3].roll(400) + faulty.std()
     filters, other = (toy_scene(2, 3, 99, taps=2000, seed=x).filters for x in (1, 2))
     known = mix(talker_noise(rng, 3, 3 * RATE), filters.numpy()).mixture
-    given, blind = (
-        {"mixture": known, "filters": filters},
-        [*FEW[:2], "MeanWithInformed", "LearnedPALM"],
-    )
+    given = {"mixture": known, "filters": filters}
     meetings = {
         f"{n_mics}x{count}": dict(zip(("mixture", "turns"), in_turns(n_mics, count), strict=True))
         for n_mics, count in ((4, 2), (3, 4))
     }
     return {
         "spare mics": (
-            {"mixture": room(8, 2), "n_sources": 2, "dereverb": True, "moving": False},
-            [FIT, FIT, FIT, *POST, "WPEBeamformer"],
+            {"mixture": room(8, 2), "n_sources": 2, "dereverb": True},
+            [*MODEL, "Dereverberation"],
         ),
-        "as many mics": (
-            {"mixture": room(2, 2), "dereverb": True},
-            [FIT, FIT, "LearnedPALM", *POST, "ImageWPE"],
-        ),
-        "music": (
-            {"mixture": plane_waves(notes, ANGLES[:2], 2, hiss=0.3)[0].mixture},
-            [FIT, FIT, FIT, "LearnedPALM", *POST],
-        ),
-        "spare mics in noise": (
-            {"mixture": room(3, 2, hiss=0.3), "n_sources": 2, "moving": False},
-            [FIT, FIT, "LearnedPALM", *POST],
-        ),
+        "music": ({"mixture": plane_waves(notes, ANGLES[:2], 2, hiss=0.3)[0].mixture}, MODEL),
+        "mono": ({"mixture": room(2, 1)[:1], "n_sources": 1, "denoise": True}, MODEL),
         "call": ({"mixture": torch.tensor(talker_noise(rng, 2, 2 * RATE)).float()}, []),
-        "too few mics": ({"mixture": room(2, 3), "n_sources": 3}, [*FEW, "SpeechPostFilter"]),
-        "faulty": ({"mixture": faulty, "n_sources": 2}, [FIT, FIT, *POST]),
-        "counted": (
-            {"mixture": meetings["4x2"]["mixture"], "n_sources": "auto"},
-            ["MultichannelWiener", "SpeechPostFilter", "TurnGate"],
-        ),
+        "too few mics": ({"mixture": room(2, 3), "n_sources": 3}, MODEL),
+        "faulty": ({"mixture": faulty, "n_sources": 2}, MODEL),
+        "counted": ({"mixture": meetings["4x2"]["mixture"], "n_sources": "auto"}, GATED),
         "nobody": (
             {"mixture": torch.tensor(rng.standard_normal((3, RATE))).float(), "n_sources": "auto"},
-            [],
+            GATED,
         ),
-        "turns": (meetings["4x2"], GUIDED),
-        "turns, crowded": (meetings["3x4"] | {"dereverb": True}, [*GUIDED, "WPEBeamformer"]),
+        "turns": (meetings["4x2"], GATED),
+        "turns, crowded": (meetings["3x4"] | {"dereverb": True}, [*GATED, "Dereverberation"]),
         "moving": (
             {"mixture": room(3, 2, 3), "n_sources": 2, "moving": True},
-            [*["SpeechPostFilter", "InWindows"] * 2, "SpeechPostFilter"],
-        ),
-        "swaying": (
-            {"mixture": room(3, 2, 4, hiss=0.3), "n_sources": 2, "config": {"swaying": 9}},
-            [FIT, "LearnedPALM", *POST],
+            [*["SpeechFilter", "InWindows"] * 2, "SpeechFilter"],
         ),
         "panned": (
             {"mixture": torch.tensor(panned).float(), "n_sources": "auto", "dereverb": True},
@@ -98,7 +77,7 @@ def routes():
         ),
         "far": (
             given | {"filters": filters + 0.4 * other, "config": {"far_filters": 1e-9}},
-            ["learned-palm", *blind, "DirectPathWPE"],
+            ["learned-palm", *MODEL, "MeanWithInformed", "DirectPathWPE"],
         ),
-        "unrelated": (given | {"filters": other}, [*FEW, "OrderByTDOA", "DirectPathWPE"]),
+        "unrelated": (given | {"filters": other}, [*MODEL, "OrderByTDOA", "DirectPathWPE"]),
     }

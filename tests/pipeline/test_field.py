@@ -23,7 +23,7 @@ from torchsep.frontend.clocks import Clocks
 from torchsep.pipeline import State, WienerPostFilter
 
 ANGLES = np.array([0.3, 2.0, 4.2])
-NO_VOICES = {"keep": "all", "config": {"voice_share": 1}}  # bursts of noise only resemble speech
+NO_VOICES = {"keep": "all"}  # bursts of noise only resemble speech
 pytestmark = pytest.mark.filterwarnings("error::torchsep.SeparationWarning")
 
 

@@ -16,14 +16,13 @@ from hypothesis import strategies as st
 from scipy.signal import resample_poly
 
 import torchsep
-from tests.pipeline.routes import FIT
 from tests.support import RATE, best_snr, gap, plane_waves, snr, voices
 from torchsep import InputError, Stream
 from torchsep.dsp.correlation import gcc_phat
-from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.noises import impacts
 from torchsep.experiments.scenes import SceneSpec, build_scenes
 from torchsep.files import pcm
+from torchsep.files.wave_format import Samples
 
 ANGLES = np.array([0.3, 2.4, 4.3])
 
@@ -56,24 +55,15 @@ def walk(data, seconds=10):
     return walker + seated.mixture, torch.stack([walker[0], seated.images[0, 0]])
 
 
-def test_a_walker_is_noticed_and_followed_past_another_talker(data):
+def test_a_walker_is_followed_past_another_talker(data):
     mixture, images = walk(data)
     found, still = (
         torchsep.separate(mixture, sample_rate=RATE, n_sources=2, denoise=True, moving=moving)
-        for moving in ("auto", False)
+        for moving in (True, "auto")
     )
     assert "InWindows" in found.stages
     assert "InWindows" not in still.stages
     assert best_snr(images, found.sources) > max(8, best_snr(images, still.sources) + 1)
-
-
-def test_talkers_who_sway_get_the_short_route_and_still_ones_the_long(data):
-    corpora, counts = {"speech": Corpus.scan(data / "speech/train")}, []
-    for sway in (0.05, 0):
-        spec = SceneSpec(2, 4, rate=RATE, mixing="array", spacing=0.1, rt60=0.25, sway=sway)
-        mixture = build_scenes(spec, 1, 1, corpora).mixture[0]
-        counts.append(torchsep.separate(mixture, sample_rate=RATE, n_sources=2).stages.count(FIT))
-    assert counts == [2, 3]
 
 
 def test_a_generated_walker_turns_as_fast_as_asked():
@@ -173,9 +163,9 @@ def test_a_wav_stream_is_read_as_libsndfile_reads_it(kind, subtype):
     header, held = pcm.read_header(pipe := io.BytesIO(file.getvalue()))
     reader = pcm.Reader(pipe, header, held)
     found = np.hstack([reader.read(7) for _ in range(8)])
-    assert (reader.read(7), header.rate) == (None, RATE)
+    assert (reader.read(7), header.form.rate) == (None, RATE)
     np.testing.assert_allclose(found, expected, atol=1e-7)
-    again = pcm.decode(pcm.encode(found, header.format), header.format)
+    again = header.form.samples.decode(pcm.encode(found, header.format))
     np.testing.assert_allclose(again, expected.T.ravel(), atol=1e-7)
 
 
@@ -203,10 +193,10 @@ def test_the_command_writes_while_a_microphone_still_feeds_it(data):
         early = process.stdout.read(2 * 2 * 2 * RATE)
         assert not process.stdin.closed
         answered.set()
-        found = torch.tensor(pcm.decode(early + process.stdout.read(), "s16le")).view(-1, 2).T
+        found = torch.tensor(Samples(2).decode(early + process.stdout.read())).view(-1, 2).T
         feeder.join()
     assert process.returncode == 0
-    assert gap(found, streamed(torch.tensor(pcm.decode(raw, "s16le")).view(-1, 4).T)) < 1e-2
+    assert gap(found, streamed(torch.tensor(Samples(2).decode(raw)).view(-1, 4).T)) < 1e-2
 
 
 def test_the_command_ends_quietly_when_its_reader_leaves():

@@ -1,8 +1,7 @@
-"""Stages of a user's own, the record of those that ran, and the thresholds."""
+"""Stages of a user's own, and the record of those that ran."""
 
 import json
-from dataclasses import fields, replace
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,13 +9,10 @@ import torch
 from torch import nn
 
 import torchsep
-from tests.pipeline.routes import FIT, POST, room, routes
-from tests.support import RATE, gap, mix, voices, write_wav
+from tests.pipeline.routes import ANGLES, MODEL, room, routes
+from tests.support import RATE, best_snr, gap, plane_waves, talker_noise, write_wav
 from torchsep import InputError
-from torchsep.experiments.instruments import play
-from torchsep.experiments.rooms import simulate_room
-from torchsep.pipeline import Config, FastMNMF, State, WienerPostFilter
-from torchsep.pipeline.stages import is_music
+from torchsep.pipeline import FastMNMF, RoomSeparator, WienerPostFilter
 
 
 class Gain(nn.Module):
@@ -45,16 +41,23 @@ def test_a_users_stage_is_a_submodule_that_learns():
     assert layer.double().own_stages[0].gain.dtype == torch.float64
 
 
-def test_the_public_stages_rebuild_a_route():
-    stages = [FastMNMF(192, 7), FastMNMF(384, 10, 0.75), WienerPostFilter(64, 0.5)]
-    mixture, unfiltered = room(3, 2), auto(config={"voice_share": 1})
-    assert gap(auto(stages=stages)(mixture).images, unfiltered(mixture).images) < 1e-6
+def test_the_models_stages_given_as_ones_own_give_the_default():
+    mixture, stages = room(3, 2, 1), RoomSeparator(2, RATE).refinements
+    with torch.no_grad():
+        assert gap(auto(stages=stages)(mixture).images, auto()(mixture).images) < 1e-4
+
+
+def test_the_public_stages_improve_on_the_initialisation():
+    scene = plane_waves(talker_noise(np.random.default_rng(2), 2, 2 * RATE), ANGLES[:2], 3)[0]
+    stages = [FastMNMF(128, 7, restart=True), WienerPostFilter(64, 0.5)]
+    first, found = (auto(stages=x)(scene.mixture).images for x in ([], stages))
+    assert best_snr(scene.images, found) > best_snr(scene.images, first) + 3
 
 
 def test_what_was_asked_for_follows_a_users_stages():
     given = routes()["turns"][0]
     out = auto(stages=[], dereverb=True)(given["mixture"], turns=given["turns"])
-    assert out.stages == ["DropNoises", "TurnGate", "WPEBeamformer"]
+    assert out.stages == ["TurnGate", "Dereverberation"]
 
 
 @pytest.mark.parametrize(
@@ -69,27 +72,32 @@ def test_a_stage_that_returns_something_else_is_named(wrong):
 
 
 def test_each_item_has_its_own_record_in_the_shape_of_the_batch():
-    (music, with_music), speech = routes()["music"], room(2, 2, 3)
-    out = auto()(torch.stack([speech, music["mixture"], speech])[:, None])
-    plain = [FIT, FIT, "LearnedPALM", *POST]
-    assert out.stages == [[plain], [with_music], [plain]]
-    assert gap(out.images[1, 0], auto()(music["mixture"]).images) < 1e-2
+    call, speech = routes()["call"][0]["mixture"], room(2, 2)
+    out = auto()(torch.stack([speech, call, speech])[:, None])
+    assert out.stages == [[MODEL], [[]], [MODEL]]
+    assert gap(out.images[2, 0], auto()(speech).images) < 1e-2
 
 
-@pytest.mark.parametrize("seconds", [2, 30])
-def test_set_reaches_a_threshold_and_the_result_records_it(cli, tmp_path, seconds):
-    path = write_wav(tmp_path / "x.wav", routes()["counted"][0]["mixture"])
-    command = "separate", path, "--sources=auto", f"--chunk-seconds={seconds}", "-o", tmp_path / "o"
-    assert cli(*command, "--set", "config.most_overlap=0", "--set", "config.wpe_iter=1")[0] == 0
+def test_set_reaches_an_option_and_the_result_records_it(cli, tmp_path):
+    path = write_wav(tmp_path / "x.wav", room(2, 2, 1))
+    command = "separate", path, "-o", tmp_path / "o"
+    status, _, said = cli(*command, "--set", "config.most_overlap=0", "--set", "config.wpe_iter=0")
+    assert (status, "config.most_overlap no longer has any effect" in said) == (0, True)
     record = json.loads((tmp_path / "o/result.json").read_text())
-    assert record["options"]["config"] == {"most_overlap": 0, "wpe_iter": 1}
-    assert (FIT in record["stages"]) == (seconds == 30)  # chunks follow the turns
-    assert "config.most_overlap'" in cli(*command, "--set", "config.most_overlp=0")[2]
+    assert record["options"]["config"] == {"most_overlap": 0, "wpe_iter": 0}
+    assert "config.wpe_iter'" in cli(*command, "--set", "config.wpe_itr=0")[2]
 
 
 def test_a_sweep_varies_a_threshold(cli, tmp_path):
     small = "scene.n_sources=2", "scene.seconds=1", "scene.rt60=0", "n_mixtures=1", "blind=true"
-    out = cli("sweep", "-m", "method.config.nmf_bases=2,16", *small, f"out={tmp_path}")[1]
+    out = cli(
+        "sweep",
+        "-m",
+        "method.config.sensor_noise=0.1,0.001",
+        "method.config.loud=3",
+        *small,
+        f"out={tmp_path}",
+    )[1]
     assert "Ran 2 of 2 jobs; 0 failed" in out
     one, other = (json.loads(path.read_text())["rows"] for path in tmp_path.glob("jobs/*.json"))
     assert one[0]["sdr"] != other[0]["sdr"]
@@ -97,27 +105,11 @@ def test_a_sweep_varies_a_threshold(cli, tmp_path):
 
 @pytest.mark.parametrize(
     ("config", "message"),
-    [({"sustaind": 0.3}, "did you mean 'sustained'"), ({"sustained": 2}, "sustained is 2")],
+    [({"wpe_itr": 1}, "did you mean 'wpe_iter'"), ({"least_gain": 2}, "least_gain is 2")],
 )
 def test_a_bad_threshold_is_named(config, message):
     with pytest.raises(InputError, match=message):
         auto(config=config)
-
-
-def test_every_threshold_is_read_somewhere():
-    source = "".join(x.read_text("utf-8") for x in Path(torchsep.__file__).parent.rglob("*.py"))
-    unread = [x.name for x in fields(Config) if f"config.{x.name}" not in source]
-    assert unread == []
-
-
-def test_two_voices_in_a_live_room_are_not_music_and_two_instruments_are(data):
-    rng = np.random.default_rng(2)
-    filters = simulate_room(rng, 16000, 2, rt60=0.6, spacing=0.1, decay_db=45)
-    speech = [voices(data, 2, 6, 16000, first=2 * n) for n in range(20)]
-    music = np.array([play(name, 96000, 16000, rng) for name in ("guitar", "drums")])
-    mixtures = torch.stack([mix(x, filters).mixture for x in (*speech, music)])
-    found = is_music(State.of(mixtures / mixtures.std((1, 2), keepdim=True), 16000))
-    assert found.tolist() == [False] * 20 + [True]
 
 
 def test_fastmnmf_takes_more_sources_than_microphones():

@@ -16,9 +16,7 @@ from torchsep.experiments.noises import impacts, synthesised_noise
 from torchsep.experiments.rooms import random_seating, responses
 from torchsep.metrics import evaluate
 from torchsep.models import weights
-from torchsep.models.speech import SpeechNetwork
-from torchsep.pipeline import State
-from torchsep.pipeline.voices import speech_of
+from torchsep.pipeline import RoomSeparator, State
 
 RATE, SECONDS = 16000, 6
 
@@ -67,7 +65,6 @@ def test_a_loud_noise_takes_no_talkers_place(data, n_mics, n_voices, floor):
 def test_without_denoise_the_images_still_sum_to_the_mixture(data):
     mixture = scene(data, 3, 1, "chainsaw").mixture
     out = separate(mixture, n_sources=1)
-    assert "DropNoises" in out.stages
     assert gap(out.images.sum(0), mixture) < 1e-5
 
 
@@ -110,7 +107,7 @@ def test_a_voice_is_told_from_a_noise_at_any_rate_and_pitch(data, rate, speed):
         for kind in (impacts, synthesised_noise)
     ]
     images = torch.tensor(np.array([x / x.std() for x in (voice, *noises)])).float()[None, :, None]
-    speech = speech_of(SpeechNetwork(), State(images.sum(1), images, rate))
+    speech = RoomSeparator(1, rate).initialise.voice_probability(State(images.sum(1), images, rate))
     assert (speech[0] > 0.5).tolist() == [True, False, False]
 
 
@@ -124,4 +121,4 @@ def test_no_setting_of_torch_changes():
 
 
 def test_the_shipped_weights_are_under_8_mb():
-    assert sum(weights.shipped(name).stat().st_size for name in weights.FORMATS) < 8e6
+    assert sum(path.stat().st_size for path in set(map(weights.shipped, weights.FORMATS))) < 8e6

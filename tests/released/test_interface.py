@@ -45,6 +45,8 @@ def positional(parameters):
 def test_every_name_takes_the_arguments_that_it_took(commit, name):
     for member, before in RELEASES[commit]["names"][name].items():
         now = TODAY["names"][name][member]
+        if name.endswith(".Config") and not member:  # tests/pipeline/test_options.py has these
+            continue
         for key in LEFT_TO_THE_METHOD:
             if now.get(key, ["", ""])[1] == "None" != before.get(key, ["", "None"])[1]:
                 unstated = getattr(torchsep, name.rpartition(".")[2])(sample_rate=RATE)

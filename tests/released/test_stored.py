@@ -60,8 +60,8 @@ def test_a_training_run_goes_on_from_its_checkpoint(cli):
         sample_rate=RATE, weights="training/weights.safetensors", learnable=True
     )
     optimisers, path = trainer._optimisers(model, 0.01), Path("training/checkpoint.safetensors")
-    assert models.resume(path, model, optimisers) == 2
-    models.save(Path("again.safetensors"), model, optimisers, 2)
+    assert models.resume(path, model, model, optimisers) == 2
+    models.save(Path("again.safetensors"), model, model, optimisers, 2)
     torch.testing.assert_close(load_file("again.safetensors"), load_file(path))
 
     for n, voice in enumerate(tone_bursts(np.random.default_rng(1), 3, 16000)):
@@ -110,6 +110,26 @@ def test_a_later_state_dict_gives_the_same_layer_also_when_saved_again(method):
         layer.load_state_dict(state)
         assert gap(separated(layer).detach(), LATER[method]) < 1e-4
         state = layer.state_dict()
+
+
+def test_the_weights_of_the_speech_network_and_the_speaker_encoder():
+    stored = load_file("../9d1153d/expected.safetensors")
+    layer = torchsep.Auto(sample_rate=RATE, weights="../9d1153d/speech/weights.safetensors")
+    track, mixture = (torch.view_as_complex(stored[name]) for name in ("track", "mixture"))
+    (found,) = layer.speech([track], [track], mixture, 15.625, 1)
+    assert gap(torch.view_as_real(found), stored["talker"]) < 1e-4
+    layer = torchsep.Auto(sample_rate=RATE, weights="../9d1153d/speaker.safetensors")
+    assert gap(layer.speaker(stored["bands"]), stored["embeddings"]) < 1e-4
+
+
+def test_a_run_of_the_speech_network_goes_on_under_the_name_auto(cli):
+    for n, voice in enumerate(tone_bursts(np.random.default_rng(1), 3, 16000)):
+        write_wav(Path(f"corpus/{n}.wav"), voice[None])
+    sizes = "network.speech.width=4", "network.speech.depth=2", "network.speech.patch=32"
+    given = "corpus=corpus", "out=../9d1153d/speech", "init=null", "validation_mixtures=1"
+    assert cli("train", "model=auto", *given, *sizes, "steps=2")[0] == 0
+    log = Path("../9d1153d/speech/log.jsonl").read_text().splitlines()
+    assert [json.loads(line)["step"] for line in log] == [1, 2]
 
 
 def test_nor_are_those_of_a_later_sweep(cli, monkeypatch):

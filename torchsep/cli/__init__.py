@@ -60,6 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", SeparationWarning)
+            warnings.filterwarnings("default", r"config\.", DeprecationWarning)
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             return int(args.run(args) or 0)
     except InputError as error:

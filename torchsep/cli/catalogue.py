@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.errors import check_known
+from torchsep.retired import RETIRED
 
 FILE = Path(__file__).with_suffix(".json")
 
@@ -58,6 +59,8 @@ def check(method: str, options: Iterable[str] = ()) -> None:
     known = methods(method)
     check_known("a method", method, known)
     for option in options:
+        if method == "auto" and option.removeprefix("config.") in RETIRED.keys() - {option}:
+            continue
         check_known(f"an option of {method}", option, known[method]["options"] | {"sample_rate": 0})
 
 

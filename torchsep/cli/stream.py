@@ -53,7 +53,10 @@ def run(args: Namespace) -> None:
     stated, held = pcm.read_header(pipe)
     header = _header(stated, args)
     rate, mics = header.form.rate, _chosen(args.channels, header.form.channels)
-    stream, reader = Stream(len(mics), args.sources, rate, **options), pcm.Reader(pipe, header, held)
+    stream, reader = (
+        Stream(len(mics), args.sources, rate, **options),
+        pcm.Reader(pipe, header, held),
+    )
     stream, early, kind = stream.to(device), stream.latency, args.format or header.format
     behind, told = 0.0, False
     print(
@@ -73,9 +76,7 @@ def run(args: Namespace) -> None:
             while (block := reader.read(stream.latency // 3)) is not None:
                 started = time.perf_counter()
                 write(stream(torch.from_numpy(block[mics]).to(device)))
-                behind = max(
-                    0, behind + time.perf_counter() - started - block.shape[1] / rate
-                )
+                behind = max(0, behind + time.perf_counter() - started - block.shape[1] / rate)
                 if behind > _BEHIND_SECONDS and not told:
                     told = True
                     warn(

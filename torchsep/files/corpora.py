@@ -148,7 +148,9 @@ def read_corpus(path: Path) -> list[Entry]:
         spoken = _utterances((s, cut.start) for cut in own for s in cut.supervisions)
         several = tuple(sorted(chosen)) * (len(chosen) > 1)
         spans = tuple(Cut(cut.start, cut.end, _stands_for(cut)) for cut in own)
-        entries[name] = replace(entries[name], chosen=several, utterances=spoken or None, cuts=spans)
+        entries[name] = replace(
+            entries[name], chosen=several, utterances=spoken or None, cuts=spans
+        )
     return list(entries.values())
 
 

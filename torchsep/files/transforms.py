@@ -41,7 +41,9 @@ class DescribedRecording(Recording):
         for rate in later:
             self._source = _Resampler(self._source, self.rate, rate).read
             self.rate, self.length = rate, -(-self.length * rate // self.rate)
-        stated = f"the manifest gives {entry.id} {entry.length:,} samples, but it has {self.length:,}"
+        stated = (
+            f"the manifest gives {entry.id} {entry.length:,} samples, but it has {self.length:,}"
+        )
         if abs(self.length - entry.length) > _TOLERANCE * self.rate:
             raise InputError(f"{stated}; check that it describes these files")
         if self.length < entry.length:

@@ -17,6 +17,7 @@ _DEAD = 1e-9  # of the loudest channel's power
 _BLOCK_SECONDS = 0.1
 _LEAST_BLOCKS = 8
 _MOST_SWING = 0.6  # of the log power from block to block; a talker's is over 1
+_ONE_ARRAY_DB, _UNLIKE_DB = 1.5, 4.5  # the spread of a level around that of the others
 _CLIPPED = 0.015  # of the samples
 _STEADY = 0.8  # of the power of the blocks' means, for it to be an offset
 _LEAST_OFFSET = 1e-4  # of the recording's power
@@ -83,6 +84,23 @@ def live(mixture: Tensor, observed: Tensor, rate: int) -> Tensor:
     coherence = (power(z @ z.mH).mean(1) * ~steady.unsqueeze(1)).amax(-1)
     chance = frame.hop / count.squeeze(-1)
     return alive & ~(steady & (coherence < 2 * chance + 0.01))
+
+
+@torch.no_grad()
+def unlike_the_array(mixture: Tensor, alive: Tensor, rate: int) -> Tensor:
+    """(batch, mic): live channels whose level does not follow that of most others, which agree.
+
+    A device that gates a channel, controls its gain, or loops its loudspeaker back gives these.
+    """
+    size = round(_BLOCK_SECONDS * rate)
+    if mixture.shape[1] < 4 or mixture.shape[-1] < _LEAST_BLOCKS * size:
+        return torch.zeros_like(alive)
+    blocks = mixture.unfold(-1, size, size).var(-1)
+    levels = 10 * (blocks / (blocks.mean(-1, keepdim=True) + 1e-30) + 1e-5).log10()
+    typical = levels.sort(1).values[:, mixture.shape[1] // 2].unsqueeze(1)
+    spread = (levels - typical).std(-1)
+    array = (spread < _ONE_ARRAY_DB).sum(1, keepdim=True) >= max(3, mixture.shape[1] // 2 + 1)
+    return alive & array & (spread > _UNLIKE_DB)
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""The statistics that the grouping network reads. None depends on the level or the array's order."""
+"""The statistics that the grouping network reads. None depends on the level."""
 
 import math
 
@@ -122,7 +122,7 @@ def _bands(model: CACGMM) -> Tensor:
 
 
 def _covariances(model: CACGMM, weights: Tensor) -> Tensor:
-    """(batch, class, entry, bin): how each class differs from white noise. A point source has norm 1."""
+    """(batch, class, entry, bin): each class less white noise. A point source has norm 1."""
     n_mics = model.data.n_mics
     unit = mx.normalised(model.data.covariances(weights + 1e-6, model.directions))
     return mx.pack(unit - mx.identity(unit) * (mx.trace(unit) / n_mics)) / math.sqrt(1 - 1 / n_mics)

@@ -150,7 +150,7 @@ def locate(phases: Phases, count: int, effort: float = 1) -> Tensor:
 def _located(
     cross: Tensor, energies: Tensor, spacing: float, reach: float = 1
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Delays, gains and correlations, from (..., mic, bin) cross-spectra and (..., mic) energies."""
+    """Delays, gains and peaks, from (..., mic, bin) cross-spectra and (..., mic) energies."""
     inverted = torch.real(cross).sum(-1) < _INVERTED * magnitude(cross).sum(-1)
     signs = 1 - 2 * inverted.to(energies)
     delays, heights = correlation_peak(cross * signs.unsqueeze(-1), spacing, reach * MAX_DELAY)

@@ -32,6 +32,10 @@ Step = Callable[[Batch, int], tuple[Batch, Restore]]
 
 DEAD = "dead or only hissing"
 
+_UNLIKE = (
+    "unlike the others in level over time (counting from 0), as a processed channel or the "
+    "loopback of a loudspeaker is; if so, choose the raw microphones with --channels"
+)
 _QUIET_MIC = 0.03  # of the loudest one's energy
 
 
@@ -84,13 +88,20 @@ def _with_gains(result: Separation, gains: Tensor) -> Separation:
 
 def live_channels(batch: Batch, rate: int, ref_mic: int) -> list[tuple[bool, ...]]:
     """For each item, which channels hold sound. It warns of the others."""
-    each = list(map(tuple, channels.live(batch.mixture, batch.observed, rate).tolist()))
-    for row, live in enumerate(each):
-        if faulty := [str(mic) for mic, flag in enumerate(live) if not flag]:
-            which = f"s {', '.join(faulty)} are" if faulty[1:] else f" {faulty[0]} is"
+    alive = channels.live(batch.mixture, batch.observed, rate)
+    flags = torch.stack([alive, channels.unlike_the_array(batch.mixture, alive, rate)], 1).tolist()
+    for row, (live, odd) in enumerate(flags):
+        if not all(live):
             moved = f"; channel {live.index(True)} is the reference instead" * (not live[ref_mic])
-            batch.warn(row, f"channel{which} {DEAD} (counting from 0){moved}")
-    return each
+            batch.warn(row, f"{_named([not x for x in live])} {DEAD} (counting from 0){moved}")
+        if any(odd):
+            batch.warn(row, f"{_named(odd)} {_UNLIKE}")
+    return [tuple(live) for live, _ in flags]
+
+
+def _named(flags: Sequence[bool]) -> str:
+    mics = [str(mic) for mic, flag in enumerate(flags) if flag]
+    return f"channels {', '.join(mics)} are" if mics[1:] else f"channel {mics[0]} is"
 
 
 def warn_if_moved(batch: Batch, ref_mics: Tensor, usual: Tensor, rule: Rule) -> None:

@@ -103,7 +103,7 @@ class GroupingNetwork(nn.Module):
         return Scores(talker, other, voice, edges @ heads[3] + offsets[3])
 
     def speech_logit(self, recording: Tensor) -> Tensor:
-        """(..., feature) statistics of a recording to the (...) logit that somebody speaks in it."""
+        """(..., feature) statistics of a recording to the (...) logit that somebody speaks."""
         like = recording
         hidden = silu(linear(recording, self.recording_in.to(like), self.recording_bias.to(like)))
         return linear(hidden, self.recording_out.to(like)).squeeze(-1) + self.offsets[4].to(like)

@@ -104,6 +104,7 @@ class AutoShape:
 Shape = Architecture | SpeechShape | SpeakerShape | GroupingShape | AutoShape
 SHAPES: dict[str, type[Any]] = {"speech": SpeechShape, "speaker": SpeakerShape, "auto": AutoShape}
 
+_CONSTANT = "_constant_weights"
 _FIELDS = {
     "speech": "speech",
     "grouping": "grouping",
@@ -134,6 +135,17 @@ def write(
     partial = Path(f"{os.fspath(path)}.partial")
     partial.write_bytes(safetensors.torch.save(tensors, metadata))
     partial.replace(path)
+
+
+def write_together(path: str | os.PathLike[str], networks: Mapping[str, Any]) -> None:
+    """Save networks by the fields of `AutoShape`, also those whose weights were made constant."""
+    shape = AutoShape(**{field: network.architecture for field, network in networks.items()})
+    state = {
+        f"{field}.{name}": value
+        for field, network in networks.items()
+        for name, value in (network.state_dict() | _constants(network)).items()
+    }
+    write(path, shape, state, "auto")
 
 
 def read(path: str | Path, method: str = "unrolled") -> tuple[Any, dict[str, Tensor]]:
@@ -209,3 +221,12 @@ def make_constant(module: nn.Module) -> None:
         for name, value in list(part.named_parameters(recurse=False)):
             delattr(part, name)
             part.register_buffer(name, value.detach(), persistent=False)
+            vars(part).setdefault(_CONSTANT, []).append(name)
+
+
+def _constants(module: nn.Module) -> dict[str, Tensor]:
+    return {
+        f"{prefix}.{name}".lstrip("."): part.get_buffer(name)
+        for prefix, part in module.named_modules()
+        for name in vars(part).get(_CONSTANT, ())
+    }

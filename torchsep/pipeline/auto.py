@@ -1,5 +1,6 @@
 """The default method: condition the input, separate it by the model or an early exit, restore."""
 
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -262,6 +263,12 @@ class Auto(Separator):
         return RoomSeparator(
             n_sources, self.sample_rate, networks, keep=self.keep, config=self.config
         )
+
+    def save_weights(self, path: str | os.PathLike[str]) -> None:
+        """Write all networks that can learn as safetensors, for `weights=`."""
+        parts = {"speech": self.speech, "grouping": self.grouping}
+        parts |= {"palm": self.palm.bands, "learned": self.learned}
+        weight_files.write_together(path, parts)
 
     def state_of(self, mixture: Tensor) -> State:
         """The state of (batch, mic, time) before the start."""

@@ -65,7 +65,7 @@ class ImageWPE(Stage):
 
 @dataclass(eq=False)
 class Dereverberation(Stage):
-    """Dry sources: WPE of the mixture, guided by the images, and then `stages` on what it leaves."""
+    """Dry sources: WPE of the mixture, guided by the images, and then `stages` on the result."""
 
     stages: nn.Sequential
 

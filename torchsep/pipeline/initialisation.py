@@ -92,12 +92,10 @@ class Initialisation(Stage):
         clustering = Clustering(state, state.config.wpe_iter)
         count = self.n_sources + state.config.spare_classes
         candidates = Candidates.of(clustering, count, speech, weight)
-        return candidates.sources(
-            state, self.groups(candidates, state.config.least_presence)
-        )
+        return candidates.sources(state, self.groups(candidates, state.config.least_presence))
 
     def speech_mask(self, state: State) -> tuple[Tensor, Tensor]:
-        """The mixture's (batch, 1, bin, frame) speech mask, and (batch, feature) statistics of it."""
+        """The mixture's (batch, 1, bin, frame) speech mask, and its (batch, feature) statistics."""
         frame = state.frame(WINDOW_MS)
         z, spacing = frame(state.mixture), state.sample_rate / frame.size
         mask = self.speech.mixture_mask(z, spacing).mT.contiguous()

@@ -53,7 +53,7 @@ class Networks(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights, for `weights=`."""
-        weight_files.write(path, self.architecture, self.state_dict(), self.name)
+        weight_files.write_together(path, dict(self.named_children()))
 
 
 class RoomSeparator(nn.Module):

@@ -27,21 +27,27 @@ _LIMITS: dict[str, Any] = {
 class Stream(nn.Module):
     """Separates voices as they arrive. It is causal, starts blind, and has no gradients.
 
-    A talker takes the first free output, and keeps it. The voices are as the first microphone
-    hears them. Leading axes are independent streams, and stay as they are until `flush`.
+    A talker takes the first free output, and keeps it. The voices are as the reference
+    microphone hears them. Leading axes are independent streams, and stay as they are until `flush`.
 
     Args:
         n_mics: 1 to 16. Of more than six, an evenly spread few are used. One can only denoise.
         n_sources: Outputs, 1 to 8.
         sample_rate: 8,000 to 48,000 Hz.
         weights: A file from `torchsep train` or `save_weights`; by default the shipped weights.
+        ref_mic: The microphone, from 0, at which the voices are taken.
 
     Attributes:
         latency: Samples by which the output lags; under 200 ms.
     """
 
     def __init__(
-        self, n_mics: int, n_sources: int, sample_rate: int, weights: str | Path | None = None
+        self,
+        n_mics: int,
+        n_sources: int,
+        sample_rate: int,
+        weights: str | Path | None = None,
+        ref_mic: int = 0,
     ) -> None:
         super().__init__()
         given = zip(_LIMITS.items(), (n_mics, n_sources, sample_rate), strict=True)
@@ -51,14 +57,17 @@ class Stream(nn.Module):
             raise InputError(
                 "n_mics is 1, which cannot tell sources apart; set n_sources=1 to denoise"
             )
-        networks = Networks.load(weights)
+        first = option("ref_mic", Annotated[int, Field(ge=0, lt=self.n_mics)]).convert(ref_mic)
+        networks = Networks.load(
+            option("weights", Annotated[str | Path | None, Field()]).convert(weights)
+        )
         self.speech, self.grouping = networks.speech, networks.grouping
         make_constant(self)
         initialise = Initialisation(self.speech, self.grouping, self.n_sources, counting=True)
         self._online = Online(initialise, self.sample_rate, Config())
         self.latency: int = 3 * self._online.hop
         count = min(self.n_mics, Config.most_channels)
-        self._mics = [k * self.n_mics // count for k in range(count)]
+        self._mics = [(first + k * self.n_mics // count) % self.n_mics for k in range(count)]
         # The memory, and the input and output that wait.
         self._held: tuple[Memory, Tensor, Tensor] | None = None
 

@@ -14,6 +14,7 @@ from torchsep.pipeline.initialisation import Keep
 from torchsep.pipeline.state import State
 
 NOBODY = "no source was found: the recording holds only noise, or silence"
+NO_VOICE = "{} of the sources {} no voice, and left silent"
 NOT_FOUND = (
     "{} of the {} sources that were asked for could not be found, so their tracks may hold noise "
     "or a part of another source; try n_sources=auto"
@@ -35,18 +36,19 @@ def summarise(
     doubted = present & ~others & (isinstance(wanted, int) and batch.turns is None)
     doubted &= False if state.presence is None else state.presence < config.least_presence
     moved = (mics != state.ref_mic) & (state.rule is None)
+    limit = min(config.usual_sources, config.most_sources)
     rows = torch.stack([present, others, doubted, moved], 1).sum(2).tolist()
     for row, (count, n_others, n_doubted, n_moved) in enumerate(rows):
-        messages = {
-            FAR_APART: n_moved,
-            NOBODY: counted and not count,
-            AT_THE_LIMIT.format(count): counted
-            and count == min(config.usual_sources, config.most_sources),
-            NOT_FOUND.format(n_doubted, wanted): n_doubted,
-            f"{n_others} of the sources {'are' if n_others > 1 else 'is'} no voice, and left silent": n_others,
-        }
-        for message in filter(messages.get, messages):
-            batch.warn(row, message)
+        doubts = (
+            (n_moved, FAR_APART),
+            (counted and not count, NOBODY),
+            (counted and count == limit, AT_THE_LIMIT.format(limit)),
+            (n_doubted, NOT_FOUND.format(n_doubted, wanted)),
+            (n_others, NO_VOICE.format(n_others, "are" if n_others > 1 else "is")),
+        )
+        for applies, message in doubts:
+            if applies:
+                batch.warn(row, message)
 
     state = replace(state, ref_mics=mics, speech=state.speech * present)
     if counted:

@@ -29,6 +29,7 @@ from torchsep.experiments.sweeps.job import JobSpec, forget_corpora, record_path
 from torchsep.files.paths import make_folder
 from torchsep.options import options_of
 from torchsep.registry import METHODS, load_plugins
+from torchsep.retired import RETIRED
 
 MAX_JOBS = 5000
 
@@ -123,7 +124,10 @@ def _register_groups() -> None:
 
 
 def _last_wins(overrides: list[str]) -> list[str]:
-    return list({key_of(override): override for override in overrides}.values())
+    latest = {key_of(override): override for override in overrides}
+    # The method's node has only today's fields, so one of an earlier release must be added to it.
+    retired = {f"method.config.{name}" for name in RETIRED}
+    return [f"++{x.lstrip('+')}" if key in retired else x for key, x in latest.items()]
 
 
 def _expand(overrides: list[str], loader: ConfigLoaderImpl) -> list[list[str]]:

@@ -104,7 +104,7 @@ class SimulatedRoom:
         return self._rendered(self.mics.mean(0) + images, rng.normal(size=600), 0.25)[None]
 
     def _seats(self, count: int, rng: Generator) -> np.ndarray:
-        """The best of a few draws by the least angle between two, so that most can be told apart."""
+        """The best of a few draws by the least angle between two seats."""
         centre = self.mics.mean(0)
         seats = rng.uniform((0.4, 0.4, 1), (*(self.size[:2] - 0.4), 1.8), (600, 3))
         reach = np.linalg.norm(seats - centre, axis=1)
@@ -139,10 +139,12 @@ class SimulatedRoom:
         hz = np.linspace(0, self.rate / 2, each.shape[-1] // 2 + 1, dtype=np.float32)
         high = irfft(rfft(each) * (hz / (hz + rng.uniform(1000, 5000))))
         times = np.arange(each.shape[-1], dtype=np.float32) / self.rate
-        return np.asarray(each + high * (np.exp(-times * rng.uniform(0, 8) / max(self.rt60, 0.15)) - 1))
+        return np.asarray(
+            each + high * (np.exp(-times * rng.uniform(0, 8) / max(self.rt60, 0.15)) - 1)
+        )
 
     def _rendered(self, images: np.ndarray, gains: np.ndarray, seconds: float) -> np.ndarray:
-        """(image, 3) positions and their gains to (mic, tap), by linear interpolation on a fine grid."""
+        """(image, 3) positions and their gains to (mic, tap), by way of a finer grid."""
         taps = 2 * next_fast_len(int(seconds * self.rate / 2), real=True)
         fine, rays = taps * _OVERSAMPLING, images - self.mics[:, None]
         reach = np.sqrt(np.einsum("mik,mik->mi", rays, rays)) + 0.05

@@ -94,7 +94,9 @@ class Scenes:
         )
         parts = np.concatenate([sources, noises, level * diffuse[None]])
         if count == 1 and rng.random() < 0.1:  # mono that was saved as stereo, or a dead channel
-            parts = parts[:, :1] * np.where(np.arange(n_mics) > 0, rng.choice((1, 1, 0)), 1)[:, None]
+            parts = (
+                parts[:, :1] * np.where(np.arange(n_mics) > 0, rng.choice((1, 1, 0)), 1)[:, None]
+            )
         parts = _band_limited(parts * 10 ** rng.normal(0, 0.05, (parts.shape[1], 1)), rng)
         signals = torch.from_numpy((parts / parts.sum(0).std()).astype(np.float32))
         images, others, _ = signals.split([len(sources), len(noises), 1])
@@ -127,7 +129,10 @@ class Scenes:
         """Instruments that play together, or other sounds."""
         beat, key, names = rng.uniform(0.25, 0.7), rng.uniform(-6, 6), list(INSTRUMENTS)[1:]
         if (kind := rng.random()) < 0.5:
-            sounds = (self._noise(length, rng) if kind < 0.25 else bursts(length, RATE, rng) for _ in range(count))
+            sounds = (
+                self._noise(length, rng) if kind < 0.25 else bursts(length, RATE, rng)
+                for _ in range(count)
+            )
             return [x * _turn(length, 0.2, rng) for x in sounds]
         parts = (play(rng.choice(names), length, RATE, rng, beat, key) for _ in range(count))
         return [coloured(x, 3, rng) for x in parts]

@@ -97,7 +97,9 @@ def _padded(path: Path, chunk: bytes) -> WaveFormat | None:
 
 
 def _wave64(path: Path, data: mmap.mmap) -> Span:
-    place, start = (data.find(name + b"\xf3\xac\xd3\x11", 40, 1 << 20) for name in (b"fmt ", b"data"))
+    place, start = (
+        data.find(name + b"\xf3\xac\xd3\x11", 40, 1 << 20) for name in (b"fmt ", b"data")
+    )
     chunk = data[place + 24 : place + 64] if 0 <= place < start else b""
     if chunk and (padded := _padded(path, chunk)):
         _need(data, stop := start + int.from_bytes(data[start + 16 : start + 24], "little"))
