@@ -105,11 +105,16 @@ def test_fastfca_raises_its_likelihood_and_gives_the_wiener_estimate():
     scene = toy_scene(3, 2, length=6000, dtype=torch.float64)
     stft = State.of(scene.mixture[None] / scene.mixture.std(), RATE).stft(32, least=3)
     images = scene.images[None] / scene.mixture.std()
-    model = fca.start_from_masks(stft.data, stft.masks(images), torch.ones(1, 2, dtype=torch.bool))
+    model = fca.start_from_masks(
+        stft.data,
+        stft.masks(images),
+        torch.ones(1, 2, dtype=torch.bool),
+        images.new_tensor([[1, 0]]),
+    )
     x, costs = stft.data.x[0].permute(1, 2, 0)[..., None].numpy(), []
     for _ in range(4):
         model = fca.step(stft.data, model)
-        mixing, gains, psds = (t[0].numpy() for t in model[1:])
+        mixing, gains, psds = (t[0].numpy() for t in (*model[1:3], model.psds()))
         each = np.einsum("aof,fok,fkt,bof->kftab", mixing, gains, psds, mixing.conj())
         total = each.sum(0) + 1e-7 * np.einsum("aof,bof->fab", mixing, mixing.conj())[:, None]
         solved = np.linalg.solve(total, x)

@@ -1,11 +1,14 @@
 """FastFCA (Ito and Nakatani 2018): full-rank spatial covariances that are jointly diagonalisable.
 
 In each bin, one demixing matrix makes the covariances of all classes diagonal. The classes are the
-sources, the noise that they leave, and stationary noise. The paper's PSDs are free at every point;
-here their updates are smoothed over frequency, which keeps each source in its place.
+sources, the noise that they leave, and stationary noise. The paper's PSDs are free at every point.
+Here a voice's updates are smoothed over frequency, which keeps the harmonics that the speech network
+found. Any other sound has NMF as its source model, as in FastMNMF (Sekiguchi et al. 2020).
 """
 
-from collections.abc import Iterator
+from __future__ import annotations  # the compiler cannot evaluate those of inner functions
+
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,12 +18,13 @@ from torch.nn.functional import pad
 from torchsep.algebra import product, scale, sliding_mean
 from torchsep.dsp.matrices import identity
 from torchsep.dsp.stft import WhitenedSTFT
-from torchsep.models import iva
+from torchsep.models import iva, nmf
 from torchsep.solvers.loop import State
 
 _PROJECTIONS, _GAIN_UPDATES = 3, 2
 _EXPONENT = 0.8  # of the multiplicative updates; 0.5 would ensure descent, but slowly
 _SMOOTHED_BINS = 9
+_BASES, _NMF_ITERATIONS = 16, 6
 _FIRST_GAINS = 0.02, 0.1, 0.01  # of a source on the outputs of others, and of the two noises
 
 
@@ -30,19 +34,33 @@ class Model(NamedTuple):
     Attributes:
         demixing: Complex (batch, output, mic, bin), and `mixing` its inverse.
         gains: (batch, bin, output, class): the diagonals of the spatial covariances.
-        psds: (batch, bin, class, frame).
+        free: (batch, class, bin, frame): the PSDs of voices. Stationary noise has no row.
+        bases: (batch, class, bin, basis), and `activations` (batch, class, basis, frame).
+        voices: (batch, class, 1, 1): the weight of `free` against the NMF.
     """
 
     demixing: Tensor
     mixing: Tensor
     gains: Tensor
-    psds: Tensor
+    free: Tensor
+    bases: Tensor
+    activations: Tensor
+    voices: Tensor
+
+    def psds(self) -> Tensor:
+        """(batch, bin, class, frame)."""
+        return _blended(product(self.bases, self.activations), self.free, self.voices)
 
 
-def start_from_masks(data: WhitenedSTFT, masks: Tensor, present: Tensor) -> Model:
+def _blended(low_rank: Tensor, free: Tensor, voices: Tensor) -> Tensor:
+    return pad(torch.lerp(low_rank, free, voices).transpose(1, 2), (0, 0, 0, 1), value=1)
+
+
+def start_from_masks(data: WhitenedSTFT, masks: Tensor, present: Tensor, voices: Tensor) -> Model:
     """From (batch, source + 1, bin, frame) masks, the last of which is the noise's.
 
     A source that is false in (batch, source) `present` takes no part, so items can be padded.
+    `voices`, in the same shape, says from 0 to 1 whether each is a voice.
     """
     n_sources, n_outputs = present.shape[1], data.n_mics
     inverses = iva.precisions(data, (1 - masks[:, : min(n_sources, n_outputs)]).square() + 1e-6)
@@ -50,13 +68,22 @@ def start_from_masks(data: WhitenedSTFT, masks: Tensor, present: Tensor) -> Mode
     demixing, mixing = iva.no_demixing(data)
     for _ in range(_PROJECTIONS):
         demixing, mixing, _ = iva.rescale(*iva.project(demixing, mixing, inverses))
-    psds = (masks * iva.output_powers(data, demixing).mean(1, keepdim=True)).transpose(1, 2)
-    psds = psds / (psds.mean(-1, keepdim=True) + 1e-9) + 0.01
+    free = masks * iva.output_powers(data, demixing).mean(1, keepdim=True)
+    free = free / (free.mean(-1, keepdim=True) + 1e-9) + 0.01
+    # The noise is modelled as freely as the voices that it was told from.
+    voices = torch.cat([voices, (voices * present).amax(1, keepdim=True)], 1)[..., None, None]
     crosstalk, noise, stationary = _FIRST_GAINS
     own = torch.eye(n_outputs, n_sources, device=masks.device, dtype=masks.dtype) + crosstalk
     gains = pad(pad(own * present[:, None, None], (0, 1), value=noise), (0, 1), value=stationary)
-    psds = pad(psds, (0, 0, 0, 1), value=1)
-    return Model(demixing, mixing, gains.repeat(1, data.n_bins, 1, 1), psds)
+    gains = gains.repeat(1, data.n_bins, 1, 1)
+    return Model(demixing, mixing, gains, free, *_factorised(free), voices)
+
+
+def _factorised(psds: Tensor) -> State:
+    """Bases and activations of (batch, class, bin, frame), from one band for each basis."""
+    bases = nmf.band_shapes(psds.shape[2], _BASES, psds).expand(*psds.shape[:2], -1, -1)
+    activations = product(bases.mT, psds) / bases.sum(2).unsqueeze(-1)
+    return nmf.fit(psds, (bases, activations), _NMF_ITERATIONS, long=True)
 
 
 def _precision(gains: Tensor, psds: Tensor) -> Tensor:
@@ -70,27 +97,34 @@ def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def step(data: WhitenedSTFT, state: State) -> Model:
     """One iteration: the gains, the PSDs, and then the demixing by iterative projection."""
-    demixing, mixing, gains, psds = state
-    powers = iva.output_powers(data, demixing).transpose(1, 2)
+    demixing, mixing, gains, free, bases, activations, voices = state
+    powers, psds = iva.output_powers(data, demixing).transpose(1, 2), Model(*state).psds()
 
-    def gradient_parts() -> tuple[Tensor, Tensor]:
+    def of_outputs(psds: Tensor) -> tuple[Tensor, Tensor]:
+        """The negative and the positive part of the cost's gradient."""
         precision = _precision(gains, psds)
         return powers * precision * precision, precision
 
+    def of_classes(psds: Tensor) -> list[Tensor]:
+        return [product(gains[..., :-1].mT, x).transpose(1, 2) for x in of_outputs(psds)]
+
+    def of_factors(low_rank: Tensor, chain: nmf.Chain) -> tuple[Tensor, Tensor]:
+        negative, positive = of_classes(_blended(low_rank, free, voices))
+        return chain(negative) + 1e-9, chain(positive) + 1e-9
+
     for _ in range(_GAIN_UPDATES):
-        gains = gains * _ratio(*(product(x, psds.mT) for x in gradient_parts()))
-    varying, stationary = psds.tensor_split([-1], 2)
-    rows = gains[..., :-1].mT
-    parts = (sliding_mean(varying * product(rows, x), _SMOOTHED_BINS, 1) for x in gradient_parts())
-    psds = torch.cat([varying * _ratio(*parts), stationary], 2)
-    inverses = iva.precisions(data, _precision(gains, psds).transpose(1, 2))
+        gains = gains * _ratio(*(product(x, psds.mT) for x in of_outputs(psds)))
+    free = free * _ratio(*(sliding_mean(free * x, _SMOOTHED_BINS, 2) for x in of_classes(psds)))
+    bases, activations = nmf.update_factors(bases, activations, of_factors, long=True)
+    precision = _precision(gains, _blended(product(bases, activations), free, voices))
+    inverses = iva.precisions(data, precision.transpose(1, 2))
     demixing, mixing, before = iva.rescale(*iva.project(demixing, mixing, inverses))
-    return Model(demixing, mixing, gains / before.transpose(1, 2), psds)
+    return Model(demixing, mixing, gains / before.transpose(1, 2), free, bases, activations, voices)
 
 
 def wiener_images(data: WhitenedSTFT, state: State, colour: Tensor) -> Iterator[Tensor]:
     """Each source's (batch, mic, bin, frame) image, given `ReducedSTFT.colour`."""
-    demixing, mixing, gains, psds = state
+    (demixing, mixing, gains, *_), psds = state, Model(*state).psds()
     outputs = demixing.permute(0, 3, 1, 2) @ data.x.transpose(1, 2)
     outputs, back = scale(outputs, _precision(gains, psds)), colour @ mixing.permute(0, 3, 1, 2)
     for gain, psd in zip(gains.unbind(3)[:-2], psds.unbind(2)[:-2], strict=True):

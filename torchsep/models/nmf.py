@@ -33,7 +33,7 @@ def random_factors(
 
 def factorise(data: WhitenedSTFT, powers: Tensor, n_bases: int, seed: int) -> State:
     """Bases and activations that fit (batch, source, bin, frame) powers, from random ones."""
-    return _fit(powers, random_factors(data, powers.shape[1], n_bases, seed), 20, long=False)
+    return fit(powers, random_factors(data, powers.shape[1], n_bases, seed), 20, long=False)
 
 
 def banded_factors(data: WhitenedSTFT, powers: Tensor, n_bases: int, seed: int) -> State:
@@ -42,12 +42,18 @@ def banded_factors(data: WhitenedSTFT, powers: Tensor, n_bases: int, seed: int) 
     Random bases all start alike, and take many iterations to span the range of speech.
     """
     bases, activations = random_factors(data, powers.shape[1], n_bases, seed)
-    places = torch.linspace(0, 1, data.n_bins, **alike(powers)).unsqueeze(1) ** 0.6 * n_bases
-    bands = (-(places - 0.5 - torch.arange(n_bases, **alike(powers))).square() / 2).exp() + 0.01
-    return _fit(powers, (bases * bands, activations), 8, long=True)
+    bands = band_shapes(data.n_bins, n_bases, powers)
+    return fit(powers, (bases * bands, activations), 8, long=True)
 
 
-def _fit(powers: Tensor, start: State, n_iter: int, long: bool) -> State:
+def band_shapes(n_bins: int, n_bands: int, like: Tensor) -> Tensor:
+    """(bin, band) bell curves, which are narrower at low frequencies."""
+    places = torch.linspace(0, 1, n_bins, **alike(like)).unsqueeze(1) ** 0.6 * n_bands
+    return (-(places - 0.5 - torch.arange(n_bands, **alike(like))).square() / 2).exp() + 0.01
+
+
+def fit(powers: Tensor, start: State, n_iter: int, long: bool) -> State:
+    """Bases and activations that fit (batch, source, bin, frame) powers, from those of `start`."""
     gradient = partial(itakura_saito, powers)
     return unroll(lambda x: update_factors(x[0], x[1], gradient, long), start, n_iter).state
 

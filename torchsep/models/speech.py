@@ -26,6 +26,7 @@ _N_BANDS = _FINE_BANDS + _COARSE_BANDS
 _N_FEATURES, _N_CONTEXT_FEATURES = 4, 4
 _DILATIONS = (1, 2, 4, 8)  # frames
 _FULL_BAND_CHANNELS = 6
+_FIRST_ERROR = 3e-3
 
 
 class _Context(nn.Module):
@@ -44,6 +45,7 @@ class _Context(nn.Module):
         self.embedding = zeros(width, _N_CONTEXT_FEATURES * shape.patch)
         self.pass_biases = zeros(N_PASSES, shape.depth + 1, width)
         self.pass_offsets = zeros(N_PASSES, 3)
+        self.errors = zeros(N_PASSES)
         self.blend = zeros(shape.patch, width)
         self.across_sources = nn.ParameterList(zeros(width, width) for _ in blocks)
         self.across_time = nn.ParameterList(zeros(width, width) for _ in blocks)
@@ -125,6 +127,10 @@ class SpeechNetwork(nn.Module):
         for track, before, mask in zip(tracks, previous, masks, strict=True):
             a, b, c = mask.split(1, 1)
             yield (track * ((a - b) * (1 - c))).add_(before * ((a - b) * c)).add_(mixture * b)
+
+    def expected_error(self, index: int) -> Tensor:
+        """The share of a track's energy by which that pass changes even a perfect one."""
+        return _FIRST_ERROR * (10 * self.context.errors[index]).exp()
 
     def mixture_mask(self, mixture: Tensor, spacing: float) -> Tensor:
         """The (batch, 1, frame, bin) mask that keeps all speech of (batch, mic, frame, bin)."""

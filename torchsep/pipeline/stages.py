@@ -72,7 +72,9 @@ class FastFCA(Stage):
             return state
         noise = state.mixture.new_full((1,), state.config.sensor_noise)
         stft = state.stft(self.window_ms, least=self.least_channels, noise=noise)
-        start = fca.start_from_masks(stft.data, stft.masks(state.images), state.present)
+        start = fca.start_from_masks(
+            stft.data, stft.masks(state.images), state.present, _voices(state)
+        )
         model = unroll(partial(fca.step, stft.data), start, self.n_iter, **state.loop).state
         return replace(state, images=stft.images(fca.wiener_images(stft.data, model, stft.colour)))
 
@@ -96,14 +98,24 @@ class SpeechFilter(Stage):
             previous = [frame(x) for x in state.filtered.unbind(1)]
         given = frame(state.mixture), state.sample_rate / frame.size, self.index
         voices = torch.stack([frame.adjoint(z) for z in self.network(tracks, previous, *given)], 1)
-        gate = state.present * (1 if state.speech is None else _sharpened(state.speech))
-        images = torch.lerp(state.images, voices, gate.to(voices)[..., None, None])
+        gate = state.present * _voices(state)
+        error = self.network.expected_error(self.index).to(voices)
+        change = _beyond_error(voices - state.images, state.images, error)
+        images = torch.addcmul(state.images, change, gate[..., None, None])
         return replace(state, images=images, filtered=images)
 
 
-def _sharpened(probability: Tensor) -> Tensor:
-    """With its odds squared, so that a slight doubt lets no noise through."""
-    return probability.square() / (probability.square() + (1 - probability).square())
+def _beyond_error(change: Tensor, images: Tensor, error: Tensor | float) -> Tensor:
+    """The change, shrunk where it is no larger than the `error` that a network makes by itself."""
+    gap, energy = (x.square().sum((2, 3), keepdim=True) for x in (change, images))
+    return change * (gap / (gap + error * energy + 1e-12))
+
+
+def _voices(state: State) -> Tensor:
+    """(batch, source): how far each is treated as a voice. The odds of that are squared."""
+    if state.speech is None:
+        return state.images.new_ones(state.images.shape[:2])
+    return state.speech.square() / (state.speech.square() + (1 - state.speech).square())
 
 
 @dataclass(eq=False)
@@ -140,7 +152,4 @@ class LearnedPALM(Stage):
             below = 1 - ((hz - top) / OVERLAP_HZ).clamp(0, 1)
             change = irfft(rfft(change, norm="ortho") * below, length, norm="ortho")
         images, change = state.images, change[:, :-1, :, lead:] * heard.unsqueeze(1)
-        # Images that it hardly changes were already better than its masks can be.
-        gap, energy = (x.square().sum((2, 3), keepdim=True) for x in (change, images))
-        share = gap / (gap + _PALM_ERROR * energy + 1e-12)
-        return replace(state, images=torch.addcmul(images, change, share))
+        return replace(state, images=images + _beyond_error(change, images, _PALM_ERROR))
