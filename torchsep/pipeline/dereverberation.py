@@ -55,10 +55,16 @@ def _in_blocks(x: Tensor, hop: int, rate: int) -> Tensor:
     return torch.cat(blocks, -1)
 
 
-def wpe(signals: Tensor, rate: int, n_iter: int = 2, dry: Tensor | None = None) -> Tensor:
+def wpe(
+    signals: Tensor,
+    rate: int,
+    n_iter: int = 2,
+    dry: Tensor | None = None,
+    regressors: int = _WPE_REGRESSORS,
+) -> Tensor:
     """WPE of (..., mic, time). `dry`, (..., source, time), is a guess at the result."""
     frame, n_mics = _frame(signals, rate), signals.shape[-2]
-    taps = min(_taps(n_mics), frame.n_frames // (8 * n_mics))
+    taps = min(_taps(n_mics, regressors), frame.n_frames // (8 * n_mics))
     if taps == 0:  # so few frames would predict one another by chance
         return signals
     powers = None if dry is None else power(frame(dry)).sum(-3, keepdim=True)
@@ -71,8 +77,8 @@ def _frame(signals: Tensor, rate: int) -> GaborFrame:
     return gabor_frame(signals, rate, _WPE_MS, 0.75)
 
 
-def _taps(n_mics: int) -> int:
-    return min(20, max(2, _WPE_REGRESSORS // max(n_mics, 3)))
+def _taps(n_mics: int, regressors: int = _WPE_REGRESSORS) -> int:
+    return min(20, max(2, regressors // max(n_mics, 3)))
 
 
 class RunningWPE:

@@ -60,7 +60,7 @@ class RoomSeparator(nn.Module):
     """Blind separation and denoising as one unrolled network, for any array and any room.
 
     A cACGMM gives first images. Then the speech network, a source model, alternates with spatial
-    models whose windows grow, since long windows hold more of the reverberation. Every item of a
+    models: first a narrowband one, and then learned PALM, which models the reverberation. Every item of a
     batch runs the same operations, and nothing is read back from the device.
 
     Args:
@@ -94,7 +94,7 @@ class RoomSeparator(nn.Module):
         self.sample_rate = option("sample_rate", SampleRate).convert(sample_rate)
         self.config, self.checkpoint = config or Config(), checkpoint
         self.networks = weights if isinstance(weights, Networks) else Networks.load(weights)
-        speech, counting = self.networks.speech, self.n_sources == "auto"
+        speech, palm, counting = self.networks.speech, self.networks.palm, self.n_sources == "auto"
         most = min(self.config.usual_sources, self.config.most_sources)
         count = most if counting else self.n_sources
         keep, channels = option("keep", Keep).convert(keep), 4 if counting else count + 1
@@ -102,11 +102,11 @@ class RoomSeparator(nn.Module):
         self.stages = nn.ModuleList(
             [
                 SpeechFilter(speech, 1),
-                FastFCA(128, 3, channels),
+                FastFCA(128, 4, channels),
                 SpeechFilter(speech, 2),
-                FastFCA(256, 3, channels),
+                LearnedPALM(palm, (4, 2)),
                 SpeechFilter(speech, 3),
-                LearnedPALM(self.networks.palm, (4, 2)),
+                LearnedPALM(palm, (6,)),
             ]
         )
         self.post_filter = SpeechFilter(speech, 4)

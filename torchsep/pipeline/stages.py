@@ -25,6 +25,7 @@ from torchsep.solvers import unroll
 
 RIR_SECONDS = 0.33  # of the responses that learned PALM estimates blind
 
+_DRY_MICS, _REGRESSORS = 3, 18  # a larger WPE costs as much as the rounds, and gains nothing
 _PALM_ERROR = 4e-3  # of an image's energy: what learned PALM makes of a perfect start
 
 
@@ -145,7 +146,8 @@ class LearnedPALM(Stage):
             circle = replace(circle, response=rfft(target)).band(0, 2 * (top + OVERLAP_HZ))
             wet = circle.cut(wet)
         skipped = lead * circle.length // length
-        dry = pad(wpe(wet[..., skipped:], round(circle.rate), n_iter=1).select(2, 0), (skipped, 0))
+        dry = wpe(wet[:, :, :_DRY_MICS, skipped:], round(circle.rate), 1, regressors=_REGRESSORS)
+        dry = pad(dry.select(2, 0), (skipped, 0))
         change = self.network(circle.estimate_rirs(wet, dry), self.rounds, **state.loop)[1] - wet
         if top < math.inf:
             hz = frequencies(circle.length, circle.rate, mixture)

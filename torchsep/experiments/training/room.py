@@ -29,6 +29,7 @@ _WORST_DB = 15  # a talker who is this much worse than another counts e times as
 _COMPRESSED = 0.3  # the weight of the SDR of compressed spectra, which is nearer to what we hear
 _LEAST_OVERLAP = 0.04  # between a class and the source that it represents
 _COUNTED, _UNWEIGHTED = 0.2, 0.06  # shares of scenes with the classes of counting; with no prior
+_FEATURE_NOISE = 0.3  # keeps the network from learning its examples by heart
 _REPLAYED, _MOST_KEPT = 64, 20000  # scenes
 
 
@@ -96,6 +97,9 @@ class RoomScorer(nn.Module):
         total = network.heads.new_zeros(())
         for kind, stored in self.replay.sample(rng).items():
             batch = {name: x.to(total) for name, x in stored.items()}
+            for name in sorted(batch.keys() & {"features", "classes", "pairs"}):
+                noise = rng.standard_normal(batch[name].shape, np.float32)
+                batch[name] = batch[name] + _FEATURE_NOISE * torch.from_numpy(noise).to(total)
             if kind == "recordings":
                 logits = network.speech_logit(batch["features"])
                 total = total + cross_entropy(logits, batch["spoken"], reduction="sum")

@@ -67,23 +67,21 @@ def _optimisers(model: models.Model, rate: float) -> list[torch.optim.Optimizer]
     """Muon for the hidden matrices, which it trains much faster, and Adam for the rest."""
     if isinstance(model, SpeakerEncoder):  # so small that Muon would take most of the time
         return [torch.optim.AdamW(model.parameters(), rate, weight_decay=0.1)]
-    if isinstance(model, SpeechNetwork | Networks):
-        speech = _speech_network(model)
-        context = speech.context
-        hidden = [*speech.kernels, *speech.full_bands, speech.embedding, context.embedding]
+    if isinstance(model, Networks):
+        grouping = torch.optim.AdamW(model.grouping.parameters(), 2 * rate, weight_decay=0.2)
+        return [*_optimisers(model.speech, rate), grouping]
+    if isinstance(model, SpeechNetwork):
+        context = model.context
+        hidden = [*model.kernels, *model.full_bands, model.embedding, context.embedding]
         hidden += [*context.across_sources, *context.across_time]
     else:
         networks = model.low.network, model.high.network
         hidden = [matrix for n in networks for matrix in (*n.kernels, n.across, n.feature_in)]
-    rest = [p for p in model.parameters() if p.requires_grad and all(p is not x for x in hidden)]
+    rest = [p for p in model.parameters() if all(p is not matrix for matrix in hidden)]
     return [
         torch.optim.Muon(hidden, 1.5 * rate, weight_decay=0.02, momentum=0.9),
         torch.optim.Adam(rest, rate / 2, betas=(0.9, 0.99)),
     ]
-
-
-def _speech_network(model: SpeechNetwork | Networks) -> SpeechNetwork:
-    return model.speech if isinstance(model, Networks) else model
 
 
 def _examples(s: Training, voices: Corpus, part: int) -> Examples | Scenes | SpeakerExamples:
@@ -137,8 +135,9 @@ def train(
         device, rank, size = ranks.device, ranks.rank, ranks.size
         model, scorer = models.create(s.model, _shape(s), s.init, s.init_high)
         scorer.to(device)
-        if isinstance(model, SpeechNetwork | Networks):
-            _speech_network(model).bfloat16 = s.bfloat16
+        for part in model.modules():
+            if isinstance(part, SpeechNetwork):
+                part.bfloat16 = s.bfloat16
         optimisers = _optimisers(model, s.learning_rate)
         peaks = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
         out.mkdir(parents=True, exist_ok=True)
