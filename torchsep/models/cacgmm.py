@@ -1,14 +1,15 @@
 """The complex angular central Gaussian mixture model, cACGMM (Ito, Araki and Nakatani 2016).
 
 Masks are (batch, class, bin, frame), and the last class is noise. The classes' priors vary in time
-but are shared by all bins, which solves the permutation problem.
+but are shared by all bins, which solves the permutation problem. Their spatial covariances may vary
+in time too, for sources that move.
 """
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
-from torchsep.algebra import power, sliding_mean
+from torchsep.algebra import power, product, sliding_mean
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.stft import WhitenedSTFT
@@ -17,6 +18,9 @@ from torchsep.solvers.loop import State, unroll
 _RIDGE = 1e-3
 _LOCAL = 0.5
 _GATE = 2.0
+_BLOCK_SECONDS, _MEMORY_SECONDS = 0.5, 0.8
+_OWN_BLOCK = 0.03  # a block that attended to itself would only confirm its own masks
+_SIMILAR_BLOCK = 0.2  # the most attention that spatial similarity adds to nearness in time
 
 
 class CACGMM:
@@ -58,12 +62,15 @@ class CACGMM:
         allowed: Tensor | None = None,
         local: float = _LOCAL,
         known: Tensor | None = None,
+        time_varying: bool = False,
     ) -> Tensor:
         """EM from `masks`. `allowed`, (batch, class, 1, frame), is 0 where a class is silent.
 
         The share `local` of each prior comes from the neighbouring bins, and the rest from all.
-        `known` holds `statistics` from other frames, which the covariances then lean on.
+        `known` holds `statistics` from other frames, which the covariances then lean on. With
+        `time_varying`, each half second has its own covariances.
         """
+        blocks = _Blocks(self.directions, self.spacing) if time_varying else None
         bias = pad(self.gate, (0, 0, 0, 0, masks.shape[1] - 1, 0))
         if allowed is not None:
             bias, masks = bias + (allowed + 1e-20).log(), masks * allowed
@@ -73,11 +80,12 @@ class CACGMM:
             prior = self.activity(masks)
             if local:
                 prior = torch.lerp(prior, sliding_mean(masks, self.band, 2), local)
-            if known is None:
-                scatter = self.data.covariances(masks / forms, self.directions)
+            if blocks is not None:
+                densities, forms = blocks.log_densities(masks / forms)
             else:
-                scatter = known + self._scatter(masks, masks / forms)
-            densities, forms = log_densities(self.data, self.directions, mx.normalised(scatter))
+                scatter = self._scatter(masks, masks / forms)
+                scatter = mx.normalised(scatter if known is None else known + scatter)
+                densities, forms = log_densities(self.data, self.directions, scatter)
             return posteriors(densities.add_((prior + 1e-3).log()).add_(bias)), forms
 
         return unroll(step, (masks, torch.ones_like(masks)), n_iter).estimate
@@ -104,6 +112,54 @@ class CACGMM:
     def _scatter(self, masks: Tensor, weights: Tensor) -> Tensor:
         frames = masks.sum(-1).unflatten(1, (-1, 1, 1))
         return mx.normalised(self.data.covariances(weights, self.directions)) * frames
+
+
+class _Blocks:
+    """Spatial covariances that vary in time, by attention between blocks of frames.
+
+    A block's covariance is a weighted sum over the blocks that are near in time or spatially
+    similar (Ochiai et al. 2023; Fujimura and Scheibler 2023). The first follow a talker who walks.
+    The second serve one who stands still or comes back. Unlike in those papers, the attention has
+    no learned weights.
+    """
+
+    def __init__(self, directions: Tensor, spacing: float) -> None:
+        self.n_frames, self.size = directions.shape[-1], max(1, round(2 * spacing * _BLOCK_SECONDS))
+        self.n_mics = round(directions.shape[2] ** 0.5)
+        self.directions = self._split(directions)
+        like = {"device": directions.device, "dtype": directions.dtype}
+        times = _BLOCK_SECONDS * torch.arange(self.directions.shape[2], **like)
+        gaps = (times.unsqueeze(1) - times).abs()
+        self.others = torch.where(gaps > 0, 1, _OWN_BLOCK).to(gaps)
+        self.nearness = (-gaps / _MEMORY_SECONDS).clamp_min(-12).exp()
+        self.eye = torch.eye(self.n_mics, **like).flatten()
+
+    def log_densities(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """As the function of that name, for (batch, class, bin, frame) weights of the points."""
+        sums = product(self._split(weights.transpose(1, 2)), self.directions.mT).transpose(1, 3)
+        sums, white = sums.contiguous(), self.eye / self.n_mics  # (batch, class, block, bin, entry)
+        directional = (sums - white * (sums @ self.eye).unsqueeze(-1)).flatten(3)
+        keys = normalize(self.nearness @ normalize(directional, dim=-1), dim=-1)
+        similarity = (keys @ keys.mT).clamp_min(0) ** 4
+        attention = (self.nearness + _SIMILAR_BLOCK * similarity) * self.others
+        packed = (attention @ sums.flatten(3)).view_as(sums)
+        packed = packed / ((packed @ self.eye).unsqueeze(-1) + 1e-12) + _RIDGE * white
+        precisions, logdet = mx.inverse_and_logdet(mx.unpack(packed.mT.contiguous()))
+        rows = mx.pack(precisions).permute(0, 4, 2, 1, 3)
+        forms = product(rows, self.directions).clamp_min(1e-6)
+        densities = torch.add(
+            -logdet.transpose(1, 3).unsqueeze(-1), forms.log(), alpha=-self.n_mics
+        )
+        return self._joined(densities), self._joined(forms)
+
+    def _split(self, x: Tensor) -> Tensor:
+        """(batch, bin, row, frame) to (batch, bin, block, row, frame)."""
+        blocks = pad(x, (0, -self.n_frames % self.size)).unflatten(-1, (-1, self.size))
+        return blocks.transpose(2, 3).contiguous()
+
+    def _joined(self, x: Tensor) -> Tensor:
+        """From there to (batch, row, bin, frame)."""
+        return x.permute(0, 3, 1, 2, 4).flatten(3).narrow(-1, 0, self.n_frames)
 
 
 def guided_posteriors(data: WhitenedSTFT, allowed: Tensor, n_iter: int) -> Tensor:

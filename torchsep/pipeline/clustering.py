@@ -64,10 +64,11 @@ class Clustering:
         priors = _priors(speech, speech.new_ones(len(speech), count))
         return self.model.fit(start, n_iter, priors), locations.select(2, 0)
 
-    def merged(self, masks: Tensor, groups: Groups, speech: Tensor, n_iter: int = 4) -> Tensor:
+    def merged(self, masks: Tensor, groups: Groups, speech: Tensor, n_iter: int = 3) -> Tensor:
         """Masks of each group of the `candidates`, and of the two noises, fitted anew.
 
-        A group without members stays empty.
+        A talker who walks has a class for each part of the path, so the covariances of a group
+        vary in time. A group without members stays empty.
         """
         members = groups.members / groups.members.sum(1, keepdim=True).clamp_min(1)
         located = pad(masks.new_ones(masks.shape[1] - 1), (0, 1))
@@ -75,7 +76,8 @@ class Clustering:
         shares = torch.cat([members, unclaimed * located + 1e-3, unclaimed * (1 - located)], 1)
         start = (shares @ masks.flatten(2)).unflatten(2, masks.shape[2:])
         filled = pad(members.amax(-1) > 0, (0, 2), value=True)[..., None, None]
-        return self.model.fit(start, n_iter, _priors(speech, groups.voice) * filled) * filled
+        priors = _priors(speech, groups.voice) * filled
+        return self.model.fit(start, n_iter, priors, time_varying=True) * filled
 
     @torch.no_grad()
     def guided(self, allowed: Tensor, speech: Tensor, priors: Tensor | None = None) -> Tensor:

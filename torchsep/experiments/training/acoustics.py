@@ -14,7 +14,7 @@ _SOUND_SPEED = 343
 _EXACT_IMAGES, _SAMPLED_IMAGES = 120, 2000
 _OVERSAMPLING = 4
 _LATTICE = np.stack(np.meshgrid(*[np.arange(-6, 7)] * 3), -1).reshape(-1, 3)
-_MOST_WAYPOINTS = 14
+_WAYPOINT_METRES, _MOST_WAYPOINTS = 0.05, 36
 
 
 def log_uniform(low: float, high: float, rng: Generator) -> float:
@@ -83,12 +83,12 @@ class SimulatedRoom:
 
     def talkers(self, count: int, seconds: float, rng: Generator) -> list[np.ndarray]:
         """(waypoint, mic, tap) responses for each of some people, who may sway or walk."""
-        sway, walkers = rng.choice((0, 0, 0.005, 0.01, 0.02)), rng.choice((0, 0.5), p=(0.86, 0.14))
+        sway = rng.choice((0, 0, 0.005, 0.01, 0.02))
+        walkers = rng.choice((0, 0.5, 1), p=(0.72, 0.08, 0.2))
         paths = []
         for seat in self._seats(count, rng):
             if rng.random() < walkers:
-                stride = _unit(rng.normal(size=3) * (1, 1, 0)) * rng.uniform(0.05, 0.5) * seconds
-                path = seat + np.outer(np.linspace(-0.5, 0.5, _MOST_WAYPOINTS), stride)
+                path = self._walk(seat, seconds, rng)
             else:
                 path = seat + rng.normal(0, sway, (2 + int(seconds / 2) if sway else 1, 3))
             paths.append(path.clip(0.2, self.size - 0.2))
@@ -102,6 +102,17 @@ class SimulatedRoom:
         """(1, mic, tap) responses with no direct sound: plane waves from all around."""
         images = _unit(rng.normal(size=(600, 3))) * rng.uniform(10, 80, (600, 1))
         return self._rendered(self.mics.mean(0) + images, rng.normal(size=600), 0.25)[None]
+
+    def _walk(self, seat: np.ndarray, seconds: float, rng: Generator) -> np.ndarray:
+        """(waypoint, 3): an arc at 0.05 to 0.8 m/s, which turns back at the walls."""
+        metres, span = log_uniform(0.05, 0.8, rng) * seconds, self.size - 0.5
+        count = min(2 + int(metres / _WAYPOINT_METRES), _MOST_WAYPOINTS)
+        headings = rng.uniform(0, 2 * np.pi) + np.linspace(0, rng.normal(0, 0.8), count)
+        strides = np.stack([np.cos(headings), np.sin(headings), 0 * headings], 1) * metres / count
+        path = 0.25 + span - np.abs((seat - 0.25 + strides.cumsum(0)) % (2 * span) - span)
+        offsets = path - self.mics.mean(0)
+        reach = np.linalg.norm(offsets, axis=1, keepdims=True)
+        return np.asarray(path + _unit(offsets) * (0.45 - reach).clip(0))
 
     def _seats(self, count: int, rng: Generator) -> np.ndarray:
         """The best of a few draws by the least angle between two seats."""

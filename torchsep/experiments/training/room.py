@@ -15,10 +15,11 @@ from torch.nn.functional import binary_cross_entropy_with_logits as cross_entrop
 
 from torchsep.algebra import power
 from torchsep.dsp.stft import gabor_frame, masked
+from torchsep.experiments.training.replay import GROUPING_BATCH, GroupingReplay, PassReplay
 from torchsep.experiments.training.scenes import RATE, Scene
 from torchsep.models.grouping import Groups
 from torchsep.pipeline.clustering import WINDOW_MS, Clustering
-from torchsep.pipeline.initialisation import Candidates, enhanced
+from torchsep.pipeline.initialisation import Candidates, Initialisation, enhanced
 from torchsep.pipeline.model import Networks, RoomSeparator
 from torchsep.pipeline.stages import LearnedPALM, SpeechFilter
 from torchsep.pipeline.state import State
@@ -30,65 +31,31 @@ _COMPRESSED = 0.3  # the weight of the SDR of compressed spectra, which is neare
 _LEAST_OVERLAP = 0.04  # between a class and the source that it represents
 _COUNTED, _UNWEIGHTED = 0.2, 0.06  # shares of scenes with the classes of counting; with no prior
 _FEATURE_NOISE = 0.3  # keeps the network from learning its examples by heart
-_REPLAYED, _MOST_KEPT = 64, 20000  # scenes
-
-
-class Replay:
-    """The grouping network's examples so far, by their number of classes.
-
-    They cost far more to make than to learn from, so each is used many times.
-    """
-
-    def __init__(self) -> None:
-        self.examples: dict[str, list[dict[str, Tensor]]] = {}
-
-    def add(self, kind: str, **tensors: Tensor) -> None:
-        """Keep one example. When too many are kept, the oldest of its kind goes."""
-        kept = self.examples.setdefault(kind, [])
-        kept.append({name: x.detach().half().cpu() for name, x in tensors.items()})
-        if sum(map(len, self.examples.values())) > 2 * _MOST_KEPT:
-            del kept[0]
-
-    def sample(self, rng: np.random.Generator) -> dict[str, dict[str, Tensor]]:
-        """A batch of each kind, of a size in proportion to its number."""
-        total, batches = sum(map(len, self.examples.values())), {}
-        for kind, kept in sorted(self.examples.items()):
-            if size := rng.binomial(2 * _REPLAYED, len(kept) / total):
-                rows = [kept[k] for k in rng.integers(len(kept), size=min(size, len(kept)))]
-                batches[kind] = {name: torch.cat([x[name] for x in rows]) for name in rows[0]}
-        return batches
-
-    def state_dict(self) -> dict[str, Tensor]:
-        """For a checkpoint."""
-        return {
-            f"{kind}/{name}": torch.cat([x[name] for x in kept])
-            for kind, kept in self.examples.items()
-            for name in (kept[0] if kept else ())
-        }
-
-    def load_state_dict(self, state: dict[str, Tensor]) -> None:
-        """The way back."""
-        for key, tensor in state.items():
-            kind, name = key.split("/")
-            kept = self.examples.setdefault(kind, [{} for _ in tensor])
-            for example, row in zip(kept, tensor.split(1), strict=True):
-                example[name] = row
+_REPLAY_WEIGHT = 0.35  # of each replayed pass
 
 
 class RoomScorer(nn.Module):
-    """The loss of a batch of scenes, and the mean SDR of the final images."""
+    """The loss of a batch of scenes, and the mean SDR of the final images.
 
-    def __init__(self, networks: Networks, groups: bool = True) -> None:
+    Args:
+        networks: What is trained. Learned PALM has a training of its own.
+        groups: Whether the grouping network learns too.
+        replays: Passes of earlier scenes that each step repeats.
+    """
+
+    def __init__(self, networks: Networks, groups: bool = True, replays: int = 0) -> None:
         super().__init__()
-        self.networks, self.replay = networks, Replay()
+        self.networks, self.replays = networks, replays
+        self.replay, self.passes = GroupingReplay(), PassReplay()
         networks.palm.requires_grad_(False)
         networks.grouping.requires_grad_(groups)
 
     def forward(self, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
         losses, sdrs = zip(*map(self._of_scene, scenes), strict=True)
-        loss = torch.stack(losses).mean() + self.grouping_loss(
-            np.random.default_rng(scenes[0].seed)
-        )
+        loss, rng = torch.stack(losses).mean(), np.random.default_rng([scenes[0].seed, 1])
+        if torch.is_grad_enabled():
+            loss = loss + self.grouping_loss(rng)
+            loss = loss + _REPLAY_WEIGHT * sum(self._replayed(rng) for _ in range(self.replays))
         return loss, torch.stack(sdrs).nanmean()
 
     def grouping_loss(self, rng: np.random.Generator) -> Tensor:
@@ -116,47 +83,68 @@ class RoomScorer(nn.Module):
                 (scores.affinity, batch["affinity"], chosen.unsqueeze(-1) * others / 2),
             )
             total = total + sum(cross_entropy(*term, reduction="sum") for term in terms)
-        return total / _REPLAYED
+        return total / GROUPING_BATCH
 
     def _of_scene(self, scene: Scene) -> tuple[Tensor, Tensor]:
         like, rng = self.networks.speech.head, np.random.default_rng(scene.seed)
-        mixture, truth, noises = (x[None].to(like) for x in scene[:3])
+        mixture, truth = (x[None].to(like) for x in scene[:2])
         model = RoomSeparator(max(1, truth.shape[1]), RATE, self.networks)
         state, nothing = State.of(mixture, RATE), like.new_full((), torch.nan)
-        with torch.set_grad_enabled(scene.refined and torch.is_grad_enabled()):
-            speech, recording = model.initialise.speech_mask(state)
+        speech, recording = model.initialise.speech_mask(state)
         spoken = like.new_full((1,), float(scene.spoken))
         self._keep("recordings", features=recording, spoken=spoken)
-        voices = masked(mixture[:, :1], state.frame(WINDOW_MS), speech)
-        wanted = truth.sum(1, keepdim=True)[:, :, :1] * spoken
-        loss = _PASS_WEIGHTS[0] * _loss(voices, wanted, mixture) * (1 if scene.spoken else 0.3)
+        wanted = truth.sum(1, keepdim=True) * spoken
+        self._keep_pass(0, state, wanted, rng)
+        loss = _PASS_WEIGHTS[0] * _mask_loss(state, speech, wanted)
         if mixture.shape[1] == 1:
             state = enhanced(state, speech, spoken)
         else:
-            unusual = rng.random() < (_UNWEIGHTED if scene.spoken else 0.3)
-            count = state.config.usual_sources if rng.random() < _COUNTED else model.n_sources
-            clustering = Clustering(state, state.config.wpe_iter)
-            given = (
-                count + state.config.spare_classes,
-                speech.detach(),
-                (spoken - float(unusual)).abs(),
-            )
-            candidates = Candidates.of(clustering, *given)
-            groups = self._labelled(candidates, mixture, truth, noises, scene.spoken)
-            if scene.refined and scene.spoken:
-                state = candidates.sources(state, groups)
-        if not (scene.refined and scene.spoken):
+            state = self._teacher_forced(state, scene, speech.detach(), rng)
+        if not scene.spoken:
             return loss, nothing
-        for stage in model.refinements:
-            # Learned PALM has a training of its own, and its gradients would double the time.
+        for stage in model.refinements if scene.refined else model.refinements[:1]:
+            # The gradients of learned PALM would double the time, so they pass straight through.
             with torch.set_grad_enabled(torch.is_grad_enabled() and type(stage) is not LearnedPALM):
                 new = stage(state)
             if isinstance(stage, LearnedPALM):
                 new = replace(new, images=state.images + (new.images - state.images).detach())
-            state = new
             if isinstance(stage, SpeechFilter):
-                loss = loss + _PASS_WEIGHTS[stage.index] * _loss(state.images, truth, mixture)
-        return loss, _sdr(state.images.detach()[:, :, :1], truth[:, :, :1], mixture).mean()
+                self._keep_pass(stage.index, state, truth, rng)
+                loss = loss + _PASS_WEIGHTS[stage.index] * _loss(new.images, truth, mixture)
+            state = new
+        sdr = _sdr(state.images.detach()[:, :, :1], truth[:, :, :1], mixture).mean()
+        return loss, sdr if scene.refined else nothing
+
+    def _teacher_forced(
+        self, state: State, scene: Scene, speech: Tensor, rng: np.random.Generator
+    ) -> State:
+        """The first images, with the classes grouped as the true images say."""
+        truth, noises = (x[None].to(speech) for x in scene[1:3])
+        unusual = rng.random() < (_UNWEIGHTED if scene.spoken else 0.3)
+        count = state.config.usual_sources if rng.random() < _COUNTED else max(1, truth.shape[1])
+        weight = speech.new_full((1,), float(scene.spoken != unusual))
+        clustering = Clustering(state, state.config.wpe_iter)
+        candidates = Candidates.of(clustering, count + state.config.spare_classes, speech, weight)
+        mixture = state.mixture[:, : truth.shape[2]]
+        groups = self._labelled(candidates, mixture, truth, noises, scene.spoken)
+        return candidates.sources(state, groups) if scene.spoken else state
+
+    def _keep_pass(self, index: int, state: State, truth: Tensor, rng: np.random.Generator) -> None:
+        if self.replays and torch.is_grad_enabled():
+            previous = state.images if state.filtered is None else state.filtered
+            parts = state.mixture.unsqueeze(1), state.images, previous, truth
+            self.passes.add(index, torch.cat([x[0, :, : truth.shape[2]] for x in parts]), rng)
+
+    def _replayed(self, rng: np.random.Generator) -> Tensor:
+        """The loss of one pass of an earlier scene."""
+        (index, signals), speech = self.passes.sample(rng), self.networks.speech
+        mixture, rest = signals[None].to(speech.head).tensor_split([1], 1)
+        images, previous, truth = rest.chunk(3, 1)
+        state = State(mixture.squeeze(1), images, RATE, filtered=previous)
+        if index:
+            return _loss(SpeechFilter(speech, index)(state).images, truth, state.mixture)
+        mask = Initialisation(speech, self.networks.grouping, 1).speech_mask(state)[0]
+        return _mask_loss(state, mask, truth)
 
     def _keep(self, kind: str, **tensors: Tensor) -> None:
         if torch.is_grad_enabled() and self.networks.grouping.heads.requires_grad:
@@ -208,9 +196,18 @@ def _sdr(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
     return 10 * ((wanted + floor) / (error + floor)).log10()
 
 
+def _mask_loss(state: State, speech: Tensor, wanted: Tensor) -> Tensor:
+    """Of the mixture's speech mask. Silence is easy, so a scene without speech counts for less."""
+    voices = masked(state.mixture[:, :1], state.frame(WINDOW_MS), speech)
+    return _loss(voices, wanted[:, :, :1], state.mixture) * torch.where(wanted.any(), 1, 0.3)
+
+
 def _loss(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
-    """Of (batch, source, mic, time) images, with the most weight on the worst source."""
-    frame = gabor_frame(mixture, RATE, WINDOW_MS)
+    """Of (batch, source, mic, time) images, with the most weight on the worst source.
+
+    `truth` may have only the first microphones.
+    """
+    frame, estimate = gabor_frame(mixture, RATE, WINDOW_MS), estimate[:, :, : truth.shape[2]]
     spectra = (frame(x.narrow(-2, 0, 1)) for x in (estimate, truth, mixture))
     compressed = _sdr(*(z * (power(z) + 1e-3).pow(-0.25) for z in spectra))
     sdr = _sdr(estimate, truth, mixture)

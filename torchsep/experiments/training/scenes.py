@@ -14,7 +14,12 @@ from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.instruments import INSTRUMENTS, play
 from torchsep.experiments.noises import bursts, buzz, coloured, music, synthesised_noise
 from torchsep.experiments.rooms import rumble
-from torchsep.experiments.training.acoustics import MeasuredRoom, SimulatedRoom, convolve
+from torchsep.experiments.training.acoustics import (
+    MeasuredRoom,
+    SimulatedRoom,
+    convolve,
+    log_uniform,
+)
 from torchsep.operators import fast_length
 
 RATE = 16000
@@ -65,7 +70,7 @@ class Scenes:
         """The scenes at those places of a step. They are of one size, so no process waits."""
         rng = np.random.default_rng([*self.seed, 0, step])
         refined = bool(rng.random() < self.refined)
-        seconds = rng.uniform(2.5, 5 if refined else 12)
+        seconds = rng.uniform(2.5, 5.5) if refined else log_uniform(2.5, 14, rng)
         length = 2 * fast_length(int(seconds * RATE + _LEAD) // 2) - _LEAD  # for quick FFTs
         # The speech network learns as much from a small array, on which the stages cost less.
         n_mics = _pick(_FEWER_MICS if refined else _MICS, rng)
@@ -98,6 +103,8 @@ class Scenes:
                 parts[:, :1] * np.where(np.arange(n_mics) > 0, rng.choice((1, 1, 0)), 1)[:, None]
             )
         parts = _band_limited(parts * 10 ** rng.normal(0, 0.05, (parts.shape[1], 1)), rng)
+        if rng.random() < 0.3:  # the padding of a clip that shares a batch with longer ones
+            parts[..., int(length * rng.uniform(0.7, 1)) :] = 0
         signals = torch.from_numpy((parts / parts.sum(0).std()).astype(np.float32))
         images, others, _ = signals.split([len(sources), len(noises), 1])
         return Scene(signals.sum(0), images, others, spoken, refined, int(rng.integers(2**31)))

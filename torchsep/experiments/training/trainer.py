@@ -15,6 +15,7 @@ from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.training import models
 from torchsep.experiments.training.examples import Examples, Variety
 from torchsep.experiments.training.pairs import SpeakerExamples
+from torchsep.experiments.training.room import RoomScorer
 from torchsep.experiments.training.scenes import RATE, Scenes
 from torchsep.files.filters import load_filters
 from torchsep.jobs.sharding import join_ranks
@@ -33,6 +34,7 @@ from torchsep.models.weights import (
 from torchsep.pipeline.model import Networks
 
 _WARM_UP_STEPS = 30
+_GROUPING_WARM_UP_STEPS = 1200  # until then it has few examples, and would learn them by heart
 _LEAST_POSITIONS = 5  # in a measured room: three talkers and two noises
 
 
@@ -61,6 +63,7 @@ class Training:
     rooms: list[str]
     refined: float = 1.0
     bfloat16: bool = False
+    replays: int = 0
 
 
 def _optimisers(model: models.Model, rate: float) -> list[torch.optim.Optimizer]:
@@ -68,7 +71,7 @@ def _optimisers(model: models.Model, rate: float) -> list[torch.optim.Optimizer]
     if isinstance(model, SpeakerEncoder):  # so small that Muon would take most of the time
         return [torch.optim.AdamW(model.parameters(), rate, weight_decay=0.1)]
     if isinstance(model, Networks):
-        grouping = torch.optim.AdamW(model.grouping.parameters(), 2 * rate, weight_decay=0.2)
+        grouping = torch.optim.AdamW(model.grouping.parameters(), rate, weight_decay=0.2)
         return [*_optimisers(model.speech, rate), grouping]
     if isinstance(model, SpeechNetwork):
         context = model.context
@@ -138,8 +141,11 @@ def train(
         for part in model.modules():
             if isinstance(part, SpeechNetwork):
                 part.bfloat16 = s.bfloat16
+        if isinstance(scorer, RoomScorer):
+            scorer.replays = s.replays
         optimisers = _optimisers(model, s.learning_rate)
         peaks = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
+        warm_ups = [_WARM_UP_STEPS, _WARM_UP_STEPS, _GROUPING_WARM_UP_STEPS]
         out.mkdir(parents=True, exist_ok=True)
         done = models.resume(checkpoint, model, scorer, optimisers)
         parallel = (
@@ -147,13 +153,13 @@ def train(
         )
 
         for step in range(done + 1, s.steps + 1):
-            share = min(1, step / _WARM_UP_STEPS, (s.steps - step + 1) / (s.decay * s.steps))
+            share = min(1, (s.steps - step + 1) / (s.decay * s.steps))
             loss, snr = parallel(examples.batch(step, range(rank * s.batch, (rank + 1) * s.batch)))
             if loss.requires_grad:
                 loss.backward()
             norm = nn.utils.clip_grad_norm_(model.parameters(), 2.0)
-            for optimiser, peak in zip(optimisers, peaks, strict=True):
-                optimiser.param_groups[0]["lr"] = peak * share
+            for optimiser, peak, warm_up in zip(optimisers, peaks, warm_ups, strict=False):
+                optimiser.param_groups[0]["lr"] = peak * min(share, step / warm_up)
                 if norm.isfinite():
                     optimiser.step()
                 optimiser.zero_grad()
