@@ -13,6 +13,7 @@ n_mixtures: 4          # separated as one batch by each job
 seed: 0
 blind: false           # withhold the filters from auto
 image_scores: false    # score the images at all microphones, which adds the ISR
+perceptual: false      # add PESQ and STOI, which need the extra of that name
 device: auto           # or a list, such as [cuda:0,cuda:2]; parallel jobs take one each
 out: null              # by default a folder under sweeps/ that the same command finds again
 quick: false           # two short mixtures, five iterations, and two jobs of each study

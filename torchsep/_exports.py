@@ -6,7 +6,7 @@ from torchsep.files.audio import load, save
 from torchsep.files.filters import load_filters, save_filters
 from torchsep.files.rttm import load_turns
 from torchsep.frontend.turns import Turns
-from torchsep.jobs.chunks import separate_in_chunks
+from torchsep.jobs.calls import separate, separate_in_chunks
 from torchsep.methods.base import Separator
 from torchsep.methods.blind.gss import GSS
 from torchsep.methods.blind.sparse import CIVA, CPALM, LCIVA
@@ -28,7 +28,7 @@ from torchsep.models.atoms import Atoms
 from torchsep.pipeline.auto import Auto
 from torchsep.pipeline.dereverberation import dereverberate
 from torchsep.pipeline.stream import Stream
-from torchsep.registry import create, register, separate
+from torchsep.registry import create, register
 
 __all__ = [
     "ASSD",

@@ -3,8 +3,9 @@
 import ctypes
 import sys
 import warnings
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import torch
@@ -94,6 +95,38 @@ def keep_freed_memory() -> None:
 def precise(x: Tensor) -> Tensor:
     """`x` in float64: on the CPU if its device has none, as Apple's does not."""
     return (x.cpu() if x.is_mps else x).double()
+
+
+@contextmanager
+def full_precision(like: Tensor) -> Iterator[None]:
+    """Turn off autocast and TF32 matrix products, which are too coarse for spatial covariances."""
+    with torch.autocast(like.device.type, enabled=False):
+        matmul = torch.backends.cuda.matmul
+        if not (like.is_cuda and has_values(like) and matmul.fp32_precision == "tf32"):
+            yield
+            return
+        # Torch has two interfaces to this setting, and refuses to read one after the other wrote.
+        try:
+            change, before = (
+                torch.set_float32_matmul_precision,
+                torch.get_float32_matmul_precision(),
+            )
+            change("highest")
+        except RuntimeError:
+            change, before = partial(setattr, matmul, "fp32_precision"), "tf32"
+            change("ieee")
+        try:
+            yield
+        finally:
+            change(before)
+
+
+def pinned(x: Tensor, device: torch.device) -> Tensor:
+    """`x` in page-locked memory if it is bound for a GPU, so that its copy need not be awaited."""
+    if device.type == "cuda" and x.is_cpu:
+        with suppress(RuntimeError):  # the system limits such memory
+            return x.pin_memory()
+    return x
 
 
 def add_at(total: Tensor, places: Tensor, values: Tensor) -> Tensor:

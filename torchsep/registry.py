@@ -1,13 +1,11 @@
 """Methods by name: torchsep's own, and those of plug-ins."""
 
-from collections.abc import Iterable
 from importlib.metadata import entry_points
 from typing import Any, TypeVar
 
-from torchsep import errors, hardware
+from torchsep import errors
 from torchsep.errors import InputError, check_known
-from torchsep.methods import inputs
-from torchsep.methods.base import Progress, Separator
+from torchsep.methods.base import Separator
 from torchsep.methods.blind.gss import GSS
 from torchsep.methods.blind.sparse import CIVA, CPALM, LCIVA
 from torchsep.methods.blind.statistical import ILRMA, MNMF, AuxIVA, Binwise, FastMNMF, FullRank
@@ -23,10 +21,7 @@ from torchsep.methods.informed.narrowband import (
     NarrowbandLasso,
 )
 from torchsep.methods.informed.wideband import WidebandELasso, WidebandLasso, WidebandWGL
-from torchsep.methods.inputs import ArrayLike
 from torchsep.methods.options import Count
-from torchsep.methods.result import Separation
-from torchsep.models.weights import make_constant
 from torchsep.options import options_of
 from torchsep.pipeline.auto import Auto
 
@@ -124,42 +119,3 @@ def create_for(
     if n_sources is not None and "n_sources" in options_of(method_class(method)):
         options = {"n_sources": n_sources} | options
     return create(method, **options)
-
-
-def separate(
-    mixture: ArrayLike,
-    filters: ArrayLike | None = None,
-    *,
-    sample_rate: int,
-    method: str = "auto",
-    n_sources: Count = None,
-    lengths: ArrayLike | int | None = None,
-    init: ArrayLike | None = None,
-    progress: Progress | None = None,
-    turns: Iterable[Any] | None = None,
-    **options: Any,
-) -> Separation:
-    """Separate a mixture, or a batch of them, on the device where it lies.
-
-    Args:
-        mixture: (..., mic, time).
-        filters: (..., mic, source, tap), if known; they broadcast against the batch.
-        sample_rate: Of both, in Hz.
-        method: A name from `torchsep methods`.
-        n_sources: How many sources there are, when the filters are not known; "auto" counts them.
-        lengths: (...) samples in each padded item. The output is zero past them.
-        init: (..., source, time) sources to start from.
-        progress: Called with the share of the work done, from 0 to 1.
-        turns: Who speaks when, as from `load_turns`; or a list of those, one for each item.
-        **options: For the method's constructor.
-    """
-    mixture = inputs.as_mixture(mixture)
-    # A list of filters goes on as it is, as each item's may have a length of their own.
-    n_filtered = None if filters is None else inputs.as_filters(filters, mixture).shape[-2]
-    layer = create_for(method, n_sources, n_filtered, {"sample_rate": sample_rate} | options)
-    network = layer.learned if isinstance(layer, Auto) else layer
-    if isinstance(network, Unrolled | LearnedPALM) and not network.learnable:
-        make_constant(network)  # nobody else holds this layer, so its weights are plain tensors
-    return hardware.moved(layer, mixture.device).forward(
-        mixture, filters, lengths=lengths, init=init, progress=progress, turns=turns
-    )

@@ -3,7 +3,8 @@ defaults:
   - _self_
   - model: unrolled        # or auto, learned-palm, speech or speaker, whose file overrides the rest
 
-corpus: ???                # any folder of audio
+corpus: null               # any folder of speech, which is mixed in random rooms
+pairs: null                # auto and speech: in its place, a manifest of mixtures and references
 out: runs/unrolled         # checkpoint, log and weights; the same command resumes
 init: null                 # weights to start from, or `shipped`, in place of random ones
 init_high: null            # other weights for the high band, so that two runs can be joined
@@ -12,6 +13,7 @@ rooms: []                  # auto and speech: filter files of measured rooms, be
 refined: 1.0               # auto: the share of steps that run every stage; others stop after the first
 replays: 0                 # auto and speech: passes of recent scenes that each step repeats
 bfloat16: false            # auto and speech: twice as fast on hardware that has this type
+workers: 1                 # processes that load examples, for each one that trains
 device: auto
 seed: 1
 

@@ -19,7 +19,7 @@ from torchsep.dsp.stft import WhitenedSTFT
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.rooms import random_seating, responses
 from torchsep.frontend import clocks
-from torchsep.frontend.tape import Tape
+from torchsep.frontend.lazy_audio import LazyAudio
 from torchsep.frontend.tracking import Voice, people
 from torchsep.models import cacgmm, wiener
 from torchsep.pipeline import Config, conversation
@@ -171,7 +171,7 @@ def test_blocks_share_calls_in_every_reading_and_that_changes_nothing(monkeypatc
     for size in (1, 99):
         monkeypatch.setattr(hardware, "items_at_once", lambda *_, size=size: size)
         with torch.no_grad(), Operations() as mode:
-            given = Tape.of(mixture, RATE), mixture[:, : 8 * RATE], None, lambda _: None
+            given = LazyAudio.of(mixture, RATE), mixture[:, : 8 * RATE], None, lambda _: None
             found.append((survey_conversation(method, *given), mode.count))
     (alone, many), (together, few) = found
     assert few < many / 3

@@ -15,13 +15,18 @@ from torchsep.files.paths import existing_files
 if TYPE_CHECKING:
     from torch import Tensor
 
-_TITLES = {"sdr": "SDR", "sir": "SIR", "sar": "SAR", "si_sdr": "SI-SDR", "isr": "ISR"}
+_TITLES = {
+    "sdr": "SDR", "sir": "SIR", "sar": "SAR", "si_sdr": "SI-SDR", "isr": "ISR",
+    "sdr_improvement": "SDRi", "si_sdr_improvement": "SI-SDRi",
+}  # fmt: skip
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--reference", type=Path, nargs="+", required=True, metavar="FILE", help="true sources")
     add("--estimate", type=Path, nargs="+", required=True, metavar="FILE", help="their estimates")
+    add("--mixture", type=Path, metavar="FILE", help="also report the improvements over it")
+    add("--perceptual", action="store_true", help="also report PESQ and STOI; needs that extra")
     add("--in-order", action="store_true", help="pair them as given, not in the best order")
     add("--images", action="store_true", help="read a lone multichannel file as one image")
     add("--align", action="store_true", help="first take out any shift between the two in time")
@@ -31,9 +36,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     existing_files("reference", args.reference)
     existing_files("estimate", args.estimate)
+    mixtures = existing_files("mixture", [args.mixture]) if args.mixture else []
 
     from torchsep.cli.display import print_table
-    from torchsep.metrics import evaluate, evaluate_images
+    from torchsep.metrics import evaluate, evaluate_images, pesq, stoi, worst_quarter
 
     names, truth, rate = _read(args.reference, args.images)
     guess_names, guess, guess_rate = _read(args.estimate, args.images)
@@ -42,7 +48,10 @@ def run(args: Namespace) -> None:
             f"there are {len(truth)} references at {rate} Hz but {len(guess)} estimates at "
             f"{guess_rate} Hz; give as many of each, at one rate"
         )
-    signals = _same_length([*truth, *_unshifted(truth, guess, guess_names, args.align)])
+    _, heard, heard_rate = _read(mixtures, True) if mixtures else ([], [], rate)
+    if heard_rate != rate:
+        raise InputError(f"the mixture is at {heard_rate} Hz and the references at {rate} Hz")
+    signals = _same_length([*truth, *_unshifted(truth, guess, guess_names, args.align), *heard])
     channels = {len(signal) for signal in signals}
     if 1 in channels:
         score, signals = evaluate, [signal[0] for signal in signals]
@@ -50,20 +59,28 @@ def run(args: Namespace) -> None:
         score = evaluate_images
     else:
         raise InputError(f"the images have {sorted(channels)} channels; all must have as many")
-    scores = score(signals[: len(truth)], signals[len(truth) :], permute=not args.in_order)
+    truth, guess, heard = (signals[k * len(names) :][: len(names)] for k in range(3))
+    scores = score(truth, guess, permute=not args.in_order, mixture=heard[0] if heard else None)
 
-    columns = {key: value for key in _TITLES if (value := getattr(scores, key)) is not None}
+    columns = {key: value for key in _TITLES if (value := getattr(scores, key, None)) is not None}
+    if args.perceptual:
+        paired = [guess[k] for k in scores.permutation]
+        first = [[x if x.ndim == 1 else x[0] for x in side] for side in (truth, paired)]
+        columns |= {x.__name__: x(*first, sample_rate=rate) for x in (pesq, stoi)}
     rows = [
         {"reference": name, "estimate": guess_names[scores.permutation[i]]}
         | {key: float(value[i]) for key, value in columns.items()}
         for i, name in enumerate(names)
     ]
     mean = {key: float(value.mean()) for key, value in columns.items()}
+    worst = {key: worst_quarter(value) for key, value in columns.items()}
     if args.json:
-        print(json.dumps({"sources": rows, "mean": mean}, indent=2))
+        text = json.dumps({"sources": rows, "mean": mean, "worst_quarter": worst})
+        print(json.dumps(json.loads(text, parse_constant=lambda _: None), indent=2))  # NaN is null
     else:
-        header = ["Reference", "Estimate", *(_TITLES[key] for key in columns)]
-        print_table(header, [*(list(row.values()) for row in rows), ["mean", "", *mean.values()]])
+        header = ["Reference", "Estimate", *(_TITLES.get(key, key.upper()) for key in columns)]
+        summary = ["worst quarter", "", *worst.values()], ["mean", "", *mean.values()]
+        print_table(header, [*(list(row.values()) for row in rows), *summary])
 
 
 def _read(paths: list[Path], images: bool) -> tuple[list[str], list["Tensor"], int]:

@@ -3,6 +3,7 @@
 The same command resumes an interrupted run, and it runs under torchrun.
 
   torchsep train model=auto corpus=speech/ noises=kitchen/ 'rooms=[office.npz]'
+  torchsep train model=auto pairs=pairs.csv
   torchsep train corpus=speech/ out=runs/mine steps=20000
   torchsep train corpus=speech/ model=learned-palm init=runs/mine/weights.safetensors
   torchsep separate x.wav --filters f.npz --out y --method unrolled \\
@@ -27,7 +28,8 @@ def run(args: Namespace) -> None:
     from torchsep.experiments.training.trainer import Training, train
 
     config = compose_config(
-        "train", quote_paths(args.overrides, ("corpus", "out", "init", "init_high", "noises"))
+        "train",
+        quote_paths(args.overrides, ("corpus", "out", "init", "init_high", "noises", "pairs")),
     )
     if args.show:
         print(OmegaConf.to_yaml(config), end="")

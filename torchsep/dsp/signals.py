@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import adaptive_avg_pool1d, interpolate, pad
+
+from torchsep.algebra import untracked
 
 
 def unit_power(x: Tensor, dims: tuple[int, ...], count: Tensor | int) -> tuple[Tensor, Tensor]:
@@ -36,10 +38,37 @@ def shift(x: Tensor, advance: Tensor) -> Tensor:
     return x.gather(-1, index.clamp(0, length - 1).expand_as(x)) * ((index >= 0) & (index < length))
 
 
+def stretched(x: Tensor, count: int, align_corners: bool = False) -> Tensor:
+    """(batch, row, any) to (batch, row, count), by linear interpolation.
+
+    The backward pass of torch's kernel is not deterministic on CUDA, so gradients go by indexing.
+    """
+    if untracked(x):
+        return interpolate(x, count, mode="linear", align_corners=align_corners)
+    last, steps = x.shape[-1] - 1, torch.arange(count, device=x.device, dtype=x.dtype)
+    if align_corners:
+        places = steps * (last / max(1, count - 1))
+    else:
+        places = ((steps + 0.5) * ((last + 1) / count) - 0.5).clamp_min(0)
+    before, after = (x.index_select(-1, (places.long() + k).clamp_max(last)) for k in (0, 1))
+    return torch.lerp(before, after, places.frac())
+
+
+def pooled(x: Tensor, count: int) -> Tensor:
+    """(batch, row, any) to the means of `count` equal parts. Gradients go as in `stretched`."""
+    if untracked(x):
+        return adaptive_avg_pool1d(x, count)
+    size, parts = x.shape[-1], torch.arange(count, device=x.device).unsqueeze(1)
+    index = parts * size // count + torch.arange(size // count + 2, device=x.device)
+    inside = (index * count < (parts + 1) * size).to(x)
+    windows = x.index_select(-1, index.clamp_max(size - 1).flatten()).unflatten(-1, index.shape)
+    return (windows * inside).sum(-1) / inside.sum(-1)
+
+
 def minimum_phase(log_gains: Tensor) -> Tensor:
     """The minimum-phase (batch, tap) filters that have those (batch, bin) gains."""
     half = 8 * (log_gains.shape[-1] - 1)
-    fine = interpolate(log_gains.unsqueeze(1), half + 1, mode="linear", align_corners=True)
+    fine = stretched(log_gains.unsqueeze(1), half + 1, align_corners=True)
     first, later = irfft(fine.squeeze(1)).narrow(-1, 0, half).split([1, half - 1], -1)
     filters: Tensor = irfft(rfft(torch.cat([first, 2 * later], -1), 2 * half).exp())
     return filters.narrow(-1, 0, half)

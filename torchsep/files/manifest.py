@@ -15,7 +15,7 @@ from torchsep import errors
 from torchsep.errors import InputError
 from torchsep.files.text import parse_channels, read_text
 
-COLUMNS = ("mixture", "filters", "sources", "name", "turns", "channels")
+COLUMNS = ("mixture", "filters", "sources", "name", "turns", "channels", "references")
 MAX_BYTES = 64 << 20
 
 _ALIASES = {"mixtures": "mixture", "filter": "filters", "n_sources": "sources", "names": "name"}
@@ -45,6 +45,7 @@ class Row:
     fault: str = ""
     turns: Path | None = None
     channels: tuple[int, ...] | None = None
+    references: tuple[Path, ...] = ()
 
 
 def read_manifest(path: Path) -> list[Row]:
@@ -67,7 +68,7 @@ def _found(text: str, path: Path) -> int:
             rows = list(_rows(text, path, only_accented=True))
     except InputError:
         return -1
-    files = (file for row in rows for file in row.mixture + row.filters)
+    files = (file for row in rows for file in row.mixture + row.filters + row.references)
     return sum(_exists(file) for file in files if not _below(file, path.parent).isascii())
 
 
@@ -124,7 +125,7 @@ def _near_misses(header: list[str]) -> Iterator[tuple[str, str]]:
 
     They are named and not taken: a `speaker` or a `room` may well be a note on the recording.
     """
-    missing = [column for column in COLUMNS if column not in header]
+    missing = [column for column in COLUMNS[:-1] if column not in header]  # only training needs it
     for stated in dict.fromkeys(header[:200]).keys() - COLUMNS:
         plain = re.sub(r"[\W_]+", "_", stated[:100]).strip("_")
         alike = [x for x in missing if x in _NEAR_MISSES and re.fullmatch(_NEAR_MISSES[x], plain)]
@@ -186,6 +187,7 @@ def _row(line: int, cells: list[str], header: list[str], path: Path) -> Row:
         fault and f"line {line} of {path.name}: {fault}",
         _locate(values["turns"], path.parent) if values["turns"] else None,
         channels,
+        _files(values["references"], path.parent),
     )
 
 

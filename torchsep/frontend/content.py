@@ -24,7 +24,7 @@ def is_panned(mixture: Tensor, rate: int, most_phase: float) -> Tensor:
         (x / (total + 1e-12)).gather(1, strong)
         for x in (2 * (left * right.conj()).imag, power(left) - power(right))
     )
-    quartile = phase.abs().kthvalue(max(1, phase.shape[1] // 4)).values
+    quartile = phase.abs().topk(max(1, phase.shape[1] // 4), largest=False).values[:, -1]
     panned: Tensor = quartile + 1e-4 < most_phase * balance.std(1)
     return panned
 

@@ -51,7 +51,7 @@ _LEAST_SECONDS = 1.5  # a shorter recording cannot correct its filters
 
 
 @dataclass(frozen=True)
-class Verdict:
+class FilterCheck:
     """What the recording says of its filters.
 
     Attributes:
@@ -80,14 +80,14 @@ def window_for(taps: int, rate: int) -> int:
 
 def judge(
     mixture: Tensor, observed: Tensor, filters: Tensor, rate: int, window_ms: int
-) -> list[Verdict]:
+) -> list[FilterCheck]:
     """A verdict on each item's (mic, source, tap) filters, whose sources have unit energy."""
     if not 2 <= mixture.shape[1] <= _MOST_MICS:
-        return [Verdict()] * len(mixture)
+        return [FilterCheck()] * len(mixture)
     tables, telling = _correlations(mixture, observed, filters, rate, window_ms)
     # NumPy, because a search for each item must not cost tensor operations for each.
     pairs = zip(tables.cpu().numpy(), telling.tolist(), strict=True)
-    return [_verdict(table, filters.shape[2]) if sure else Verdict() for table, sure in pairs]
+    return [_verdict(table, filters.shape[2]) if sure else FilterCheck() for table, sure in pairs]
 
 
 @torch.no_grad()
@@ -129,14 +129,14 @@ def _detail(z: Tensor) -> tuple[Tensor, Tensor]:
     return detail * (power(detail).sum((1, 2, 3), keepdim=True) + 1e-12).rsqrt(), share
 
 
-def _verdict(table: np.ndarray, n_sources: int) -> Verdict:
+def _verdict(table: np.ndarray, n_sources: int) -> FilterCheck:
     given = tuple(range(len(table)))
     best = _best_order(table)
     as_given, at_best = _scores(table, [given, best]).tolist()
     if at_best > _FITS and at_best > as_given + _CLEARLY_BETTER:
-        return Verdict(order=best)
+        return FilterCheck(order=best)
     # One talker alone shares only so much with the fingerprint of all.
-    return Verdict(unrelated=as_given < _UNRELATED * min(1, _USUAL_SOURCES / n_sources) ** 0.5)
+    return FilterCheck(unrelated=as_given < _UNRELATED * min(1, _USUAL_SOURCES / n_sources) ** 0.5)
 
 
 def _best_order(table: np.ndarray) -> Order:

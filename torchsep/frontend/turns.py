@@ -14,6 +14,7 @@ from torchsep.errors import InputError
 STEPS_A_SECOND = 100
 MAX_SPEAKERS = 64
 BRIEF = 0.02  # seconds: a shorter turn may fall between two steps, or two frames
+BRIEF_TURN = f"has no turn of {1000 * BRIEF:.0f} ms, so that track may be silent"
 
 
 class Turn(NamedTuple):
@@ -95,16 +96,14 @@ class Turns(Sequence[Turn]):
 
 
 @dataclass(frozen=True)
-class Guide(Turns):
-    """Turns, with what a whole recording says of where its sounds come from.
+class TurnsWithPriors(Turns):
+    """Turns, with what the whole recording says of where each speaker is.
 
     Attributes:
-        priors: Complex (noise + speaker, bin, mic, rank): roots `L` of spatial covariances `L L*`.
-        prediction: Complex (bin, mic, tap, mic): its WPE filter, if dry sources are wanted.
+        priors: Complex (speaker, bin, mic, rank): roots `L` of spatial covariances `L L*`.
     """
 
     priors: Tensor = field(compare=False, repr=False)
-    prediction: Tensor | None = field(default=None, compare=False, repr=False)
 
 
 def joined(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:

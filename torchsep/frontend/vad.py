@@ -6,15 +6,13 @@ from torch.nn.functional import max_pool1d, pad
 
 from torchsep.algebra import power, sliding_mean
 from torchsep.config import Config
-from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.stft import gabor_frame
 from torchsep.frontend.turns import STEPS_A_SECOND, step_count
 from torchsep.operators import GaborFrame
 
-_SILENT_STEPS, _LEAK_MARGIN = 0.25, 1.3
+CROSSTALK = 0.01  # of the power of all sources, that leaks into each one's separated image
+
 _ONSET, _OFFSET = 0.17, 0.05  # a turn starts above the first share, and ends below the second
-_BREATH_SECONDS = 0.5
-_MOST_LEAK = 0.15  # of the power. A talker who never pauses has no leak to show
 _FADE_STEPS = 5
 _AUDIBLE = 0.01  # of a source's mean power
 
@@ -23,12 +21,6 @@ def widened(activity: Tensor, before: float, after: float | None = None) -> Tens
     """Each turn begun and ended that many seconds further out."""
     early, late = (round(x * STEPS_A_SECOND) for x in (before, before if after is None else after))
     return max_pool1d(pad(activity, (late, early)), early + late + 1, 1)
-
-
-def of_power(shares: Tensor, anyone: Tensor) -> Tensor:
-    """Turns, as 0 or 1, from shares of the power, less what leaks in while `anyone` speaks."""
-    leak = noise_floor(shares, (_SILENT_STEPS,), ~anyone).clamp_max(_MOST_LEAK)
-    return _hysteresis(shares - _LEAK_MARGIN * leak, _OFFSET, _ONSET, _BREATH_SECONDS)
 
 
 def _hysteresis(shares: Tensor, low: float, high: float, pause: float) -> Tensor:

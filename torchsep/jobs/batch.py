@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -73,7 +72,7 @@ def _run_share(
     """Threads read and write while the device separates. A failure never stops the rest."""
     readers, writers = ThreadPoolExecutor(_THREADS), ThreadPoolExecutor(_THREADS)
     indices: dict[TaskLane, int] = {}
-    writes: deque[Future[Outcome]] = deque()
+    writes: deque[tuple[int, Future[Written]]] = deque()
 
     def ahead() -> int:
         return max(_READ_AHEAD, resources.scheduler.largest_call)
@@ -91,30 +90,23 @@ def _run_share(
                 indices[read] = index
                 yield read
 
-    def written(index: int, write: Callable[[], Written]) -> Outcome:
+    def written(index: int, future: Future[Written]) -> Outcome:
         try:
-            warnings = tuple(write().record["warnings"])
+            warnings = tuple(future.result().record["warnings"])
         except Exception as error:
             return _failure(index, error)
         return Outcome(index, "done", ONE_CHANNEL * (ONE_CHANNEL in warnings), warnings)
 
     try:
         for lane, blocks in resources.scheduler.run(lanes()):
-            index = indices.pop(lane)
-            if not lane.task.plan.is_one_call(lane.task.length):  # it is written as it runs
-                report(written(index, partial(recording.write, lane, blocks, resources)))
-                continue
-            try:
-                write = partial(recording.write, lane, list(blocks), resources)
-                writes.append(writers.submit(written, index, write))
-            except Exception as error:
-                report(_failure(index, error))
-            while writes and (len(writes) > ahead() or writes[0].done()):
-                report(writes.popleft().result())
+            future = recording.start_writing(lane, blocks, resources, writers)
+            writes.append((indices.pop(lane), future))
+            while writes and (len(writes) > ahead() or writes[0][1].done()):
+                report(written(*writes.popleft()))
     finally:
         readers.shutdown(cancel_futures=True)
-        for future in writes:
-            report(future.result())
+        for write in writes:
+            report(written(*write))
         writers.shutdown()
 
 

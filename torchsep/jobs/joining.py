@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsep.frontend.clocks import Clocks
-from torchsep.frontend.tape import Tape, aligned, reader
+from torchsep.frontend.lazy_audio import LazyAudio, aligned, reader
 from torchsep.frontend.turns import STEPS_A_SECOND, Turn, Turns, speaker_names, step_count
 from torchsep.methods.result import Separation
 
@@ -25,7 +25,7 @@ class Chunking:
         fade: Then faded in, as the chunk before fades out.
         trail: At its end, dropped: a source there has not yet rung out in the chunk.
         anchor: Separated along with each chunk, if the filters are not known.
-        surveyed: Its speakers are found piece by piece first, even if it is one chunk.
+        diarised: It may be a conversation, and so need a first pass even if it is one chunk.
         seconds: The most that the user asked for, if any.
     """
 
@@ -34,12 +34,12 @@ class Chunking:
     fade: int = 0
     trail: int = 0
     anchor: int = 0
-    surveyed: bool = False
+    diarised: bool = False
     seconds: float | None = None
 
     def is_one_call(self, length: int) -> bool:
         """Whether a recording of that length goes straight to its method."""
-        return self.size >= length and not self.surveyed
+        return self.size >= length and not self.diarised
 
     @property
     def overlap(self) -> int:
@@ -56,18 +56,20 @@ class Chunking:
         return math.ceil((length - self.overlap) / self.hop)
 
 
-def chunks_of(tape: Tape, plan: Chunking) -> Iterator[tuple[int, Tensor]]:
+def chunks_of(recording: LazyAudio, plan: Chunking) -> Iterator[tuple[int, Tensor]]:
     """Each chunk, (mic, time), and the sample at which it starts."""
-    with tape.open() as read:
+    with recording.open() as read:
         chunk = read(plan.overlap)
-        for index in range(plan.count(tape.length)):
+        for index in range(plan.count(recording.length)):
             chunk = torch.cat([chunk[:, chunk.shape[-1] - plan.overlap :], read(plan.hop)], -1)
             yield index * plan.hop, chunk
 
 
-def joined(results: Iterator[Separation], tape: Tape, plan: Chunking) -> Iterator[Separation]:
+def joined(
+    results: Iterator[Separation], recording: LazyAudio, plan: Chunking
+) -> Iterator[Separation]:
     """Fade the result of each chunk into that of the next."""
-    hop, count = plan.hop, plan.count(tape.length)
+    hop, count = plan.hop, plan.count(recording.length)
     tails: dict[str, Tensor] = {}
     for index in range(count):
         result = next(results)
@@ -85,27 +87,16 @@ def joined(results: Iterator[Separation], tape: Tape, plan: Chunking) -> Iterato
                 start.copy_(torch.lerp(tails[name], start, ramp))
             tails[name] = signal[..., stop : stop + plan.fade].clone()
         if result.activity is not None:
-            a, b = (step_count(index * hop + x, tape.rate) for x in (first, stop))
-            skipped = round(index * hop * STEPS_A_SECOND / tape.rate)
+            a, b = (step_count(index * hop + x, recording.rate) for x in (first, stop))
+            skipped = round(index * hop * STEPS_A_SECOND / recording.rate)
             steps = torch.arange(a - skipped, b - skipped, device=result.activity.device)
             kept["activity"] = result.activity[:, steps.clamp_max(result.activity.shape[1] - 1)]
         yield replace(result, **kept)
         del result, kept, signal
 
 
-def with_turns(blocks: Iterator[Separation], turns: Turns) -> Iterator[Separation]:
-    """The blocks, with those turns as their activity, and not the margins that a track keeps."""
-    start = 0
-    for block in blocks:
-        assert block.activity is not None
-        stop = start + block.activity.shape[-1]
-        own = turns.between(start / STEPS_A_SECOND, stop / STEPS_A_SECOND)
-        yield replace(block, activity=own.activity(stop - start).to(block.activity))
-        start = stop
-
-
 def on_their_own_clocks(
-    blocks: Iterator[Separation], tape: Tape, clocks: Clocks
+    blocks: Iterator[Separation], recording: LazyAudio, clocks: Clocks
 ) -> Iterator[Separation]:
     """The blocks, with each channel of their images as it was recorded."""
     waiting = deque([next(blocks)])
@@ -118,13 +109,15 @@ def on_their_own_clocks(
             yield block.images.flatten(0, 1)
 
     back = Clocks(*(x.repeat(1, count, 1) for x in vars(clocks.inverse).values()))
-    read_images = aligned(reader(images()), back, tape.length)
-    with tape.open() as read:
+    read_images = aligned(reader(images()), back, recording.length)
+    with recording.open() as read:
         while waiting:
             block = waiting.popleft()
             own = read_images(block.images.shape[-1]).unflatten(0, (count, n_mics))
             noise = read(own.shape[-1]) - own.sum(0)
-            tdoas = None if block.tdoas is None else block.tdoas + clocks.offsets[0].T / tape.rate
+            tdoas = (
+                None if block.tdoas is None else block.tdoas + clocks.offsets[0].T / recording.rate
+            )
             if block.noise is None:
                 yield replace(block, images=own + noise / count, tdoas=tdoas)
             else:
@@ -166,7 +159,10 @@ class Findings:
     @property
     def tdoas(self) -> Tensor | None:
         """The median of each block's (source, mic) TDOAs, where the source was heard."""
-        return torch.stack(self._tdoas).nanmedian(0).values if self._tdoas else None
+        if not self._tdoas:
+            return None
+        # On CUDA, a median with indices is not deterministic.
+        return torch.stack(self._tdoas).cpu().nanmedian(0).values.to(self._tdoas[0].device)
 
     @property
     def speech(self) -> Tensor | None:

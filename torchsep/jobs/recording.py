@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,22 +13,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsep import errors
+from torchsep import errors, hardware
 from torchsep.config import Config
 from torchsep.errors import Doubt, InputError
 from torchsep.files import results, segments
+from torchsep.files.audio import Recording
 from torchsep.files.paths import atomically, make_folder
 from torchsep.files.rttm import as_rttm, turns_of, warn_if_past_the_end
-from torchsep.frontend.tape import Read, Tape
+from torchsep.frontend.lazy_audio import LazyAudio, Read, reader
 from torchsep.frontend.turns import Turns
 from torchsep.jobs.chunks import cut, plan_chunks
 from torchsep.jobs.joining import Chunking, Findings
 from torchsep.jobs.scheduler import Lane
 from torchsep.jobs.settings import Job, Resources, Settings
+from torchsep.jobs.threads import read_ahead, written_behind
 from torchsep.methods import inputs
 from torchsep.methods.base import Progress, Separator
 from torchsep.methods.result import Separation
 from torchsep.pipeline.auto import Auto
+
+_READ_SECONDS = 4  # of a long recording at a time
 
 
 @dataclass(frozen=True)
@@ -109,20 +114,28 @@ class TaskLane(Lane):
 def lane_of(task: Task, device: torch.device) -> TaskLane:
     """A short recording is read now, and waits on the host; a long one is read as it runs."""
 
-    @contextmanager
-    def open_(device: torch.device | str = device) -> Iterator[Read]:
+    def opened() -> Recording:
         with errors.collecting():  # `prepare` has heard what the files have to say
-            recording = task.job.recording()
-        with recording:
-            yield lambda count: recording.read(count).to(device)
+            return task.job.recording()
 
-    tape = Tape(open_, task.length, task.method.sample_rate)
+    @contextmanager
+    def open_() -> Iterator[Read]:
+        size = _READ_SECONDS * rate
+        with (
+            opened() as file,
+            read_ahead(
+                lambda: hardware.pinned(file.read(size), device), -(-task.length // size)
+            ) as blocks,
+        ):
+            yield reader(x.to(device, non_blocking=True) for x in blocks)
+
+    audio = LazyAudio(open_, task.length, rate := task.method.sample_rate)
     if task.plan.is_one_call(task.length):
-        with open_("cpu") as read:
-            audio = read(task.length)
-        inputs.check_finite("mixture", audio)
-        tape = Tape.of(audio, tape.rate)
-    pieces = partial(cut, task.method, tape, task.filters, task.turns, task.plan)
+        with opened() as file:
+            whole = file.read(task.length)
+        inputs.check_finite("mixture", whole)
+        audio = LazyAudio.of(hardware.pinned(whole, device), rate)
+    pieces = partial(cut, task.method, audio, task.filters, task.turns, task.plan)
     return TaskLane(pieces, doubts=list(task.doubts), task=task)
 
 
@@ -133,14 +146,24 @@ def separate_file(job: Job, resources: Resources, overwrite: bool, progress: Pro
     lane = lane_of(prepare(job, resources, resources.fingerprint(job), overwrite), resources.device)
     lane.progress = progress
     make_folder(job.out)
-    return write(*next(resources.scheduler.run([lane])), resources)
+    blocks = next(resources.scheduler.run([lane]))[1]
+    with ThreadPoolExecutor(1) as writer:
+        return start_writing(lane, blocks, resources, writer).result()
 
 
-def write(lane: TaskLane, blocks: Iterable[Separation], resources: Resources) -> Written:
+def start_writing(
+    lane: TaskLane, blocks: Iterable[Separation], resources: Resources, pool: Executor
+) -> Future[Written]:
+    """Separate on this thread, and write in the pool. Errors of either are the future's."""
+    kept = blocks if resources.settings.images else map(_without_images, blocks)
+    return written_behind(partial(_write, lane, resources=resources), kept, pool)
+
+
+@torch.inference_mode()
+def _write(lane: TaskLane, blocks: Iterator[Separation], resources: Resources) -> Written:
     """Write a result's consecutive blocks, then its result.json."""
     task, settings = lane.task, resources.settings
     method, out = task.method, task.job.out
-    blocks = iter(blocks) if settings.images else map(_without_images, blocks)
     first = next(blocks)
     count = len(first.sources) if first.counts is None else int(first.counts)
     findings = Findings(first, count, task.turns)

@@ -57,13 +57,15 @@ class Pieces:
         each: Its pieces, read as they are asked for.
         count: How many there are.
         join: From their results, in order, to consecutive blocks of the whole result.
-        done: The share of the work that it took to find them.
+        then: Makes them a first pass: from their results to the pieces of the next one.
+        shares: Of the recording's work, before them and after them.
     """
 
     each: Iterator[Piece]
     count: int
     join: Callable[[Iterator[Separation]], Iterator[Separation]] = iter
-    done: float = 0.0
+    then: Callable[[Iterator[Separation]], "Pieces"] | None = None
+    shares: tuple[float, float] = (0, 1)
 
 
 @dataclass(eq=False)
@@ -78,13 +80,13 @@ class Lane:
     """One recording in the scheduler. Nothing of it is read until it is needed.
 
     Attributes:
-        cut: Finds its pieces, which may take a first reading.
+        cut: Finds its pieces.
         progress: Is told the share of its work that is done.
         doubts: Its warnings so far.
         seconds: Its share of the time so far.
     """
 
-    cut: Callable[[Progress], Pieces]
+    cut: Callable[[], Pieces]
     progress: Progress = lambda share: None
     doubts: list[Doubt] = field(default_factory=list)
     seconds: float = 0.0
@@ -99,7 +101,7 @@ class Lane:
         with errors.collecting() as doubts:
             try:
                 if self.failure is None:
-                    self.pieces = self.pieces or self.cut(self.progress)
+                    self.pieces = self.pieces or self.cut()
                     piece = next(self.pieces.each, None)
             except Exception as error:
                 self.failure = error
@@ -114,7 +116,21 @@ class Lane:
         """Tell of a call that holds `running` of its pieces."""
         assert self.pieces is not None
         part = (self.finished + running * share) / self.pieces.count
-        self.progress(self.pieces.done + (1 - self.pieces.done) * part)
+        before, after = self.pieces.shares
+        self.progress(before + (after - before) * part)
+
+    def end_first_pass(self, results: Iterator[Separation]) -> None:
+        """If its pieces are a first pass, take their results and go on to the next pieces."""
+        if self.pieces is None or (then := self.pieces.then) is None:
+            return
+        self.pieces = replace(self.pieces, then=None)
+        with errors.collecting() as doubts:
+            try:
+                self.pieces, self.finished = then(results), 0
+            except Exception as error:
+                self.pieces, self.failure = None, error
+                self.slots.clear()
+        self.doubts += doubts
 
 
 L = TypeVar("L", bound=Lane)
@@ -150,6 +166,7 @@ class Scheduler:
     def _blocks(self, lane: Lane) -> Iterator[Separation]:
         if lane.pieces is None:
             lane.read_on()
+        lane.end_first_pass(self._results(lane))
         yield from lane.pieces.join(self._results(lane)) if lane.pieces else self._results(lane)
 
     def _results(self, lane: Lane) -> Iterator[Separation]:
@@ -183,8 +200,11 @@ class Scheduler:
         for index in count():
             if index == len(self._lanes) and not self._admit():
                 return
-            yield from tuple(self._lanes[index].slots)
-            yield from iter(self._lanes[index].read_on, None)
+            lane = self._lanes[index]
+            if lane.pieces and lane.finished == lane.pieces.count:
+                lane.end_first_pass(self._results(lane))
+            yield from tuple(lane.slots)
+            yield from iter(lane.read_on, None)
 
     def _call(self, slots: Sequence[_Slot], progress: Progress | None = None) -> None:
         """Give each slot its outcome. A piece that fails gets its error, and spoils no other."""
@@ -215,7 +235,9 @@ class Scheduler:
     def _separate(self, pieces: Sequence[Piece], progress: Progress | None) -> Separation:
         first, rooms = pieces[0], [piece.filters for piece in pieces]
         result = first.method.forward(
-            inputs.as_real("mixture", [piece.audio.to(self.device) for piece in pieces]),
+            inputs.as_real(
+                "mixture", [piece.audio.to(self.device, non_blocking=True) for piece in pieces]
+            ),
             first.filters if all(room is first.filters for room in rooms) else rooms,
             lengths=[piece.audio.shape[-1] for piece in pieces],
             progress=progress,

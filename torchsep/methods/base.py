@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -13,13 +12,13 @@ from torch import Tensor, nn
 from torchsep import errors, hardware
 from torchsep.dsp.stft import gabor_frame
 from torchsep.errors import InputError, check_known
-from torchsep.frontend.turns import BRIEF, Turns, as_turns
+from torchsep.frontend.turns import BRIEF_TURN, Turns, as_turns
 from torchsep.methods import inputs
 from torchsep.methods.batching import Batch, Request, flatten, groups, in_order
 from torchsep.methods.conditioning import Step, condition_inputs
 from torchsep.methods.inputs import ArrayLike
 from torchsep.methods.options import SampleRate
-from torchsep.methods.result import Separation
+from torchsep.methods.result import Separation, unflattened
 from torchsep.operators import GaborFrame, fast_length
 from torchsep.options import options_of, with_options
 from torchsep.solvers.loop import Callback
@@ -160,15 +159,10 @@ class Separator(nn.Module, ABC):
 
         tensors = [t for t in (x, known, start, *self.parameters()) if t is not None]
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        # FFTs refuse half precision, and kernels work in place when nothing needs a gradient.
-        with torch.autocast(x.device.type, enabled=False), torch.set_grad_enabled(tracked):
+        # Kernels work in place when nothing needs a gradient.
+        with hardware.full_precision(x), torch.set_grad_enabled(tracked):
             result = self._run(request, n_sources, progress)
-        result = result.map(lambda value: value.reshape((*shape, *value.shape[1:])))
-        if stages := result.stages:
-            for size in reversed(shape):
-                stages = [stages[first : first + size] for first in range(0, len(stages), size)]
-            result = replace(result, stages=stages[0])
-        return result
+        return unflattened(result, shape)
 
     def _run(self, request: Request, n_sources: int, progress: Progress | None) -> Separation:
         parts, done, count = [], 0, len(request.lengths)
@@ -211,7 +205,7 @@ class Separator(nn.Module, ABC):
         if filters is not None or not self.follows_turns:
             raise InputError("turns were given, but only auto without filters and gss follow them")
         for name in (x for one in each for x in one.too_brief()):
-            errors.warn(f"{name} has no turn of {1000 * BRIEF:.0f} ms, so that track may be silent")
+            errors.warn(f"{name} {BRIEF_TURN}")
         stated = self.options["n_sources"]
         if wrong := [n for one in each if stated not in (None, "auto", n := len(one.speakers))]:
             raise InputError(

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from torchsep import errors
 from torchsep.algebra import per_item
 from torchsep.dsp.signals import fit_length, unit_power
-from torchsep.frontend.turns import Guide, Turns, step_count
+from torchsep.frontend.turns import Turns, TurnsWithPriors, step_count
 from torchsep.methods import inputs
 from torchsep.methods.result import Separation, concatenate, map_signals
 from torchsep.solvers.loop import Callback
@@ -41,8 +41,7 @@ class Batch:
         ref_mic: The reference channel, while a blind batch is conditioned.
         mics: The number that each channel had, if some were left out.
         lone: Only the reference is live.
-        priors: (batch, noise + speaker, bin, mic, rank), if the turns are a `Guide`'s.
-        prediction: (batch, bin, mic, tap, mic), if that has one.
+        priors: (batch, speaker, bin, mic, rank), if the turns came with priors.
     """
 
     mixture: Tensor
@@ -59,7 +58,6 @@ class Batch:
     mics: Sequence[int] = ()
     lone: bool = False
     priors: Tensor | None = None
-    prediction: Tensor | None = None
 
     def select(self, rows: list[int]) -> "Batch":
         """A batch of those rows. Only a whole batch reports its progress."""
@@ -128,7 +126,7 @@ class Request:
         filters = None if filters is None else take(filters, items)
         batch = Batch(x, level, observed, filters, init, callback, turns, items, spans, taps)
         own = [self.turns[item] for item in items] if self.turns else []
-        guides = [one for one in own if isinstance(one, Guide)]
+        guides = [one for one in own if isinstance(one, TurnsWithPriors)]
         return _guided(batch, guides) if guides else batch
 
     def restore(self, batch: Batch, result: Separation) -> Separation:
@@ -152,20 +150,15 @@ class Request:
         return result
 
 
-def _guided(batch: Batch, guides: list[Guide]) -> Batch:
+def _guided(batch: Batch, guides: list[TurnsWithPriors]) -> Batch:
     """With what each row's whole recording says, padded to one shape."""
     assert batch.turns is not None
     known, device = [guide.priors for guide in guides], batch.mixture.device
-    n_classes = len(known[0]) - len(guides[0].speakers) + batch.turns.shape[1]
-    shape = len(known), n_classes, *known[0].shape[1:-1], max(x.shape[-1] for x in known)
+    shape = len(known), batch.turns.shape[1], *known[0].shape[1:-1], max(x.shape[-1] for x in known)
     priors = torch.zeros(shape, dtype=known[0].dtype, device=device)
     for place, own in zip(priors, known, strict=True):
         place[: len(own), ..., : own.shape[-1]] = own
-    if not (filters := [x.prediction for x in guides if x.prediction is not None]):
-        return replace(batch, priors=priors)
-    taps = max(x.shape[2] for x in filters)
-    prediction = torch.stack([pad(x, (0, 0, taps - x.shape[2], 0)) for x in filters])
-    return replace(batch, priors=priors, prediction=prediction)
+    return replace(batch, priors=priors)
 
 
 def groups(keys: Iterable[K]) -> dict[K, list[int]]:

@@ -21,7 +21,7 @@ from torchsep.frontend import channels
 from torchsep.frontend import filters as checks
 from torchsep.frontend.clocks import clock_warnings, find_clocks
 from torchsep.frontend.content import is_apart, is_panned
-from torchsep.frontend.filters import Verdict
+from torchsep.frontend.filters import FilterCheck
 from torchsep.frontend.reference import FAR_APART, Rule
 from torchsep.methods.batching import MAX_SOURCES, Batch, groups
 from torchsep.methods.result import Separation, map_signals
@@ -72,10 +72,7 @@ def _priors_times(batch: Batch, gains: Tensor) -> Batch:
     """The priors follow the channels through their (batch, mic, 1) gains."""
     if batch.priors is None:
         return batch
-    priors, prediction = batch.priors * gains[:, None, None], batch.prediction
-    if prediction is not None:
-        prediction = prediction * (gains / gains.mT)[:, None, :, None]
-    return replace(batch, priors=priors, prediction=prediction)
+    return replace(batch, priors=batch.priors * gains[:, None, None])
 
 
 def _with_gains(result: Separation, gains: Tensor) -> Separation:
@@ -130,8 +127,6 @@ def drop_dead_channels(live: Sequence[bool], batch: Batch, rate: int) -> tuple[B
     mixture = picks @ batch.mixture
     if batch.priors is not None:
         batch = replace(batch, priors=batch.priors[..., places, :])
-    if batch.prediction is not None:
-        batch = replace(batch, prediction=batch.prediction[:, :, places][..., places])
     return replace(batch, mixture=mixture, ref_mic=mics.index(ref_mic), mics=mics), restore
 
 
@@ -234,8 +229,7 @@ def speaking_first(batch: Batch, rate: int) -> tuple[Batch, Restore]:
 
     first, priors = order.narrow(1, 0, count).unsqueeze(-1), batch.priors
     if priors is not None:
-        noises, people = priors.tensor_split([-speakers], 1)
-        priors = torch.cat([noises, people.take_along_dim(first[..., None, None], 1)], 1)
+        priors = priors.take_along_dim(first[..., None, None], 1)
     return replace(batch, turns=batch.turns.take_along_dim(first, 1), priors=priors), restore
 
 
@@ -289,10 +283,10 @@ def blind_steps(live: Sequence[bool], config: Config) -> list[Step]:
 WITH_FILTERS: tuple[Step, ...] = remove_dc, level_by_filters, mute_ill_conditioned_bands
 
 
-def judge_filters(batch: Batch, rate: int) -> list[Verdict]:
+def judge_filters(batch: Batch, rate: int) -> list[FilterCheck]:
     """Whether each item's filters fit it, with a warning if not. In doubt, they are believed."""
     assert batch.filters is not None
-    verdicts = [Verdict()] * len(batch.mixture)
+    verdicts = [FilterCheck()] * len(batch.mixture)
     if not hardware.has_values(batch.mixture):
         return verdicts
     taps = batch.taps or [batch.filters.shape[-1]] * len(verdicts)

@@ -53,7 +53,9 @@ Shrinkage = Annotated[
 ]
 
 
-Learnable = Annotated[bool, about("Make the method's constants trainable parameters.")]
+Learnable = Annotated[
+    bool, about("Make its networks, or else its thresholds and step sizes, trainable.")
+]
 
 
 Checkpoint = Annotated[bool, about("Recompute iterations in the backward pass, to save memory.")]

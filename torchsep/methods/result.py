@@ -106,6 +106,16 @@ def _map_fields(
     return replace(result, **mapped)
 
 
+def unflattened(result: Separation, shape: tuple[int, ...]) -> Separation:
+    """With its one batch axis as those of `shape`."""
+    result = result.map(lambda value: value.reshape((*shape, *value.shape[1:])))
+    if not (stages := result.stages):
+        return result
+    for size in reversed(shape):
+        stages = [stages[first : first + size] for first in range(0, len(stages), size)]
+    return replace(result, stages=stages[0])
+
+
 def concatenate(parts: Sequence[Separation]) -> Separation:
     """Join results along their one batch axis, padding those with fewer sources or atoms."""
     joined: dict[str, Any] = {}

@@ -1,7 +1,7 @@
 """BSS Eval (Vincent, Gribonval and Févotte 2006) and the scale-invariant SDR."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import fast_bss_eval
 import torch
@@ -28,6 +28,8 @@ class Scores:
         si_sdr: Scale-invariant SDR, which forgives a gain but no filter.
         permutation: The index of the estimate that each reference was scored against.
         isr: Image to spatial distortion; for images only.
+        sdr_improvement: The SDR, less that of the mixture, if that was given.
+        si_sdr_improvement: The same for the SI-SDR.
     """
 
     sdr: Tensor
@@ -36,10 +38,17 @@ class Scores:
     si_sdr: Tensor
     permutation: Tensor
     isr: Tensor | None = None
+    sdr_improvement: Tensor | None = None
+    si_sdr_improvement: Tensor | None = None
 
 
 def evaluate(
-    reference: ArrayLike, estimate: ArrayLike, *, permute: bool = False, taps: int = 512
+    reference: ArrayLike,
+    estimate: ArrayLike,
+    *,
+    permute: bool = False,
+    taps: int = 512,
+    mixture: ArrayLike | None = None,
 ) -> Scores:
     """Score (..., source, time) estimates. A silent one scores `-LIMIT_DB`.
 
@@ -48,24 +57,32 @@ def evaluate(
         estimate: Of the same shape.
         permute: Match estimates to references in the order of the best mean SIR.
         taps: Length of the filter that is forgiven; short signals get a shorter one.
+        mixture: (..., time) at the reference microphone, for the improvements over it.
     """
-    return _score_batch(_score_sources, reference, estimate, 2, permute, taps)
+    return _score_batch(_score_sources, reference, estimate, mixture, 2, permute, taps)
 
 
 def evaluate_images(
-    reference: ArrayLike, estimate: ArrayLike, *, permute: bool = False, taps: int = 512
+    reference: ArrayLike,
+    estimate: ArrayLike,
+    *,
+    permute: bool = False,
+    taps: int = 512,
+    mixture: ArrayLike | None = None,
 ) -> Scores:
     """Score (..., source, mic, time) images, as `evaluate` does sources.
 
     The SDR of an image forgives nothing; the ISR measures the part that a filter explains.
+    `mixture` is (..., mic, time).
     """
-    return _score_batch(_score_images, reference, estimate, 3, permute, taps)
+    return _score_batch(_score_images, reference, estimate, mixture, 3, permute, taps)
 
 
 def _score_batch(
     score: Callable[[Tensor, Tensor, bool, int], dict[str, Tensor]],
     reference: ArrayLike,
     estimate: ArrayLike,
+    mixture: ArrayLike | None,
     axes: int,
     permute: bool,
     taps: int,
@@ -93,9 +110,27 @@ def _score_batch(
     pairs = zip(truth.reshape(-1, *item), guess.to(truth).reshape(-1, *item), strict=True)
     rows = [score(one, other, permute, taps) for one, other in pairs]
     shape = truth.shape[: 1 - axes]
-    return Scores(
-        **{name: torch.stack([row[name] for row in rows]).view(shape) for name in rows[0]}
+    scores = Scores(**{x: torch.stack([row[x] for row in rows]).view(shape) for x in rows[0]})
+    if mixture is None:
+        return scores
+    heard, wanted = as_real("mixture", mixture), truth.select(-axes, 0).shape
+    if heard.shape != wanted:
+        raise InputError(f"mixture has shape {tuple(heard.shape)}; pass {tuple(wanted)}")
+    check_finite("mixture", heard)
+    before = _score_batch(
+        score, truth, heard.unsqueeze(-axes).expand_as(truth), None, axes, False, taps
     )
+    return replace(
+        scores,
+        sdr_improvement=scores.sdr - before.sdr,
+        si_sdr_improvement=scores.si_sdr - before.si_sdr,
+    )
+
+
+def worst_quarter(values: ArrayLike) -> float:
+    """The mean of the lowest quarter of all the values, or the lowest if they are under four."""
+    ordered = torch.as_tensor(values).flatten().double().sort().values
+    return float(ordered[: max(1, len(ordered) // 4)].mean())
 
 
 def _score_sources(truth: Tensor, guess: Tensor, permute: bool, taps: int) -> dict[str, Tensor]:

@@ -99,16 +99,6 @@ class CACGMM:
         forms = log_densities(self.data, self.directions, covariances)[1]
         return self._scatter(masks, masks / forms)
 
-    def classify(self, covariances: Tensor, n_iter: int) -> Tensor:
-        """The masks under fixed (batch, class, mic, mic, bin) covariances, with fitted priors."""
-        densities = log_densities(self.data, self.directions, mx.normalised(covariances))[0]
-        densities.narrow(1, -1, 1).add_(self.gate)
-        masks = odds = posteriors(densities)
-        for _ in range(n_iter):
-            masks = odds * (self.activity(masks) + 1e-3)
-            masks /= masks.sum(1, keepdim=True)
-        return masks
-
     def _scatter(self, masks: Tensor, weights: Tensor) -> Tensor:
         frames = masks.sum(-1).unflatten(1, (-1, 1, 1))
         return mx.normalised(self.data.covariances(weights, self.directions)) * frames

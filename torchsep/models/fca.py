@@ -2,13 +2,13 @@
 
 In each bin, one demixing matrix makes the covariances of all classes diagonal. The classes are the
 sources, the noise that they leave, and stationary noise. The paper's PSDs are free at every point.
-Here a voice's updates are smoothed over frequency, which keeps the harmonics that the speech network
-found. Any other sound has NMF as its source model, as in FastMNMF (Sekiguchi et al. 2020).
+Here a voice's updates are smoothed over frequency, which keeps the harmonics that the speech
+network found. Any other sound has NMF as its source model, as in FastMNMF (Sekiguchi et al. 2020).
 """
 
 from __future__ import annotations  # the compiler cannot evaluate those of inner functions
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch

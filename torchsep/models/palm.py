@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.fft import irfft, rfft
-from torch.nn.functional import adaptive_avg_pool1d, interpolate, linear, pad
+from torch.nn.functional import linear, pad
 
 from torchsep.algebra import add_scaled, matvec, mean_among, power, scale
-from torchsep.dsp.signals import frequencies
+from torchsep.dsp.signals import frequencies, pooled, stretched
 from torchsep.dsp.stft import window_size
 from torchsep.models import unrolled
 from torchsep.models import weights as weight_files
@@ -201,7 +201,7 @@ class RoundSolver(nn.Module):
         learned = linear(hidden.relu(), self.trust_out.to(odds)).flatten(-2)
         trust = (odds + learned.narrow(-1, 0, frame.n_bins)).sigmoid() * (1 + _RIVALRY)
         log_error, _, log_doubt = beliefs.unbind(2)
-        doubt = _stretched((log_error + log_doubt).clamp(-12, 3), frame.n_bins).exp()
+        doubt = stretched((log_error + log_doubt).clamp(-12, 3), frame.n_bins).exp()
         change = scene.refit(response, scale(z, trust), doubt)
         response = add_scaled(response, change, gains.select(0, 0), spare=True)
         response = scale(response, (scene.colour / _colour(scene.circle, response)).sqrt())
@@ -216,9 +216,9 @@ class RoundSolver(nn.Module):
         for view, fixed in zip(scene.views, scene.fixed_cues, strict=True):
             n_bins = view.frame.n_bins
             recovered = unrolled.recovered_share(self.held(response), self.held(inverse), n_bins)
-            noise = _stretched(ridge, n_bins) / 6
+            noise = stretched(ridge, n_bins) / 6
             cues = unrolled.cues_of(recovered, noise, fixed)
-            cues.append(_stretched(beliefs.select(2, 0), n_bins) / 2 + 2)
+            cues.append(stretched(beliefs.select(2, 0), n_bins) / 2 + 2)
             told = self.network.context(torch.stack(cues, 2))
             views.append(view._replace(context=view.context + told))
         start = estimate, previous, fit.descent(estimate), *hidden
@@ -232,11 +232,11 @@ class RoundSolver(nn.Module):
     def _beliefs(self, hidden: Tensor, scene: _Scene, bias: Tensor) -> Tensor:
         """(batch, source, belief, patch), from the state's mean over the frames that sound."""
         levels = scene.circle.target.square().mean(1, keepdim=True)
-        sounding = (adaptive_avg_pool1d(levels, hidden.shape[2]) > 1e-6).to(hidden)
+        sounding = (pooled(levels, hidden.shape[2]) > 1e-6).to(hidden)
         sounding = sounding / sounding.sum(-1, keepdim=True).clamp_min(1)
-        pooled = (sounding.unsqueeze(1) @ hidden.relu().flatten(-2)).view_as(hidden.select(2, 0))
-        overall = mean_among(pooled, scene.present).mean(2, keepdim=True)
-        both = torch.cat([pooled, overall.expand_as(pooled)], -1)
+        means = (sounding.unsqueeze(1) @ hidden.relu().flatten(-2)).view_as(hidden.select(2, 0))
+        overall = mean_among(means, scene.present).mean(2, keepdim=True)
+        both = torch.cat([means, overall.expand_as(means)], -1)
         summary = linear(both, self.summary.to(both)).relu()
         return linear(summary, self.belief_out.to(both), bias).mT
 
@@ -248,7 +248,7 @@ def log_share_astray(response: Tensor, other: Tensor, count: int) -> Tensor:
     """
     energy = power(response).sum(1)
     along = power((other.conj() * response).sum(1)) / (power(other).sum(1) + 1e-9)
-    off, total = (adaptive_avg_pool1d(x, count) for x in (energy - along, energy))
+    off, total = (pooled(x, count) for x in (energy - along, energy))
     return (off.clamp_min(0) / (total + 1e-9) + 1e-4).log()
 
 
@@ -269,20 +269,15 @@ def _ridge(beliefs: Tensor, present: Tensor) -> Tensor:
 
 
 def _inverse(response: Tensor, colour: Tensor, share: Tensor) -> Tensor:
-    ridge = _stretched(share, response.shape[-1]) * colour.sum(2)
+    ridge = stretched(share, response.shape[-1]) * colour.sum(2)
     return ridge_inverse(response, ridge.unsqueeze(1)).resolve_conj()
-
-
-def _stretched(patches: Tensor, count: int) -> Tensor:
-    stretched: Tensor = interpolate(patches, count, mode="linear")
-    return stretched
 
 
 def _activity(guide: Tensor, frame: GaborFrame, present: Tensor) -> Tensor:
     """(batch, source, frame, 2): each source's level against its own mean, and against all."""
     blocks = frame.n_frames - 1
     spare = round(guide.shape[-1] * (blocks * frame.hop / frame.length - 1))
-    energy = adaptive_avg_pool1d(pad(guide.square(), (0, spare)), blocks)
+    energy = pooled(pad(guide.square(), (0, spare)), blocks)
     energy = pad(energy, (1, 0)) + pad(energy, (0, 1))
     energy = energy + 3e-3 * mean_among(energy, present).mean(2, keepdim=True) + 1e-12
     shares = energy / energy.mean(-1, keepdim=True), energy / (mean_among(energy, present) + 1e-13)

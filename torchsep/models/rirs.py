@@ -7,9 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
-from torch.nn.functional import adaptive_avg_pool1d, interpolate, max_pool1d, pad
+from torch.nn.functional import interpolate, max_pool1d, pad
 
 from torchsep.algebra import matvec, power, real_at_the_ends, scale, sliding_mean
+from torchsep.dsp.signals import pooled, stretched
 from torchsep.operators import GaborFrame, fast_length
 from torchsep.solvers.problem import conjugate_gradients
 
@@ -97,8 +98,8 @@ class Circle:
     def smoothed(self, values: Tensor, hz: float) -> Tensor:
         """Real (..., frequency), averaged over about that many Hz."""
         rows = values.flatten(0, -2).unsqueeze(0)
-        coarse = adaptive_avg_pool1d(rows, max(1, round(self.rate / 2 / hz)))
-        return interpolate(coarse, values.shape[-1], mode="linear").view(values.shape)
+        coarse = pooled(rows, max(1, round(self.rate / 2 / hz)))
+        return stretched(coarse, values.shape[-1]).view(values.shape)
 
     def estimate_rirs(self, images: Tensor, sources: Tensor) -> "Circle":
         """With the filters from (batch, source, circle) to (batch, source, mic, circle)."""

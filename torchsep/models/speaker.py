@@ -6,8 +6,10 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv1d, layer_norm, linear, normalize, silu
+from torch.nn.functional import conv1d, interpolate, layer_norm, linear, normalize, silu
 
+from torchsep.algebra import power
+from torchsep.dsp.stft import gabor_frame
 from torchsep.models import weights as weight_files
 from torchsep.models.weights import SpeakerShape
 
@@ -56,9 +58,14 @@ class SpeakerEncoder(nn.Module):
         """Write the weights."""
         weight_files.write(path, self.architecture, self.state_dict(), self.name)
 
-    def forward(self, bands: Tensor) -> Tensor:
-        """(batch, frame, band) from `band_powers`, at any level, to (batch, size)."""
-        levels = (bands / (bands.mean((1, 2), keepdim=True) + 1e-20) + _RANGE).log() / 3 + 1
+    def forward(self, bands: Tensor, activity: Tensor | None = None) -> Tensor:
+        """(batch, frame, band) from `band_powers`, at any level, to (batch, size).
+
+        The statistics are pooled over the frames that are 1 in (batch, frame) `activity`, or all.
+        """
+        weights = torch.ones_like(bands[..., 0]) if activity is None else activity + 1e-6
+        weights = (weights / weights.sum(1, keepdim=True)).unsqueeze(1)
+        levels = (bands / ((weights @ bands).mean(2, keepdim=True) + 1e-20) + _RANGE).log() / 3 + 1
         hidden = linear(levels, self.embedding.to(bands))
         width, (*biases, last) = hidden.shape[-1], self.biases.to(bands).unbind()
         for kernel, bias in zip(self.kernels, biases, strict=True):
@@ -67,5 +74,14 @@ class SpeakerEncoder(nn.Module):
                 hidden + conv1d(active.mT, kernel.to(bands).view(width, width, 3), padding=1).mT
             )
         wide = silu(linear(silu(layer_norm(hidden, (width,)) + last), self.expansion.to(bands)))
-        pooled = torch.cat([wide.mean(1), (wide.var(1, correction=0) + 1e-5).sqrt()], 1)
+        mean = weights @ wide
+        pooled = torch.cat([mean, (weights @ (wide - mean).square() + 1e-5).sqrt()], 2).squeeze(1)
         return normalize(linear(pooled, self.head.to(bands)), dim=-1)
+
+    def embed(self, tracks: Tensor, rate: int, activity: Tensor | None = None) -> Tensor:
+        """(..., time) audio to (..., size). `activity` is (..., any number of equal steps)."""
+        frame = gabor_frame(tracks, rate, WINDOW_MS)
+        bands = band_powers(power(frame(tracks.reshape(-1, frame.length))), rate / frame.size)
+        if activity is not None:
+            activity = interpolate(activity.reshape(len(bands), 1, -1), frame.n_frames).squeeze(1)
+        return self.forward(bands, activity).view(*tracks.shape[:-1], -1)

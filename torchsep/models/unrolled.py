@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool1d, interpolate
+from torch.nn.functional import avg_pool1d
 
 from torchsep.algebra import add_scaled, lerp, mean_among, power, scale
-from torchsep.dsp.signals import frequencies
+from torchsep.dsp.signals import frequencies, stretched
 from torchsep.dsp.stft import window_size
 from torchsep.models.weights import Band
 from torchsep.operators import GaborFrame, SpectralConvolution
@@ -120,7 +120,7 @@ def recovered_share(response: Tensor, inverse: Tensor, n_bins: int) -> Tensor:
     """(batch, source, bin): the share of each source that one step gets back."""
     recovered = torch.real(inverse * response.transpose(1, 2)).sum(2)
     recovered = avg_pool1d(recovered, max(1, recovered.shape[-1] // n_bins))
-    return interpolate(recovered, n_bins, mode="linear")
+    return stretched(recovered, n_bins)
 
 
 def fixed_cues(dryness: Tensor, khz: Tensor, count: Tensor) -> list[Tensor]:

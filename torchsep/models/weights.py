@@ -16,9 +16,9 @@ from torch import Tensor, nn
 
 from torchsep.errors import InputError
 
-FORMATS = {
-    name: f"torchsep-{name}" for name in ("auto", "unrolled", "learned-palm", "speech", "speaker")
-}
+NETWORKS = "auto", "unrolled", "learned-palm", "speech", "speaker"
+#: "parameters" holds the thresholds and step sizes of any other learnable method.
+FORMATS = {name: f"torchsep-{name}" for name in (*NETWORKS, "parameters")}
 VERSIONS = dict.fromkeys(FORMATS, 1) | {"speech": 2}
 MAX_BYTES = 256 << 20
 
@@ -101,8 +101,16 @@ class AutoShape:
     learned: Architecture | None = None
 
 
-Shape = Architecture | SpeechShape | SpeakerShape | GroupingShape | AutoShape
+@dataclass(frozen=True)
+class Parameters:
+    """Says which method a file of "parameters" is for."""
+
+    method: str
+
+
+Shape = Architecture | SpeechShape | SpeakerShape | GroupingShape | AutoShape | Parameters
 SHAPES: dict[str, type[Any]] = {"speech": SpeechShape, "speaker": SpeakerShape, "auto": AutoShape}
+SHAPES["parameters"] = Parameters
 
 _CONSTANT = "_constant_weights"
 _FIELDS = {
@@ -181,7 +189,7 @@ def shape_and_state(
 
 def read_any(path: str | Path) -> tuple[str, Any, dict[str, Tensor]]:
     """The method that a file is for, and what it holds."""
-    advice = "pass the weights.safetensors that `torchsep train` wrote"
+    advice = "pass the weights.safetensors that `torchsep train` or `save_weights` wrote"
     try:
         if Path(path).stat().st_size > MAX_BYTES:
             raise ValueError(f"it is over {MAX_BYTES >> 20} MiB")
@@ -194,7 +202,7 @@ def read_any(path: str | Path) -> tuple[str, Any, dict[str, Tensor]]:
             advice = "upgrade torchsep"
             raise ValueError(f"it has format version {metadata['version']}")
         shape = SHAPES.get(owners[0], Architecture)(**json.loads(metadata["shape"]))
-        return owners[0], shape, safetensors.torch.load_file(path)
+        return getattr(shape, "method", owners[0]), shape, safetensors.torch.load_file(path)
     except (OSError, ValueError, KeyError, TypeError, safetensors.SafetensorError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"weights: cannot use {path} ({reason}); {advice}") from None
@@ -204,8 +212,9 @@ def restore(module: nn.Module, state: Mapping[str, Tensor], path: object) -> Non
     """Put the tensors read from `path` into `module`."""
     try:
         module.load_state_dict(state)
-    except RuntimeError:
-        raise InputError(f"weights: the tensors in {path} do not fit its architecture") from None
+    except RuntimeError as error:
+        reason = str(error).splitlines()[1].strip().rstrip(".")
+        raise InputError(f"weights: the tensors in {path} do not fit ({reason})") from None
 
 
 def random_matrix(

@@ -1,6 +1,7 @@
 """The default method: condition the input, separate it by the model or an early exit, restore."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -32,13 +33,12 @@ from torchsep.models import weights as weight_files
 from torchsep.models.grouping import GroupingNetwork
 from torchsep.models.speaker import SpeakerEncoder
 from torchsep.models.speech import SpeechNetwork
-from torchsep.operators import fast_length
 from torchsep.options import about, options_of, with_options
-from torchsep.pipeline import exits, walkers
+from torchsep.pipeline import exits
 from torchsep.pipeline.exits import Part
 from torchsep.pipeline.finishing import Dereverberation, ImageWPE, TurnGate
 from torchsep.pipeline.initialisation import Keep
-from torchsep.pipeline.model import Networks, RoomSeparator
+from torchsep.pipeline.model import Networks, RoomSeparator, padded_length
 from torchsep.pipeline.stages import FastFCA, SpeechFilter, run_stage
 from torchsep.pipeline.state import State
 from torchsep.pipeline.summary import summarise
@@ -90,7 +90,7 @@ class Auto(Separator):
     ref_mic: RefMic = None  # type: ignore[assignment]
     seed: Seed = 1
     weights: Annotated[
-        str | Path | None, about("Your own weights for a model of `torchsep train`.")
+        str | Path | None, about("A file from `torchsep train` or `save_weights`.")
     ] = None
     learnable: Learnable = False
     checkpoint: Checkpoint = False
@@ -102,7 +102,8 @@ class Auto(Separator):
     ] = False
     keep: Keep = "auto"
     moving: Annotated[
-        bool | Literal["auto"], about("True tracks talkers who walk; it needs their number.")
+        bool | Literal["auto"],
+        about("No longer has an effect, as the model always allows for motion."),
     ] = "auto"
     stages: Annotated[
         tuple[nn.Module, ...] | None, about("Modules to run after the start, in place of its own.")
@@ -113,12 +114,16 @@ class Auto(Separator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.moving != "auto":
+            warnings.warn("moving no longer has any effect; remove it", DeprecationWarning, 2)
         self.stated = None if self.n_sources == "auto" else self.n_sources
         self.rule: Rule = self.options["ref_mic"]
         self.ref_mic = self.rule if isinstance(self.rule, int) else 0
         self.own_stages = nn.ModuleList(self.stages or ())
         given: dict[str, Any] = {"sample_rate": self.sample_rate, **self.loop}
         files = weight_files.by_network(self.weights)
+        if files and not files.keys() & weight_files.NETWORKS:
+            raise InputError(f"weights: {self.weights} is for {next(iter(files))}, not for auto")
         self.learned = Unrolled(weights=files.get(Unrolled.name), learnable=self.learnable, **given)
         self.palm = LearnedPALM(
             weights=files.get(LearnedPALM.name), learnable=self.learnable, **given
@@ -181,7 +186,7 @@ class Auto(Separator):
                 yield part
             return
         rule = batch.ref_mic if batch.lone else self.rule
-        state = replace(state, ref_mic=batch.ref_mic, rule=rule, prediction=batch.prediction)
+        state = replace(state, ref_mic=batch.ref_mic, rule=rule)
         for kind, rows in groups(self._kinds(batch)).items():
             own, given = state.select(rows), batch.select(rows)
             if kind == "call":
@@ -212,9 +217,6 @@ class Auto(Separator):
         model = self.model("auto" if counts or batch.turns is not None else n_sources)
         if batch.turns is not None:
             state = model.initialise.guided(state, batch.turns, batch.priors)
-        elif self.moving is True and not counts and state.mixture.shape[1] > 1:
-            state, stages = walkers.along_tracks(model.initialise, state)
-            return Part(rows, state, stages=stages)
         else:
             state = model.initialise(state)
             # Silent rows change no result. A CPU saves their work, but a GPU would have to wait.
@@ -305,7 +307,7 @@ class Auto(Separator):
 
     def working_length(self, length: int, filters: Tensor | None) -> int:
         if filters is None:
-            return fast_length(length)
+            return padded_length(length, self.sample_rate)
         return self.learned.working_length(length, filters)
 
     def call_shape(self, working: int, taps: int) -> int:

@@ -86,9 +86,7 @@ class Clustering:
         allowed = vad.at_frames(allowed, frame, rate)
         if priors is None or frame.size != window_size(GUIDED_WINDOW_MS, rate):
             return guided_masks(self.model, allowed, speech, GUIDED_NOISES)
-        noises, people = priors.tensor_split([-allowed.shape[1]], 1)
-        roots = torch.cat([people, noises.narrow(1, 0, GUIDED_NOISES)], 1)
-        roots = pad(roots, (0, 0, 0, 0, 0, frame.n_bins - roots.shape[2]))
+        roots = pad(priors, (0, 0, 0, 0, 0, frame.n_bins - priors.shape[2], 0, GUIDED_NOISES))
         white = (self.stft.whitening.unsqueeze(1) @ roots.to(self.stft.z)).movedim(2, -1)
         known = mx.normalised(gram(white)) * (_KNOWN_SECONDS * 2 * self.spacing)
         return guided_masks(self.model, allowed, speech, GUIDED_NOISES, known)

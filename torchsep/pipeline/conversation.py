@@ -1,281 +1,226 @@
-"""One spatial model of a whole conversation, in constant memory: who is where, and when they speak.
+"""The first pass over a conversation: the model runs on blocks, and their sources are linked.
 
-A cACGMM's statistics add up over blocks. So a first reading finds the places that sound comes from,
-a second who speaks when, and a third sums each speaker's covariance. Given turns, the third is
-enough. Every chunk then starts from those covariances, and adapts them as people sway.
-As many blocks share each call as the device takes.
+Each source of a block leaves a segment: its activity, a speaker embedding, and spatial statistics.
+One clustering links the segments into speakers, unless given turns have named them. The second pass
+then separates chunks under those turns, and starts from each speaker's covariance at that time.
 """
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import islice
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchsep import errors, hardware
-from torchsep.algebra import Scatter, loaded, power, sliding_mean
+from torchsep.algebra import Scatter, loaded, power
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.signals import fit_length
 from torchsep.dsp.stft import WhitenedSTFT, gabor_frame, principal_axes
-from torchsep.frontend import clocks, vad
-from torchsep.frontend.diarisation import PlaceActivity
-from torchsep.frontend.places import Places
-from torchsep.frontend.tape import Tape
+from torchsep.frontend import clocks, reference
+from torchsep.frontend.linking import Segment, link
 from torchsep.frontend.tdoa import onsets
-from torchsep.frontend.tracking import AT_THE_LIMIT, Voice, people
-from torchsep.frontend.turns import Guide, Turns, step_count
-from torchsep.methods.base import Progress
-from torchsep.models import speaker
-from torchsep.models.cacgmm import CACGMM
-from torchsep.operators import GaborFrame
+from torchsep.frontend.turns import Turns, TurnsWithPriors, joined, speaker_names, step_count
+from torchsep.methods.result import Separation
+from torchsep.models.cacgmm import directions_of
 from torchsep.pipeline.auto import Auto
-from torchsep.pipeline.clustering import GUIDED_NOISES, GUIDED_WINDOW_MS, guided_masks
-from torchsep.pipeline.dereverberation import RunningWPE
+from torchsep.pipeline.clustering import GUIDED_WINDOW_MS
+from torchsep.pipeline.initialisation import BLOCK_SOURCES
+from torchsep.pipeline.inspection import channel_gains, with_options_of
+from torchsep.pipeline.stages import SpeechFilter
+from torchsep.pipeline.summary import AT_THE_LIMIT, NOBODY, NOT_FOUND
 
-_BLOCK_SECONDS = 16
-_ROUND_BLOCKS = 16  # the most that lean on the same statistics, and so can share a call
+BLOCK_SECONDS = 8
+
 _BYTES_PER_SAMPLE = 300
-_KEPT_BLOCKS = 100  # whose speech takes 25 MB
-_TOP_HZ = 8000
-_UNSHADOWED_HZ = (200, 1000)  # where a head between two microphones hardly changes the level
-_LOUD, _RINGING = 10, 8  # times the noise floor
-_OWN_MIC_DB = 5  # a place that is this much louder at one microphone is its wearer's
-_VOICE_FRAMES = 64  # that the speaker encoder hears at once
+_TOP_HZ, _SIGNATURE_HZ = 8000, (200, 7000)
+_OVER_THE_FLOOR = 8  # points this far above the noise floor hold reverberation, and not noise
+_MEMORY_SECONDS, _DISTANT_WEIGHT = 20, 0.02  # of a segment, in the covariances for a chunk
 _DROPOUT = (
     "some channels slip by {:.0f} ms against the others at about {:.0f} s, as when a recorder "
-    "drops samples; people may be counted twice. Mend the channels, or cut the recording there"
+    "drops samples; speakers may be counted twice. Align the channels, or cut the recording there"
 )
 
 
-@dataclass(frozen=True)
-class _Blocks:
-    """Consecutive blocks: their numbers, (block, mic, time) audio, its power, and a model."""
-
-    numbers: range
-    audio: Tensor
-    frame: GaborFrame
-    powers: Tensor
-    model: CACGMM
-
-    @property
-    def firsts(self) -> list[int]:
-        """The sample at which each begins."""
-        return [number * self.frame.length for number in self.numbers]
+@lru_cache(4)  # so that the blocks of all recordings have one method, and can share its calls
+def block_method(method: Auto, device: torch.device) -> Auto:
+    """The model as far as the first pass of its speech network, counting the sources."""
+    config = replace(method.config, usual_sources=min(method.config.usual_sources, BLOCK_SOURCES))
+    keep, stages = "all" if method.keep == "all" else "auto", (SpeechFilter(method.speech, 1),)
+    changes = {"n_sources": "auto", "dereverb": False, "ref_mic": 0, "keep": keep}
+    return with_options_of(method, device, config=config, stages=stages, **changes)
 
 
-def _room_in_round(number: int) -> int:
-    """Blocks from this one to the end of its round. Rounds double in size, from one block."""
-    return min(1 << number.bit_length(), number - number % _ROUND_BLOCKS + _ROUND_BLOCKS) - number
+class Basis:
+    """Coordinates for the spatial statistics of a whole recording, in which its room is white.
 
-
-class _Listener:
-    """Gives the speaker encoder the frames in which one place alone speaks, 2 s at a time."""
-
-    def __init__(self, method: Auto, count: int) -> None:
-        self._encoder, self._rate = method.speaker, method.sample_rate
-        self._waiting: list[list[Tensor]] = [[] for _ in range(count)]
-        self._times = [[torch.empty(0)] for _ in range(count)]
-        self._vectors = [[torch.empty(0, self._encoder.architecture.size)] for _ in range(count)]
-
-    def update(self, blocks: _Blocks, shares: Tensor) -> None:
-        """Take in blocks, and each place's (block, place, step) share of their speech."""
-        frame = gabor_frame(blocks.audio, self._rate, speaker.WINDOW_MS)
-        bands = speaker.band_powers(power(frame(blocks.audio)).mean(1), self._rate / frame.size)
-        shares = vad.at_frames(sliding_mean(shares, 25, -1), frame, self._rate).squeeze(2)
-        alone = (shares > 0.1) & (shares > 0.65 * shares.sum(1, keepdim=True))
-        samples = torch.tensor(blocks.firsts).unsqueeze(1) + frame.hop * torch.arange(
-            frame.n_frames
-        )
-        for place, own in enumerate(alone.unbind(1)):
-            heard = torch.cat([*self._waiting[place], bands[own]])
-            whole, rest = heard.tensor_split([len(heard) - len(heard) % _VOICE_FRAMES])
-            self._waiting[place] = [rest.clone()]
-            self._times[place].append(samples[own.cpu()] / self._rate)
-            if len(whole):
-                vectors = self._encoder(whole.unflatten(0, (-1, _VOICE_FRAMES)))
-                self._vectors[place].append(vectors.cpu())
-
-    def heard(self, place: int) -> tuple[Tensor, Tensor]:
-        """A place's (vector,) times and (vector, size) vectors."""
-        vectors, times = torch.cat(self._vectors[place]), torch.cat(self._times[place])
-        return times[_VOICE_FRAMES // 2 :: _VOICE_FRAMES][: len(vectors)].contiguous(), vectors
-
-
-class Conversation:
-    """Reads a recording block by block, in channels that are whitened once and for all.
-
-    Args:
-        method: Whose thresholds and networks to use.
-        tape: The recording.
-        sample: (mic, time) from all over it.
-        gains: (mic,) that level the channels; 0 for a dead one.
+    Between onsets the room rings, much alike for every source. Whitening by that sound leaves what
+    differs between sources, on an array of any size. `sample`, (mic, time), is from all over.
     """
 
-    def __init__(self, method: Auto, tape: Tape, sample: Tensor, gains: Tensor) -> None:
-        self.method, self.config, self.tape = method, method.config, tape
-        self.n_mics, self.live = len(gains), gains.nonzero().squeeze(1)
-        self.gains = gains[self.live].unsqueeze(1)
-        self._heard: dict[int, Tensor] = {}
-        x, frame, z = self._analyse(sample)
-        self._wpe = RunningWPE(x, tape.rate) if method.dereverb else None
-        self.spacing = tape.rate / frame.size
-        by_bin = z.permute(2, 0, 1).contiguous()
-        axes = principal_axes(by_bin, min(len(z), self.config.most_channels))
+    def __init__(self, sample: Tensor, rate: int, most_channels: int) -> None:
+        self.rate, self.gains = rate, channel_gains(sample, rate).unsqueeze(1)
+        by_bin = self.stft(sample).permute(2, 0, 1).contiguous()
+        axes = principal_axes(by_bin, min(int((self.gains > 0).sum()), most_channels))
         by_bin = axes.mH @ by_bin
         powers = power(by_bin).mean(1, keepdim=True)
-        # Between onsets the room rings, much alike for every source; in onsets they differ.
-        # Steady noise must not count, or after sensor noise close microphones would stay alike.
-        units, over = by_bin * (powers + 1e-12).rsqrt(), powers / (noise_floor(powers) + 1e-12)
-        diffuse = Scatter(units)((1 - onsets(powers)) ** 4 * ((over > _RINGING) + 0.01))
-        root = torch.linalg.cholesky_ex(loaded(diffuse, 1e-3)).L
-        self.colour, self.whitening = axes @ root, torch.linalg.inv_ex(root).inverse @ axes.mH
-        white = self.whitening @ axes @ units
-        self._steady = Scatter(white * (power(white).sum(1, True) + 1e-12).rsqrt())(
-            1 / (1 + over**2)
+        loud = powers > _OVER_THE_FLOOR * noise_floor(powers)
+        diffuse = Scatter(by_bin * (powers + 1e-12).rsqrt())(
+            (1 - onsets(powers)) ** 4 * (loud + 0.01)
         )
+        root = torch.linalg.cholesky_ex(loaded(diffuse, 1e-3)).L
+        self.whitening = torch.linalg.inv_ex(root).inverse @ axes.mH
+        levels = torch.where(self.gains > 0, self.gains.max() / self.gains, 0).float()
+        #: Complex (bin, mic, channel): back to the microphones, as they were recorded.
+        self.colour = levels * (axes @ root)
 
-    def _analyse(self, audio: Tensor) -> tuple[Tensor, GaborFrame, Tensor]:
-        x = audio.index_select(-2, self.live) * self.gains
-        x = (x - x.mean(-1, keepdim=True) * (x != 0).any(-2, keepdim=True)).float()
-        frame = gabor_frame(x, self.tape.rate, GUIDED_WINDOW_MS)
-        return x, frame, frame(x)[..., : _TOP_HZ * frame.size // self.tape.rate + 1]
+    def stft(self, audio: Tensor) -> Tensor:
+        """(..., mic, time) to complex (..., mic, frame, bin), with the channels levelled."""
+        x = (audio * self.gains).float()
+        frame = gabor_frame(x, self.rate, GUIDED_WINDOW_MS)
+        self.spacing = self.rate / frame.size
+        return frame(x)[..., : int(_TOP_HZ / self.spacing) + 1]
 
-    def _blocks(self, progress: Progress, in_rounds: bool = False) -> Iterator[_Blocks]:
-        count = math.ceil(self.tape.length / (_BLOCK_SECONDS * self.tape.rate))
-        pieces, size, done = self.tape.pieces(count), math.ceil(self.tape.length / count), 0
-        most = hardware.items_at_once(_BYTES_PER_SAMPLE * self.n_mics * size, self.gains)
-        while audio := list(islice(pieces, min(most, _room_in_round(done) if in_rounds else most))):
-            x, frame, z = self._analyse(torch.stack([fit_length(one, size) for one in audio]))
-            white = (self.whitening @ z.permute(0, 3, 1, 2).contiguous()).permute(0, 2, 3, 1)
-            powers = power(z).mean(1, keepdim=True).mT.contiguous()
-            model = CACGMM(WhitenedSTFT(white, False), powers, self.spacing, self.config.noise_gate)
-            yield _Blocks(range(done, done := done + len(x)), x, frame, powers, model)
-            progress(done / count)
-
-    def _speech(self, blocks: _Blocks) -> Tensor:
-        """(block, 1, bin, frame) shares. The first blocks keep theirs for the next reading."""
-        if all(number in self._heard for number in blocks.numbers):
-            return torch.stack([self._heard[number] for number in blocks.numbers]) / 255
-        speech = self.method.speech.presence(blocks.audio, self.tape.rate, blocks.frame)
-        kept = (255 * speech.narrow(2, 0, blocks.powers.shape[2])).round().byte().contiguous()
-        if blocks.numbers.stop <= _KEPT_BLOCKS:
-            self._heard.update(zip(blocks.numbers, kept, strict=True))
-        return kept / 255
-
-    def places(self, progress: Progress) -> Places:
-        """The first reading."""
-        places = Places(self.config, self.spacing)
-        for blocks in self._blocks(progress):
-            weights = onsets(blocks.model.over_floor) * blocks.model.data.audible
-            given = weights.transpose(1, 2), self._speech(blocks).transpose(1, 2)
-            places.update(blocks.model.directions, *given)
-        return places
-
-    def turns(self, covariances: Tensor, progress: Progress) -> Turns:
-        """The second reading: when each of those (place, mic, mic, bin) sounds, and whose it is."""
-        count, rate, config = len(covariances), self.tape.rate, self.config
-        # Two more classes take what is diffuse: reverberation, and steady noise.
-        steady = self._steady.permute(1, 2, 0).unsqueeze(0)
-        shapes = torch.cat([covariances, mx.identity(steady).expand_as(steady), steady])
-        speech, sound = PlaceActivity(), PlaceActivity()
-        listener = _Listener(self.method, count)
-        for blocks in self._blocks(progress):
-            model, frame = blocks.model, blocks.frame
-            masks = model.classify(shapes.expand(len(blocks.audio), *shapes.shape), 3)[:, :count]
-            ends = [min(first + frame.length, self.tape.length) for first in blocks.firsts]
-            steps = np.diff([step_count(x, rate) for x in (blocks.firsts[0], *ends)]).tolist()
-            total = (masks * blocks.powers).sum((1, 2), keepdim=True)
-            kinds = (sound, model.over_floor > _LOUD), (speech, self._speech(blocks))
-            for activity, present in kinds:
-                whole = blocks.powers * present
-                powers = torch.cat([masks * whole, whole], 1).sum(2, keepdim=True)
-                given = model.activity(masks), model.activity(masks * present), powers, total
-                shares, own, *rest = (vad.at_steps(x, frame, rate) for x in given)
-                activity.update(*(_end_to_end(x, steps) for x in (shares, own, *rest)))
-            listener.update(blocks, own)
-        found = []
-        if self.method.keep != "all":
-            mics = self._own_mics(covariances)
-            found = [Voice(spans, *listener.heard(k), mics[k]) for k, spans in speech.sources()]
-        if not found and self.method.keep != "speech":
-            found = [
-                Voice(spans, torch.empty(0), torch.empty(0, 1)) for _, spans in sound.sources()
-            ]
-        turns = people(found, config)
-        if len(turns.speakers) == config.most_sources:
-            errors.warn(AT_THE_LIMIT.format(config.most_sources))
-        return turns
-
-    def _own_mics(self, covariances: Tensor) -> list[int | None]:
-        """The microphone, if any, at which each place is by far the loudest."""
-        band = slice(*(int(hz / self.spacing) for hz in _UNSHADOWED_HZ))
-        colour, white = self.colour[band], covariances[..., band]
-        for _ in range(5):  # leaves the principal component, which is the direct path
-            white = mx.normalised(mx.matmul(white, white))
-        white = white.movedim(-1, 1)
-        powers = torch.real((colour @ white * colour.conj()).sum(-1))
-        shares, mics = (powers / powers.sum(-1, keepdim=True)).mean(1).topk(2)
-        clear = shares[:, 0] > 10 ** (_OWN_MIC_DB / 10) * shares[:, 1]
-        return [
-            mic if own else None
-            for mic, own in zip(mics[:, 0].tolist(), clear.tolist(), strict=True)
-        ]
-
-    def guide(self, turns: Turns, progress: Progress) -> Guide:
-        """The last reading: the turns, with the covariances of the noises and of each speaker."""
-        n_noises, rate, wpe = GUIDED_NOISES, self.tape.rate, self._wpe
-        n_bins, _, rank = self.colour.shape
-        known = self.colour.new_zeros(n_noises + len(turns.speakers), rank, rank, n_bins)
-        before, lags, times = known.clone(), [], list[float]()
-        for blocks in self._blocks(progress, in_rounds=True):
-            lags.append(clocks.block_lags(blocks.audio, rate))
-            times += [x / rate + 2 * k for x in blocks.firsts for k in range(lags[-1].shape[-1])]
-            known += self._statistics(blocks, turns, before)
-            if wpe is not None:
-                if blocks.numbers[0] == 0:  # so that its frames have been weighed by some filter
-                    wpe.update(blocks.audio)
-                    wpe.fit(keep=False)
-                wpe.update(blocks.audio)
-            if _room_in_round(blocks.numbers[-1]) == 1:
-                before = known.clone()
-                if wpe is not None:
-                    wpe.fit()
-        if jump := clocks.dropout(torch.cat(lags).transpose(0, 1).flatten(1).cpu()):
-            errors.warn(_DROPOUT.format(1000 * abs(jump[1]), times[jump[0]]))
-        root = torch.linalg.cholesky_ex(loaded(mx.normalised(known).movedim(-1, 1), 1e-5)).L
-        roots = self.colour.new_zeros(len(known), n_bins, self.n_mics, rank)
-        roots[:, :, self.live] = self.colour @ root * (self.gains.abs().max() / self.gains).float()
-        return Guide(turns.turns, turns.speakers, roots, self._prediction())
-
-    def _statistics(self, blocks: _Blocks, turns: Turns, known: Tensor) -> Tensor:
-        """What the blocks add to the (noise + speaker, mic, mic, bin) statistics `known`."""
-        n_noises, rate, frame = GUIDED_NOISES, self.tape.rate, blocks.frame
-        each = (turns.between(x / rate, (x + frame.length) / rate) for x in blocks.firsts)
-        active = torch.stack([own.activity(step_count(frame.length, rate)) for own in each])
-        active = vad.widened(pad(active, (0, 0, 0, 1)), self.config.turn_error)  # even of nobody
-        speaking = active.any(-1).any(0).nonzero().squeeze(1)
-        rows = torch.cat([speaking + n_noises, torch.arange(n_noises)]).to(known.device)
-        allowed = vad.at_frames(active[:, speaking].to(blocks.audio), frame, rate)
-        own = known[rows].expand(len(active), -1, -1, -1, -1)
-        masks = guided_masks(blocks.model, allowed, self._speech(blocks), n_noises, own)
-        found = blocks.model.statistics(masks[:, :-1], own).sum(0)
-        return torch.zeros_like(known).index_copy_(0, rows, found)
-
-    def _prediction(self) -> Tensor | None:
-        """The WPE filter, for all the channels as they were recorded."""
-        if self._wpe is None:
-            return None
-        self._wpe.fit()
-        own = self._wpe.prediction * (self.gains.T / self.gains).float().unsqueeze(1)
-        spread = one_hot(self.live, self.n_mics).to(own)
-        return torch.einsum("ai,fatb,bj->fitj", spread, own, spread)
+    def statistics(self, images: Tensor, mixtures: Tensor) -> tuple[Tensor, Tensor]:
+        """Packed (block, source, bin, entry) covariances of all of an image, and of its onsets."""
+        z = self.stft(mixtures)
+        white = (self.whitening @ z.permute(0, 3, 1, 2).contiguous()).permute(0, 2, 3, 1)
+        directions, whole = directions_of(WhitenedSTFT(white, False)), power(z).sum(1).mT
+        own = torch.stack([power(self.stft(x)).sum(1).mT for x in images.unbind(1)], 2)
+        whole = whole.unsqueeze(2)
+        masks = (own / (whole + 1e-12)).clamp_max(1)
+        covariances, direct = (
+            (x @ directions.mT).transpose(1, 2) for x in (masks, masks * onsets(whole))
+        )
+        eye = torch.eye(white.shape[1], device=z.device).flatten()
+        direct = direct[:, :, slice(*(int(hz / self.spacing) for hz in _SIGNATURE_HZ))]
+        return covariances, direct - eye * (direct @ eye).unsqueeze(-1) / white.shape[1]
 
 
-def _end_to_end(values: Tensor, steps: list[int]) -> Tensor:
-    """(block, row, step) to (row, step), with so many steps of each block."""
-    return torch.cat([own[:, :count] for own, count in zip(values, steps, strict=True)], 1)
+@dataclass(frozen=True)
+class Diarisation:
+    """What the first pass found.
+
+    Attributes:
+        turns: Those that were found or given.
+        segments: Each speaker's.
+        basis: Of their statistics.
+    """
+
+    turns: Turns
+    segments: Sequence[Sequence[Segment]]
+    basis: Basis
+
+    def between(self, start: float, end: float) -> TurnsWithPriors:
+        """The turns of those seconds, and the covariances then of each speaker who has one."""
+        turns, colour = self.turns.between(start, end), self.basis.colour
+        sums = torch.zeros(len(turns.speakers), len(colour), colour.shape[-1] ** 2)
+        for total, speaker, own in zip(sums, turns.speakers, self.segments, strict=True):
+            if own and any(turn.speaker == speaker for turn in turns):
+                times = torch.tensor([x.spans[0][0] for x in own])
+                gaps = (times - times.clamp(start - BLOCK_SECONDS, end)).abs()
+                weights = (-gaps / _MEMORY_SECONDS).exp() + _DISTANT_WEIGHT / len(own)
+                for weight, segment in zip(weights.tolist(), own, strict=True):
+                    total.add_(segment.covariance, alpha=weight)
+        covariances = mx.normalised(mx.unpack(sums.to(colour.device).mT)).movedim(-1, 1)
+        with hardware.full_precision(colour):
+            roots = colour @ torch.linalg.cholesky_ex(loaded(covariances, 1e-3)).L
+        return TurnsWithPriors(turns.turns, turns.speakers, roots)
+
+    def references(self, method: Auto) -> Tensor:
+        """The (speaker,) microphones at which the tracks are taken throughout."""
+        live = (self.basis.gains > 0).T.cpu()
+        nothing = torch.zeros(live.shape[1], dtype=torch.double)
+        energies = torch.stack([sum((x.energies for x in own), nothing) for own in self.segments])
+        energies = pad(energies / energies.max().clamp_min(1e-300), (0, 0, 0, 1)).unsqueeze(0)
+        usual = torch.where(live[0, method.ref_mic], method.ref_mic, live.byte().argmax()).view(
+            1, 1
+        )
+        mics = reference.choose(energies, live, method.rule, usual, method.config.far_mic_db)
+        if method.rule is None and (mics != usual).any():
+            errors.warn(reference.FAR_APART)
+        return mics[0]
+
+
+def diarise(
+    method: Auto, sample: Tensor, blocks: Iterable[Separation], given: Turns | None
+) -> Diarisation:
+    """From the results of `block_method` on consecutive blocks. `sample` is (mic, time)."""
+    with hardware.full_precision(sample):
+        basis = Basis(sample, method.sample_rate, method.config.most_channels)
+        segments = _segments(method, basis, iter(blocks))
+    if given is not None:
+        named = [[x for x in segments if x.row == row] for row in range(len(given.speakers))]
+        return Diarisation(given, named, basis)
+    counting, limit = method.n_sources == "auto", method.config.most_sources
+    count = None if counting else method.count_sources(sample, None)
+    speakers = link(segments, count, method.keep, method.config)
+    if counting and len(speakers) in (0, limit):
+        errors.warn(AT_THE_LIMIT.format(limit) if speakers else NOBODY)
+    if method.stated is not None and len(speakers) < method.stated:
+        errors.warn(NOT_FOUND.format(method.stated - len(speakers), method.stated))
+    speakers += [[]] * (0 if count is None else count - len(speakers))
+    names = tuple(speaker_names(len(speakers)))
+    spans = (joined(span for x in own for span in x.spans) for own in speakers)
+    turns = Turns.of((name, *span) for name, own in zip(names, spans, strict=True) for span in own)
+    return Diarisation(Turns(turns.turns, names), speakers, basis)
+
+
+def _segments(method: Auto, basis: Basis, blocks: Iterable[Separation]) -> list[Segment]:
+    """They are kept on the host, in half precision. As many blocks share a step as fit."""
+    rate, position, size = method.sample_rate, 0, 1
+    segments, lags, times = list[Segment](), list[Tensor](), list[float]()
+    while group := list(islice(blocks, size)):
+        lengths = [block.images.shape[-1] for block in group]
+        starts = [(position + sum(lengths[:k])) / rate for k in range(len(group))]
+        position += sum(lengths)
+        rows, images, mixtures, activity, voices = _stacked(group, rate)
+        size = hardware.items_at_once(_BYTES_PER_SAMPLE * mixtures[0].numel(), mixtures)
+        lags.append(clocks.block_lags(mixtures, rate).transpose(0, 1).flatten(1).cpu())
+        times += [x + 2 * k for x in starts for k in range(lags[-1].shape[1] // len(group))]
+        energies = hardware.precise(images).square().sum(-1).to(images.device)
+        levelled = energies * basis.gains.T.square()
+        nearest = one_hot(levelled.argmax(-1), images.shape[2]) * basis.gains.T
+        tracks = (nearest.unsqueeze(2) @ images).squeeze(2).float()
+        covariances, signatures = (x.half() for x in basis.statistics(images, mixtures))
+        found = method.speaker.embed(tracks, rate, activity), signatures, covariances, energies
+        on_host = [x.cpu() for x in (activity, voices, *found)]
+        for block, (start, own) in enumerate(zip(starts, rows, strict=True)):
+            for place, row in enumerate(own):
+                steps, voice, *tensors = (x[block, place] for x in on_host)
+                spans = [
+                    (start + a, start + b) for _, a, b in Turns.from_activity(steps[None], "a")
+                ]
+                if spans:
+                    segments.append(Segment(row, spans, float(voice), *map(torch.clone, tensors)))
+    if jump := clocks.dropout(torch.cat(lags, 1)):
+        errors.warn(_DROPOUT.format(1000 * abs(jump[1]), times[jump[0]]))
+    return segments
+
+
+def _stacked(
+    blocks: Sequence[Separation], rate: int
+) -> tuple[list[list[int]], Tensor, Tensor, Tensor, Tensor]:
+    """The rows that sound in each block; and their images, mixtures, activity and `speech`."""
+    length = max(block.images.shape[-1] for block in blocks)
+    n_rows = max(len(block.images) for block in blocks)
+
+    def stack(name: str, size: int | None = None) -> Tensor:
+        each = [getattr(block, name) for block in blocks]
+        each = [x if size is None else fit_length(x, size) for x in each]
+        return torch.stack([pad(x, (0, 0) * (x.ndim - 1) + (0, n_rows - len(x))) for x in each])
+
+    images, activity = stack("images", length), stack("activity", step_count(length, rate))
+    mixtures = images.sum(1) + torch.stack([fit_length(x.noise, length) for x in blocks])  # type: ignore[arg-type]
+    mixtures = mixtures - mixtures.mean(-1, keepdim=True) * mixtures.any(1, keepdim=True)
+    rows = [[k for k, flag in enumerate(own) if flag] for own in activity.any(-1).tolist()]
+    width = max(1, *map(len, rows))
+    order = (~activity.any(-1)).byte().argsort(dim=1, stable=True)[:, :width]
+    images, activity, voices = (
+        x.take_along_dim(order.view(*order.shape, *[1] * (x.ndim - 2)), 1)
+        for x in (images, activity, stack("speech"))
+    )
+    return rows, images, mixtures, activity, voices

@@ -4,15 +4,13 @@ import torch
 from torch import Tensor
 
 from torchsep import hardware
-from torchsep.algebra import Scatter, floor_of, loaded, power, solve
+from torchsep.algebra import power
 from torchsep.beamforming import WPE
-from torchsep.beamforming.wpe import band_width, delayed, residual
 from torchsep.dsp.noise import sounding
 from torchsep.dsp.signals import unit_power
-from torchsep.dsp.stft import gabor_frame, whiten_bins
+from torchsep.dsp.stft import gabor_frame
 from torchsep.methods import inputs
 from torchsep.methods.options import SampleRate
-from torchsep.operators import GaborFrame
 from torchsep.options import option
 
 _BLOCK_SECONDS = 60
@@ -39,7 +37,7 @@ def dereverberate(mixture: inputs.ArrayLike, *, sample_rate: int) -> Tensor:
     count = -(-length // (_BLOCK_SECONDS * rate))
     hop = -(-length // count)
     size = hardware.items_at_once(_BYTES_PER_SAMPLE * n_mics * hop, x)
-    with torch.autocast(x.device.type, enabled=False):
+    with hardware.full_precision(x):
         parts = [_in_blocks(part, hop, rate) for part in x.reshape(-1, n_mics, length).split(size)]
     return torch.cat(parts).view(x.shape)
 
@@ -63,72 +61,11 @@ def wpe(
     regressors: int = _WPE_REGRESSORS,
 ) -> Tensor:
     """WPE of (..., mic, time). `dry`, (..., source, time), is a guess at the result."""
-    frame, n_mics = _frame(signals, rate), signals.shape[-2]
-    taps = min(_taps(n_mics, regressors), frame.n_frames // (8 * n_mics))
+    frame, n_mics = gabor_frame(signals, rate, _WPE_MS, 0.75), signals.shape[-2]
+    taps = min(20, max(2, regressors // max(n_mics, 3)), frame.n_frames // (8 * n_mics))
     if taps == 0:  # so few frames would predict one another by chance
         return signals
     powers = None if dry is None else power(frame(dry)).sum(-3, keepdim=True)
     stride = min(max(1, frame.n_frames // (_WPE_FRAMES * taps * n_mics)), _MOST_STRIDE)
     z, method = frame(signals), WPE(taps, _WPE_DELAY, n_iter, _WPE_FLOOR, stride=stride)
     return frame.adjoint(method(z, powers) * sounding(z))
-
-
-def _frame(signals: Tensor, rate: int) -> GaborFrame:
-    return gabor_frame(signals, rate, _WPE_MS, 0.75)
-
-
-def _taps(n_mics: int, regressors: int = _WPE_REGRESSORS) -> int:
-    return min(20, max(2, regressors // max(n_mics, 3)))
-
-
-class RunningWPE:
-    """One WPE filter for a recording of any length, from statistics that add up over its blocks.
-
-    The frames of one chunk fit it less well, and would colour each chunk in its own way.
-    `sample`, (mic, time) from all over, sets the whitening.
-    """
-
-    def __init__(self, sample: Tensor, rate: int) -> None:
-        self._rate, self._taps = rate, _taps(len(sample))
-        self._colour = whiten_bins(_frame(sample, rate)(sample).permute(2, 0, 1).contiguous())[1]
-        self._whitening = torch.linalg.inv_ex(self._colour).inverse
-        size = (self._taps + 1) * len(sample)
-        self._sums = self._colour.new_zeros(len(self._colour), size, size)
-        self._filters = self._colour.new_zeros(len(self._colour), len(sample), size - len(sample))
-
-    def update(self, blocks: Tensor) -> None:
-        """Take in (block, mic, time), weighed by what the last fit leaves, as in an iteration."""
-        z, n_mics = _frame(blocks, self._rate)(blocks), blocks.shape[1]
-        given = z.permute(0, 3, 1, 2), self._whitening, self._sums, self._filters
-        bands = (part.split(band_width(z, self._taps), -3) for part in given)
-        for x, whitening, sums, filters in zip(*bands, strict=True):
-            white = whitening @ x.contiguous()
-            rows = (*delayed(white, self._taps, _WPE_DELAY), white)
-            both = torch.cat([row[..., ::2] for row in rows], 2)
-            powers = power(residual(x[..., ::2], filters, both[:, :, :-n_mics])).mean(2, True)
-            powers = powers / (powers.mean(-1, keepdim=True) + floor_of(powers))
-            sums += Scatter(both)((powers + _WPE_FLOOR).reciprocal()).sum(0)
-
-    def fit(self, keep: bool = True) -> None:
-        """Fit the filter to the statistics so far, and `keep` those or start them afresh."""
-        n_mics = self._colour.shape[-1]
-        auto, cross = self._sums[:, :-n_mics].tensor_split([-n_mics], -1)
-        self._filters = self._colour @ solve(loaded(auto, 1e-4), cross).mH
-        self._sums *= keep
-
-    @property
-    def prediction(self) -> Tensor:
-        """Complex (bin, mic, tap, mic): the late reverberation, from the frames before."""
-        return self._filters.unflatten(2, (self._taps, -1)) @ self._whitening.unsqueeze(1)
-
-
-def less_prediction(signals: Tensor, rate: int, prediction: Tensor) -> Tensor:
-    """(batch, mic, time), less what each item's `RunningWPE.prediction` finds in it."""
-    frame = _frame(signals, rate)
-    x = (z := frame(signals)).permute(0, 3, 1, 2).contiguous()
-    lags = zip(prediction.to(x).unbind(3), delayed(x, prediction.shape[3], _WPE_DELAY), strict=True)
-    late = sum((filters @ past for filters, past in lags), torch.zeros_like(x))
-    # It no longer fits where the array has moved or a channel has failed, and is then left out.
-    fit = torch.real(late.conj() * x).sum((2, 3), keepdim=True)
-    share = (2 * fit / (power(late).sum((2, 3), keepdim=True) + floor_of(x))).clamp(0, 1)
-    return frame.adjoint((x - share * late).permute(0, 2, 3, 1) * sounding(z))

@@ -10,7 +10,7 @@ from torch.nn.functional import one_hot
 
 from torchsep.algebra import power
 from torchsep.frontend import vad
-from torchsep.frontend.filters import Trust, Verdict, trust_of
+from torchsep.frontend.filters import FilterCheck, Trust, trust_of
 from torchsep.methods.base import Batch, Separator
 from torchsep.methods.batching import MAX_SOURCES, groups, take
 from torchsep.methods.blind.base import MAX_MICS
@@ -146,7 +146,7 @@ def with_filters(state: State, batch: Batch, methods: Informed) -> Iterator[Part
         yield Part(rows, part, finishing=[order, DirectPathWPE()])
 
 
-def _in_the_order_that_fits(batch: Batch, verdicts: list[Verdict]) -> Batch:
+def _in_the_order_that_fits(batch: Batch, verdicts: list[FilterCheck]) -> Batch:
     assert batch.filters is not None
     if not any(verdict.order for verdict in verdicts):
         return batch

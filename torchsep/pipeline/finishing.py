@@ -10,12 +10,11 @@ from torchsep.dsp.signals import at_mics, direct_path, shift
 from torchsep.frontend import tdoa, vad
 from torchsep.models.binwise import best_permutation
 from torchsep.operators import fast_length
-from torchsep.pipeline.dereverberation import less_prediction, wpe
+from torchsep.pipeline.dereverberation import wpe
 from torchsep.pipeline.stages import Stage
 from torchsep.pipeline.state import State
 
 _TDOA_BLOCKS = 8  # the loudest half seconds of an image, which tell its TDOAs
-_CROSSTALK = 0.01  # of the power of all sources, that leaks into each one's image
 _EARLY_SECONDS = 0.1
 _DIRECT_SECONDS = 0.02
 _MOVE_SECONDS = 0.0015  # by which a source that has moved may arrive sooner
@@ -46,7 +45,7 @@ class TurnGate(Stage):
     """Finds each source's turns, within reach of any that were given, and silences the rest."""
 
     def forward(self, state: State) -> State:
-        activity = vad.of_signals(state.images, state.sample_rate, state.config, _CROSSTALK)
+        activity = vad.of_signals(state.images, state.sample_rate, state.config, vad.CROSSTALK)
         if state.activity is not None:
             allowed = vad.widened(state.activity, state.config.turn_error)
             activity = torch.maximum(state.activity, activity * allowed)
@@ -71,8 +70,7 @@ class Dereverberation(Stage):
 
     def forward(self, state: State) -> State:
         wet = at_mics(state.images, mics := state.references())
-        given, known = (state.mixture, state.sample_rate), state.prediction
-        mixture = wpe(*given, 2, wet) if known is None else less_prediction(*given, known)
+        mixture = wpe(state.mixture, state.sample_rate, 2, wet)
         dry = self.stages(replace(state, mixture=mixture, filtered=None))
         return replace(state, sources=at_mics(dry.images, mics) * _gate(state), ref_mics=mics)
 

@@ -21,6 +21,8 @@ Keep = Annotated[
     about("Which sounds are sources: auto takes voices first, speech only those, all any."),
 ]
 
+BLOCK_SOURCES = 4  # the most that are counted in one block of a conversation
+
 _OTHER_SOUND = 0.2  # what one is worth beside a talker, where a given count leaves a choice
 
 

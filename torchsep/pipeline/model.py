@@ -9,8 +9,9 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from torchsep import hardware
 from torchsep.config import Config
-from torchsep.dsp.signals import unit_power
+from torchsep.dsp.signals import fit_length, unit_power
 from torchsep.errors import InputError
 from torchsep.methods.batching import MAX_SOURCES
 from torchsep.methods.options import SampleRate
@@ -18,12 +19,26 @@ from torchsep.models import weights as weight_files
 from torchsep.models.grouping import GroupingNetwork
 from torchsep.models.palm import Bands
 from torchsep.models.speech import SpeechNetwork
+from torchsep.operators import fast_length
 from torchsep.options import about, option
 from torchsep.pipeline.initialisation import Initialisation, Keep
 from torchsep.pipeline.stages import FastFCA, LearnedPALM, SpeechFilter, run_stage
 from torchsep.pipeline.state import State
 
 _Count = Annotated[Literal["auto"] | Annotated[int, Field(ge=1, le=MAX_SOURCES)], about("Sources.")]
+
+_PADDED_SECONDS = 2.8, 4.2, 6.0, 8.2, 11.2, 15.2
+
+
+def padded_length(length: int, rate: int) -> int:
+    """The length at which a clip runs, alone or in any batch, so that few lengths make a batch.
+
+    The model takes digital silence for padding. Very short and long clips are hardly padded.
+    """
+    steps = [fast_length(round(seconds * rate)) for seconds in _PADDED_SECONDS]
+    if not 2 * rate <= length <= steps[-1]:
+        return fast_length(length)
+    return next(step for step in steps if step >= length)
 
 
 class Networks(nn.Module):
@@ -60,8 +75,8 @@ class RoomSeparator(nn.Module):
     """Blind separation and denoising as one unrolled network, for any array and any room.
 
     A cACGMM gives first images. Then the speech network, a source model, alternates with spatial
-    models: first a narrowband one, and then learned PALM, which models the reverberation. Every item of a
-    batch runs the same operations, and nothing is read back from the device.
+    models: first a narrowband one, and then learned PALM, which models the reverberation. Every
+    item of a batch runs the same operations, and nothing is read back from the device.
 
     Args:
         n_sources: How many there are. With "auto" there are `config.usual_sources` outputs, and
@@ -71,7 +86,8 @@ class RoomSeparator(nn.Module):
         keep: Which sounds are sources: "auto" takes voices first, "speech" counts only those, and
             "all" takes any.
         config: The options that `auto` has.
-        checkpoint: Recompute each stage in the backward pass, which saves memory.
+        checkpoint: The backward pass always recomputes each stage. With this it also recomputes
+            the iterations inside a stage, which saves more memory.
 
     Attributes:
         initialise: From a `State` that holds a mixture to one with first images.
@@ -111,16 +127,21 @@ class RoomSeparator(nn.Module):
         )
         self.post_filter = SpeechFilter(speech, 4)
 
-    def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, mic, time) to the (batch, source, time) sources, denoised, at microphone 0."""
-        self._check(mixture)
-        unit, level = unit_power(mixture, (1, 2), mixture.shape[1] * mixture.shape[2])
+    def forward(self, mixture: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """(batch, mic, time) to the (batch, source, time) sources, denoised, at microphone 0.
+
+        Past each item's (batch,) `lengths`, the input is ignored and the output is zero.
+        """
+        inside = self._mask(mixture, lengths)
+        count = mixture.shape[1] * inside.sum(-1, keepdim=True).clamp_min(1)
+        unit, level = unit_power(torch.where(inside, mixture, 0), (1, 2), count)
+        unit = fit_length(unit, padded_length(mixture.shape[-1], self.sample_rate))
         state = State.of(unit, self.sample_rate, config=self.config, checkpoint=self.checkpoint)
-        with torch.autocast(mixture.device.type, enabled=False):
+        with hardware.full_precision(mixture):
             state = self.initialise(state)
             for stage in self.refinements:
                 state = run_stage(stage, state)
-        return state.images.select(2, 0) * level
+        return fit_length(state.images.select(2, 0), mixture.shape[-1]) * (inside * level)
 
     @property
     def refinements(self) -> Sequence[nn.Module]:
@@ -131,8 +152,8 @@ class RoomSeparator(nn.Module):
         """Write the weights as safetensors, for `weights=`."""
         self.networks.save(path)
 
-    def _check(self, mixture: Tensor) -> None:
-        """Only the shape and type, since the values would have to be read back."""
+    def _mask(self, mixture: Tensor, lengths: Tensor | None) -> Tensor:
+        """(batch or 1, 1, time). It checks only shapes, since values would have to be read back."""
         shape = tuple(mixture.shape)
         if len(shape) != 3 or 0 in shape or shape[1] > shape[2]:
             raise InputError(f"mixture has shape {shape}; pass (batch, mic, time)")
@@ -140,3 +161,7 @@ class RoomSeparator(nn.Module):
             raise InputError(f"mixture is {mixture.dtype}; pass float32 or float64")
         if shape[1] == 1 and self.n_sources != 1:
             raise InputError("one microphone cannot tell sources apart; set n_sources=1 to denoise")
+        if lengths is not None and lengths.shape != shape[:1]:
+            raise InputError(f"lengths has shape {tuple(lengths.shape)}; pass ({shape[0]},)")
+        ends = shape[2] if lengths is None else lengths.to(mixture.device).view(-1, 1, 1)
+        return torch.arange(shape[2], device=mixture.device).view(1, 1, -1) < ends

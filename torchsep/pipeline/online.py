@@ -31,7 +31,7 @@ from torchsep.pipeline.state import State
 _MOST_HOP_MS = 66  # the latency is three hops
 _MOST_BINS = 1024  # about 8 kHz; higher bins follow the octave below
 _HEARD_HOPS = 10  # that the network looks back on
-_KEPT_HOPS = 40  # that a refit looks back on
+KEPT_HOPS = 40  # that a refit looks back on
 _REFIT_STEPS, _FIRST_STEPS = 4, 8  # at first every step refits
 _REMEMBERED_FRAMES = 60  # of each talker's speech
 _RIDGE = 1e-4
@@ -81,13 +81,28 @@ class Online:
         """The memory of (batch, mic, time) streams that have heard nothing."""
         (size, n_mics, _), count, zeros = like.shape, self.n_sources, like.new_zeros
         return Memory(
-            zeros(size, n_mics, _KEPT_HOPS * self.hop),
-            zeros(size, 1, self.n_bins, _KEPT_HOPS + 1),
+            zeros(size, n_mics, KEPT_HOPS * self.hop),
+            zeros(size, 1, self.n_bins, KEPT_HOPS + 1),
             zeros(size, count + 1, n_mics, n_mics, self.n_bins) + 0j,
             zeros(size, count, n_mics),
             zeros(size, count, n_mics),
             zeros(size, count) > 0,
             zeros(size, count, _HEARD_HOPS * self.hop),
+        )
+
+    def with_microphones(self, memory: Memory, recent: Tensor, origins: Tensor) -> Memory:
+        """After a change of microphones, whose last seconds are the (batch, mic, time) `recent`.
+
+        Each channel takes over the statistics of the one that (batch, mic) `origins` names.
+        """
+        rows = origins.unsqueeze(1)
+        statistics = memory.statistics.take_along_dim(rows[..., None, None], 2)
+        return replace(
+            memory,
+            mixture=recent,
+            statistics=statistics.take_along_dim(rows[:, :, None, :, None], 3),
+            delays=memory.delays.take_along_dim(rows, 2),
+            homes=memory.homes.take_along_dim(rows, 2),
         )
 
     def step(self, memory: Memory, block: Tensor) -> tuple[Memory, Tensor]:
@@ -154,7 +169,7 @@ class Online:
     def _refit(self, memory: Memory, steps: int) -> Memory:
         """The slow path, `steps` after the last one."""
         count, hop, config = self.n_sources, self.n_bins - 1, self.config
-        length, rate = _KEPT_HOPS * hop, round(self.rate * hop / self.hop)
+        length, rate = KEPT_HOPS * hop, round(self.rate * hop / self.hop)
         unit = unit_power(memory.mixture, (1, 2), memory.mixture[0].numel())[0]
         unit = unit if hop == self.hop else irfft(rfft(unit), length) * (hop / self.hop)
         last = unit[..., -(2 * steps + 6) * hop :]
@@ -176,7 +191,7 @@ class Online:
         # Only a clear voice takes the output of a talker who may just be pausing.
         bars = torch.where(memory.taken & ~same, _CLEAR_VOICE, _TALKER)
         # And a free one goes only to somebody who is speaking now.
-        lately = peak_activity(order @ activity[..., -_KEPT_HOPS // 2 :])
+        lately = peak_activity(order @ activity[..., -KEPT_HOPS // 2 :])
         peaks = torch.where(memory.taken, (order @ peaks.unsqueeze(-1)).squeeze(-1), lately)
         present, delays = peaks > bars, order @ delays
         moves = torch.stack(

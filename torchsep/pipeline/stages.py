@@ -11,9 +11,11 @@ from torch.fft import irfft, rfft
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint as recompute
 
+from torchsep.algebra import untracked
 from torchsep.dsp.signals import frequencies, within_ends
 from torchsep.dsp.stft import gabor_frame
 from torchsep.errors import InputError
+from torchsep.hardware import has_values
 from torchsep.models import fca, speech
 from torchsep.models.palm import HIGH_BANDS, OVERLAP_HZ, Bands
 from torchsep.models.rirs import Circle
@@ -30,13 +32,13 @@ _PALM_ERROR = 4e-3  # of an image's energy: what learned PALM makes of a perfect
 
 
 def run_stage(stage: nn.Module, state: State) -> State:
-    """Apply a stage, and put its name on record."""
-    if state.checkpoint and state.images.requires_grad:
+    """Apply a stage, and put its name on record. The backward pass recomputes one of ours."""
+    ours = isinstance(stage, Stage)
+    if (ours or state.checkpoint) and not untracked(state.images) and has_values(state.images):
         new = recompute(stage, state, use_reentrant=False)
     else:
         new = stage(state)
     name = type(stage).__name__
-    ours = isinstance(stage, Stage)
     if not (ours or (isinstance(new, State) and new.images.shape == state.images.shape)):
         raise InputError(
             f"the stage {name} must return a State whose images have the shape that it was given, "

@@ -35,7 +35,7 @@ class State:
         ref_mic: Where they are taken unless the `rule` says their nearest microphones.
         filters: (batch or 1, mic, source, tap), if they were given but proved to be far off.
         informed: The images that those filters gave, if they were worth trying.
-        prediction: (batch, bin, mic, tap, mic): the WPE filter of the whole recording, if any.
+        prediction: No longer used.
         config: The thresholds.
         seed: Of anything random.
         checkpoint: Recompute in the backward pass.

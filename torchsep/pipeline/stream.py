@@ -1,5 +1,6 @@
 """Live separation, in blocks of any size."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,14 +9,16 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchsep import errors, hardware
 from torchsep.config import Config
 from torchsep.errors import InputError
+from torchsep.frontend.failures import MicrophoneMonitor
 from torchsep.methods import inputs
 from torchsep.models.weights import make_constant
 from torchsep.options import option
 from torchsep.pipeline.initialisation import Initialisation
 from torchsep.pipeline.model import Networks
-from torchsep.pipeline.online import Memory, Online
+from torchsep.pipeline.online import KEPT_HOPS, Memory, Online
 
 _LIMITS: dict[str, Any] = {
     "n_mics": Annotated[int, Field(ge=1, le=16)],
@@ -24,11 +27,31 @@ _LIMITS: dict[str, Any] = {
 }
 
 
+@dataclass
+class _Held:
+    """All that is kept between blocks.
+
+    Attributes:
+        memory: The separator's.
+        recent: (batch, mic, time): the last seconds, as they were recorded.
+        monitors: One for each stream.
+        waiting: (..., mic, time): input that does not fill a step yet.
+        ready: (..., source, time): output that is not due yet.
+    """
+
+    memory: Memory
+    recent: Tensor
+    monitors: list[MicrophoneMonitor]
+    waiting: Tensor
+    ready: Tensor
+
+
 class Stream(nn.Module):
     """Separates voices as they arrive. It is causal, starts blind, and has no gradients.
 
     A talker takes the first free output, and keeps it. The voices are as the reference
-    microphone hears them. Leading axes are independent streams, and stay as they are until `flush`.
+    microphone hears them. While a microphone is dead another stands in for it, with one warning.
+    Leading axes are independent streams, and stay as they are until `flush`.
 
     Args:
         n_mics: 1 to 16. Of more than six, an evenly spread few are used. One can only denoise.
@@ -68,8 +91,7 @@ class Stream(nn.Module):
         self.latency: int = 3 * self._online.hop
         count = min(self.n_mics, Config.most_channels)
         self._mics = [(first + k * self.n_mics // count) % self.n_mics for k in range(count)]
-        # The memory, and the input and output that wait.
-        self._held: tuple[Memory, Tensor, Tensor] | None = None
+        self._held: _Held | None = None
 
     @torch.no_grad()
     def forward(self, block: inputs.ArrayLike) -> Tensor:
@@ -77,30 +99,54 @@ class Stream(nn.Module):
         x = self._checked(block)
         (*shape, _, length), size = x.shape, 2 * self._online.hop
         x = torch.stack([x.select(-2, mic) for mic in self._mics], -2)
-        memory, waiting, ready = self._held or (
-            self._online.start(x.new_zeros(x.shape[:-2].numel(), len(self._mics), 0)),
-            x[..., :0],
-            x.new_zeros(*shape, self.n_sources, size),
-        )
-        *whole, waiting = (both := torch.cat([waiting, x.to(waiting)], -1)).tensor_split(
-            list(range(size, both.shape[-1] + 1, size)), -1
-        )
-        outputs = [ready]
-        with torch.autocast(x.device.type, enabled=False):
+        if (held := self._held) is None:
+            memory = self._online.start(x.new_zeros(x.shape[:-2].numel(), len(self._mics), 0))
+            monitors = [MicrophoneMonitor(len(self._mics), KEPT_HOPS // 2) for _ in memory.mixture]
+            ready = x.new_zeros(*shape, self.n_sources, size)
+            held = self._held = _Held(memory, memory.mixture, monitors, x[..., :0], ready)
+        both, outputs = torch.cat([held.waiting, x.to(held.waiting)], -1), [held.ready]
+        *whole, waiting = both.tensor_split(list(range(size, both.shape[-1] + 1, size)), -1)
+        with hardware.full_precision(x):
             for part in whole:
-                memory, voices = self._online.step(memory, part.reshape(-1, *part.shape[-2:]))
-                if memory.steps == 1:  # what comes before the first sample
-                    voices = pad(voices[..., size // 2 :], (size // 2, 0))
+                voices = self._step(held, part.reshape(-1, *part.shape[-2:]))
                 outputs.append(voices.view(*shape, self.n_sources, size))
         due, ready = torch.cat(outputs, -1).tensor_split([length], -1)
-        self._held = memory, waiting.clone(), ready.clone()
+        held.waiting, held.ready = waiting.clone(), ready.clone()
         return due
+
+    def _step(self, held: _Held, block: Tensor) -> Tensor:
+        """(batch, mic, time) to (batch, source, time), from the microphones that are live."""
+        size, before = block.shape[-1], [monitor.used for monitor in held.monitors]
+        powers = hardware.precise(block[..., -size // 4 :]).var(-1).tolist()
+        for monitor, own in zip(held.monitors, powers, strict=True):
+            known = set(monitor.failed)
+            monitor.update(own)
+            for mic in sorted(monitor.failed - known):
+                errors.warn(
+                    f"microphone {self._mics[mic]} is dead (counting from 0); microphone "
+                    f"{self._mics[monitor.used[mic]]} stands in for it until it comes back"
+                )
+        used, recent = [monitor.used for monitor in held.monitors], held.recent
+        held.recent = torch.cat([recent[..., size:], block], -1)
+        if any(monitor.failed for monitor in held.monitors):
+            mics = torch.tensor(used).to(block.device).unsqueeze(-1)
+            block = block.take_along_dim(mics, 1)
+            if used != before:
+                origins = [
+                    [mic if mic == old[mic] else channel for channel, mic in enumerate(new)]
+                    for old, new in zip(before, used, strict=True)
+                ]
+                given = recent.take_along_dim(mics, 1), torch.tensor(origins).to(block.device)
+                held.memory = self._online.with_microphones(held.memory, *given)
+        held.memory, voices = self._online.step(held.memory, block)
+        # The first half of the first step lies before the first sample.
+        return pad(voices[..., size // 2 :], (size // 2, 0)) if held.memory.steps == 1 else voices
 
     def flush(self) -> Tensor:
         """The last (..., source, latency) samples. Then it starts afresh."""
         if self._held is None:
             return self.speech.head.new_zeros(self.n_sources, self.latency)
-        waiting = self._held[1]
+        waiting = self._held.waiting
         rest = self.forward(waiting.new_zeros(*waiting.shape[:-2], self.n_mics, self.latency))
         self._held = None
         return rest
@@ -113,7 +159,7 @@ class Stream(nn.Module):
                 f"block has shape {tuple(x.shape)}; pass (..., {self.n_mics}, time)"
                 + ", which may be its transpose" * turned
             )
-        if self._held is not None and x.shape[:-2] != (before := self._held[1].shape[:-2]):
+        if self._held is not None and x.shape[:-2] != (before := self._held.waiting.shape[:-2]):
             raise InputError(
                 f"block has the leading axes {tuple(x.shape[:-2])}, but the blocks before it had "
                 f"{tuple(before)}; call flush() to start other streams"

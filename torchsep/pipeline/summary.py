@@ -6,18 +6,18 @@ from typing import Any, Literal
 import torch
 
 from torchsep.frontend.reference import FAR_APART
-from torchsep.frontend.tracking import AT_THE_LIMIT
 from torchsep.methods.batching import Batch
 from torchsep.methods.result import Separation, map_sources
 from torchsep.pipeline.finishing import tdoas_of
 from torchsep.pipeline.initialisation import Keep
 from torchsep.pipeline.state import State
 
+AT_THE_LIMIT = "{} sources were found, which is the limit; any others are in the noise"
 NOBODY = "no source was found: the recording holds only noise, or silence"
 NO_VOICE = "{} of the sources {} no voice, and left silent"
 NOT_FOUND = (
-    "{} of the {} sources that were asked for could not be found, so their tracks may hold noise "
-    "or a part of another source; try n_sources=auto"
+    "{} of the {} sources that were asked for could not be found, so their tracks may be silent, "
+    "or hold noise or a part of another source; try n_sources=auto"
 )
 
 

@@ -26,15 +26,28 @@ from torchsep.experiments.sweeps.devices import own_device
 from torchsep.files.paths import atomically, existing_files
 from torchsep.methods.base import Separator
 from torchsep.methods.informed.narrowband import Narrowband
+from torchsep.methods.learning import LearnableSeparator
 from torchsep.methods.result import Separation
-from torchsep.metrics import evaluate, evaluate_images
+from torchsep.metrics import evaluate, evaluate_images, pesq, stoi
+from torchsep.metrics.perceptual import check_installed
 from torchsep.metrics.scores import linear_snr, snr
 from torchsep.pipeline.auto import Auto
 from torchsep.plots import atom_directions
 from torchsep.registry import create_for, method_class
 
 FORMAT_VERSION = 1
-SCORES = ("sdr", "sir", "sar", "isr", "si_sdr", "snr")
+SCORES = (
+    "sdr",
+    "sir",
+    "sar",
+    "isr",
+    "si_sdr",
+    "snr",
+    "sdr_improvement",
+    "si_sdr_improvement",
+    "pesq",
+    "stoi",
+)
 
 _EXCERPT_SECONDS = 6
 _ATOMS_SHOWN = 6
@@ -94,6 +107,7 @@ class JobSpec:
     seed: int
     blind: bool
     image_scores: bool
+    perceptual: bool
 
     @classmethod
     def of(cls, config: DictConfig) -> "JobSpec":
@@ -135,6 +149,8 @@ class JobSpec:
             settings["config"] = changes
         if self.informed:
             settings.pop("keep", None)
+        if isinstance(layer, LearnableSeparator) and layer.weights is None:
+            settings.pop("weights", None)
         if "fitted" in settings:  # the solver says it
             settings["fitted"] = False
         if settings.get("whiten") is False and isinstance(layer, Narrowband):
@@ -156,6 +172,8 @@ class JobSpec:
         }
         settings = settings | {"config": self.behaviour.get("config")}
         settings.pop("keep", None)
+        if "weights" not in self.behaviour:
+            settings.pop("weights", None)
         own = _UNNAMED if name.startswith(("narrowband-", "wideband-lasso")) else {}
         return self._digest(_without(settings, NEUTRAL.get(name, {}) | own | {"config": None}))
 
@@ -165,6 +183,7 @@ class JobSpec:
             corpora = corpora | {"noises": _scan(Path(self.scene.noises).expanduser(), "*")}
         files = [path for c in corpora.values() for paths in c.speakers.values() for path in paths]
         settings = asdict(self) | {"method": method}
+        settings = _without(settings, {"perceptual": False})
         settings["scene"]["blind"] &= self.method["name"] == "auto" and not self.blind
         settings["scene"] = _without(settings["scene"], NEUTRAL["scene"])
         digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
@@ -176,6 +195,8 @@ class JobSpec:
     def build(self) -> Separator:
         """The method, or an `InputError` for any setting that cannot work."""
         self.scene.check()
+        if self.perceptual:
+            check_installed()
         if not 1 <= self.n_mixtures <= 10_000 or self.seed < 0:
             raise InputError(
                 f"n_mixtures is {self.n_mixtures} and seed is {self.seed}; use 1 to 10000 "
@@ -256,13 +277,19 @@ def _measure(spec: JobSpec, device: torch.device) -> tuple[dict[str, Any], dict[
         raise InputError(f"ref_mic is {mic}, but a sweep scores at one microphone; give its number")
     truth = torch.from_numpy(scenes.sources if dry else scenes.images[:, :, mic])
     if spec.image_scores:
-        scores = evaluate_images(scenes.images, result.images, permute=not spec.informed)
+        scores = evaluate_images(
+            scenes.images, result.images, permute=not spec.informed, mixture=scenes.mixture
+        )
     else:
-        scores = evaluate(truth, result.sources, permute=not spec.informed)
+        scores = evaluate(
+            truth, result.sources, permute=not spec.informed, mixture=scenes.mixture[:, mic]
+        )
     order = scores.permutation
     estimate = result.sources.take_along_dim(order.unsqueeze(-1), 1)
     columns = {name: getattr(scores, name, None) for name in SCORES} | {"snr": snr(truth, estimate)}
     columns |= {name: x.gather(1, order) for name, x in _findings(result).items()}
+    if spec.perceptual:
+        columns |= {x.__name__: x(truth, estimate, sample_rate=scenes.rate) for x in (pesq, stoi)}
     if spec.scene.mixing == "pan":
         columns["linear_snr"] = linear_snr(truth, mixture.cpu())
     rows = [

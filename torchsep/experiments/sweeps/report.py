@@ -24,6 +24,8 @@ from torchsep.plots import draw_directions, save_figure, spectrogram_figure
 TITLES = {
     "sdr": "SDR", "sdr_ci": "±", "p_vs_best": "p", "sir": "SIR", "sar": "SAR", "isr": "ISR",
     "si_sdr": "SI-SDR", "snr": "SNR", "linear_snr": "linear SNR", "seconds": "s/mixture",
+    "sdr_worst_quarter": "worst quarter", "sdr_improvement": "SDRi",
+    "si_sdr_improvement": "SI-SDRi", "pesq": "PESQ", "stoi": "STOI",
 }  # fmt: skip
 
 _EXAMPLES = 3  # of a study, from its best to its worst; fewer where there are many studies
@@ -62,7 +64,7 @@ def write_report(out: Path, title: str, results: Sequence[Result]) -> None:
     """Write each study's PNG files, and report.html."""
     parts = [
         f"<h1>{escape(title)}</h1>",
-        f"<p class=note>Scores are in dB. ± is half the {CONFIDENCE:.0%} interval of the mean SDR "
+        f"<p class=note>Ratios are in dB. ± is half the {CONFIDENCE:.0%} interval of the mean SDR "
         "over mixtures. p is from a paired t-test against the best row on the same mixtures, with "
         f"Holm's correction; that row is bold. Made by torchsep {__version__}.</p>",
     ]

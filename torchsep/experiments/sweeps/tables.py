@@ -14,6 +14,7 @@ from torchsep.errors import InputError
 from torchsep.experiments.sweeps.job import FORMAT_VERSION, SCORES, record_path
 from torchsep.experiments.sweeps.planning import Plan, PlannedJob
 from torchsep.files.text import write_csv
+from torchsep.metrics import worst_quarter
 
 CONFIDENCE = 0.95
 
@@ -33,12 +34,15 @@ class Result:
     fault: str = ""
     p_value: float | None = None
 
-    def by_mixture(self, column: str) -> np.ndarray:
-        """The mean over the sources of each mixture; sources of one mixture are not independent."""
+    def values(self, column: str) -> np.ndarray:
+        """(mixture, source); NaN if the job has no such column."""
         assert self.record is not None
         values = [row.get(column, np.nan) for row in self.record["rows"]]
-        means: np.ndarray = np.reshape(values, (self.job.spec.n_mixtures, -1)).mean(1)
-        return means
+        return np.reshape(values, (self.job.spec.n_mixtures, -1))
+
+    def by_mixture(self, column: str) -> np.ndarray:
+        """The mean over the sources of each mixture; sources of one mixture are not independent."""
+        return self.values(column).mean(1)
 
     def mean(self, column: str) -> float:
         """The mean over all mixtures and sources."""
@@ -101,6 +105,7 @@ def summary_of(results: Sequence[Result]) -> list[dict[str, Any]]:
         | {"given": result.job.spec.given}
         | {"sdr": result.mean("sdr"), "sdr_ci": half_width(result.by_mixture("sdr"))}
         | {"p_vs_best": np.nan if result.p_value is None else result.p_value}
+        | {"sdr_worst_quarter": worst_quarter(result.values("sdr"))}
         | {name: result.mean(name) for name in (*SCORES[1:], "linear_snr", "seconds")}
         for result in results
     ]

@@ -88,6 +88,10 @@ class Examples:
         self.corpus, self.variety, self.seed = corpus, variety, seed
         self._room = lru_cache(2 * _LIVE_ROOMS)(self._simulate)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A worker that is spawned gets no cache, which cannot be pickled."""
+        return type(self), (self.corpus, self.variety, self.seed)
+
     def batch(self, step: int, places: Iterable[int]) -> Mixtures:
         """The mixtures at those places of a step's batch."""
         v, rng = self.variety, np.random.default_rng([*self.seed, 0, step])

@@ -29,7 +29,7 @@ def create(
     method: str, shape: Shape, init: str | None, init_high: str | None
 ) -> tuple[Model, nn.Module]:
     """The model, and the module that gives its loss. `init_high` is a file for the high band."""
-    check_known("a learned method", method, weights.FORMATS)
+    check_known("a learned method", method, dict.fromkeys(weights.NETWORKS))
     init = str(weights.shipped(method)) if init == "shipped" else init
     if isinstance(shape, SpeechShape):
         network = SpeechNetwork(init or shape)

@@ -19,7 +19,7 @@ from torchsep.experiments.training.replay import GROUPING_BATCH, GroupingReplay,
 from torchsep.experiments.training.scenes import RATE, Scene
 from torchsep.models.grouping import Groups
 from torchsep.pipeline.clustering import WINDOW_MS, Clustering
-from torchsep.pipeline.initialisation import Candidates, Initialisation, enhanced
+from torchsep.pipeline.initialisation import BLOCK_SOURCES, Candidates, Initialisation, enhanced
 from torchsep.pipeline.model import Networks, RoomSeparator
 from torchsep.pipeline.stages import LearnedPALM, SpeechFilter
 from torchsep.pipeline.state import State
@@ -29,7 +29,7 @@ _CEILING_DB = 35  # better tracks teach nothing
 _WORST_DB = 15  # a talker who is this much worse than another counts e times as much
 _COMPRESSED = 0.3  # the weight of the SDR of compressed spectra, which is nearer to what we hear
 _LEAST_OVERLAP = 0.04  # between a class and the source that it represents
-_COUNTED, _UNWEIGHTED = 0.2, 0.06  # shares of scenes with the classes of counting; with no prior
+_COUNTED, _UNWEIGHTED = 0.4, 0.06  # shares of scenes with the classes of counting; with no prior
 _FEATURE_NOISE = 0.3  # keeps the network from learning its examples by heart
 _REPLAY_WEIGHT = 0.35  # of each replayed pass
 
@@ -121,7 +121,8 @@ class RoomScorer(nn.Module):
         """The first images, with the classes grouped as the true images say."""
         truth, noises = (x[None].to(speech) for x in scene[1:3])
         unusual = rng.random() < (_UNWEIGHTED if scene.spoken else 0.3)
-        count = state.config.usual_sources if rng.random() < _COUNTED else max(1, truth.shape[1])
+        limit = rng.choice((BLOCK_SOURCES, state.config.usual_sources)) * (rng.random() < _COUNTED)
+        count = max(1, truth.shape[1], int(limit))
         weight = speech.new_full((1,), float(scene.spoken != unusual))
         clustering = Clustering(state, state.config.wpe_iter)
         candidates = Candidates.of(clustering, count + state.config.spare_classes, speech, weight)

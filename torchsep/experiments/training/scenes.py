@@ -127,6 +127,8 @@ class Scenes:
         decibels[rng.integers(count)] -= rng.uniform(0, 20) * (rng.random() < 0.15)
         voices = [coloured(x, 2.5, rng) for x in voices]
         gates = [_turn(length, 0.3 if k else 0.7, rng) for k in rng.permutation(count)]
+        if rng.random() < 0.2:  # a block of a conversation, with short turns and asides
+            gates = [_turn(length, 0.12, rng, log_uniform(0.15, 1, rng)) for _ in range(count)]
         return [
             np.asarray(x * gate * 10 ** (db / 20) / (x.std() + 1e-9), np.float32)
             for x, gate, db in zip(voices, gates, decibels, strict=True)
@@ -153,9 +155,9 @@ class Scenes:
         return np.asarray(image[:, _LEAD:] / (image.std() + 1e-9) * 10 ** rng.normal(0, 0.15))
 
     def _noise(self, length: int, rng: Generator) -> np.ndarray:
-        if (kind := rng.random()) < 0.1:
+        if (kind := rng.random()) < 0.17:
             noise = coloured(music(length, RATE, rng), 4, rng)
-        elif kind < 0.4 or self.noises is None:
+        elif kind < 0.44 or self.noises is None:
             noise = synthesised_noise(length, RATE, rng)
         else:
             noise = coloured(self.noises.excerpts(1, length, RATE, rng, 0.4)[0], 4, rng)
@@ -181,9 +183,9 @@ def _pick(weights: dict[int, float] | dict[int, int], rng: Generator) -> int:
     return int(rng.choice(list(weights), p=shares / shares.sum()))
 
 
-def _turn(length: int, least: float, rng: Generator) -> np.ndarray:
-    """1 for one stretch of at least that share of the recording, and else 0."""
-    span = rng.uniform(least, 1.3) * (length - _LEAD)
+def _turn(length: int, least: float, rng: Generator, most: float = 1.3) -> np.ndarray:
+    """1 for one stretch, whose share of the recording lies between those two, and else 0."""
+    span = max(rng.uniform(least, most) * (length - _LEAD), 0.6 * RATE)
     if span >= length - _LEAD:
         return np.ones(length, np.float32)
     times = np.arange(length, dtype=np.float32) - rng.uniform(_LEAD, length - span)

@@ -9,14 +9,16 @@ from typing import Any
 import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, Dataset
 
 from torchsep.errors import InputError
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.training import models
 from torchsep.experiments.training.examples import Examples, Variety
-from torchsep.experiments.training.pairs import SpeakerExamples
+from torchsep.experiments.training.recorded import RecordedScenes, read_pairs, split
 from torchsep.experiments.training.room import RoomScorer
 from torchsep.experiments.training.scenes import RATE, Scenes
+from torchsep.experiments.training.speakers import SpeakerExamples
 from torchsep.files.filters import load_filters
 from torchsep.jobs.sharding import join_ranks
 from torchsep.models import weights
@@ -33,6 +35,8 @@ from torchsep.models.weights import (
 )
 from torchsep.pipeline.model import Networks
 
+Data = Examples | Scenes | RecordedScenes | SpeakerExamples
+
 _WARM_UP_STEPS = 30
 _GROUPING_WARM_UP_STEPS = 1200  # until then it has few examples, and would learn them by heart
 _LEAST_POSITIONS = 5  # in a measured room: three talkers and two noises
@@ -42,7 +46,7 @@ _LEAST_POSITIONS = 5  # in a measured room: three talkers and two noises
 class Training:
     """The settings of a run; conf/train/config.yaml explains each field."""
 
-    corpus: str
+    corpus: str | None
     out: str
     model: str
     init: str | None
@@ -64,6 +68,8 @@ class Training:
     refined: float = 1.0
     bfloat16: bool = False
     replays: int = 0
+    pairs: str | None = None
+    workers: int = 0
 
 
 def _optimisers(model: models.Model, rate: float) -> list[torch.optim.Optimizer]:
@@ -87,7 +93,7 @@ def _optimisers(model: models.Model, rate: float) -> list[torch.optim.Optimizer]
     ]
 
 
-def _examples(s: Training, voices: Corpus, part: int) -> Examples | Scenes | SpeakerExamples:
+def _examples(s: Training, voices: Corpus, part: int) -> Data:
     if s.model == SpeakerEncoder.name:
         return SpeakerExamples(voices, (s.seed, part))
     if s.model not in (SpeechNetwork.name, Networks.name):
@@ -100,6 +106,37 @@ def _examples(s: Training, voices: Corpus, part: int) -> Examples | Scenes | Spe
                 f"{path} needs 2 microphones and {_LEAST_POSITIONS} positions, or more"
             )
     return Scenes(voices, noises, rooms, 1 if part else s.refined, (s.seed, part))
+
+
+def _data(s: Training) -> tuple[Data, Data]:
+    """What to train on, and what is held out."""
+    if (s.corpus is None) == (s.pairs is None):
+        raise InputError("set either corpus=FOLDER of speech, or pairs=MANIFEST of your mixtures")
+    if s.corpus is not None:
+        speakers, held_out = Corpus.scan(Path(s.corpus)).split(s.validation_speakers)
+        return _examples(s, speakers, 0), _examples(s, held_out, 1)
+    if s.model not in (SpeechNetwork.name, Networks.name):
+        raise InputError(f"pairs can train model=auto or speech, and not {s.model}")
+    kept, held = split(read_pairs(Path(str(s.pairs))), s.validation_speakers)
+    return RecordedScenes(kept, (s.seed, 0)), RecordedScenes(held, (s.seed, 1))
+
+
+@dataclass
+class _Steps(Dataset[Any]):
+    """One process's share of each step. It depends on the step alone, and not on the worker."""
+
+    data: Data
+    places: range
+
+    def __getitem__(self, step: int) -> Any:
+        try:
+            return self.data.batch(step, self.places)
+        except InputError as error:  # the loader would bury its message in a traceback
+            return error
+
+
+def _as_it_is(batch: Any) -> Any:
+    return batch
 
 
 def _shape(s: Training) -> Shape:
@@ -122,8 +159,11 @@ def train(
     for name in ("steps", "batch", "save_every", "validate_every", "validation_mixtures", "decay"):
         if getattr(s, name) <= 0:
             raise InputError(f"{name} is {getattr(s, name)}; it must be above 0")
-    speakers, held_out = Corpus.scan(Path(s.corpus)).split(s.validation_speakers)
-    examples, validation = _examples(s, speakers, 0), _examples(s, held_out, 1)
+    if min(s.workers, s.replays) < 0:
+        raise InputError(
+            f"workers is {s.workers} and replays is {s.replays}; neither can be negative"
+        )
+    examples, validation = _data(s)
     checkpoint = out / "checkpoint.safetensors"
     if s.model == Networks.name and checkpoint.exists():
         # Earlier releases trained the speech network alone under this name, and such a run goes on.
@@ -152,9 +192,21 @@ def train(
             DistributedDataParallel(scorer, find_unused_parameters=True) if size > 1 else scorer
         )
 
-        for step in range(done + 1, s.steps + 1):
+        steps = range(done + 1, s.steps + 1)
+        own = _Steps(examples, range(rank * s.batch, (rank + 1) * s.batch))
+        loader = DataLoader(
+            own,
+            None,
+            sampler=steps,
+            num_workers=s.workers,
+            collate_fn=_as_it_is,
+            pin_memory=device.type == "cuda",
+        )
+        for step, batch in zip(steps, loader, strict=True):
+            if isinstance(batch, InputError):
+                raise batch
             share = min(1, (s.steps - step + 1) / (s.decay * s.steps))
-            loss, snr = parallel(examples.batch(step, range(rank * s.batch, (rank + 1) * s.batch)))
+            loss, snr = parallel(batch)
             if loss.requires_grad:
                 loss.backward()
             norm = nn.utils.clip_grad_norm_(model.parameters(), 2.0)

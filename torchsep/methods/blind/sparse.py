@@ -15,12 +15,12 @@ from torchsep.methods.blind.base import (
     Statistical,
 )
 from torchsep.methods.blind.statistical import ILRMA, AuxIVA, Binwise, FastMNMF, FullRank
+from torchsep.methods.learning import LearnableSeparator
 from torchsep.methods.options import (
     Checkpoint,
     Compile,
     History,
     Iterations,
-    Learnable,
     Overlap,
     Shrinkage,
     Tolerance,
@@ -43,7 +43,7 @@ LamStop = Annotated[float, about("Last λ.", gt=0)]
 
 
 @with_options
-class BlindSparse(Blind):
+class BlindSparse(Blind, LearnableSeparator):
     """Minimises `|X - H ⋆ S|² / 2 + λ P(S)` over sources and unit-norm kernels, by PALM."""
 
     bytes_per_sample = 500
@@ -77,7 +77,6 @@ class BlindSparse(Blind):
     tol: Tolerance = None
     history: History = False
     shrinkage: Shrinkage = None
-    learnable: Learnable = False
     checkpoint: Checkpoint = False
     compile: Compile = False  # type: ignore[assignment]
 

@@ -12,12 +12,12 @@ from torchsep.errors import InputError
 from torchsep.methods.base import Batch, Separator
 from torchsep.methods.conditioning import WITH_FILTERS, Restore, Step, judge_filters
 from torchsep.methods.informed.parts import Problem
+from torchsep.methods.learning import LearnableSeparator
 from torchsep.methods.options import (
     Checkpoint,
     Compile,
     History,
     Iterations,
-    Learnable,
     Overlap,
     Shrinkage,
     Tolerance,
@@ -60,7 +60,7 @@ class Informed(Separator):
 
 
 @with_options
-class Sparse(Informed):
+class Sparse(Informed, LearnableSeparator):
     """Minimises a data term plus λ times a penalty, lowering λ as it goes."""
 
     warm_starts = True
@@ -84,7 +84,6 @@ class Sparse(Informed):
     window: Window = "sine"
     shrinkage: Shrinkage = None
     history: History = False
-    learnable: Learnable = False
     checkpoint: Checkpoint = False
     compile: Compile = False  # type: ignore[assignment]
 

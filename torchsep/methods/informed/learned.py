@@ -49,7 +49,7 @@ class Unrolled(OnCircle):
     snr_db: SnrDb = None
     weights: Annotated[
         str | Path | Architecture | None,
-        about("A file from `torchsep train`; by default the weights that ship with torchsep."),
+        about("A file from `torchsep train` or `save_weights`; by default the shipped one."),
     ] = None
     learnable: Learnable = False
     checkpoint: Checkpoint = False
@@ -72,9 +72,11 @@ class Unrolled(OnCircle):
         #: Leave the high band at its least-squares estimate, as most training steps do.
         self.low_only = False
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the weights, for `weights=`."""
+    def save_weights(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights as safetensors, for `weights=`."""
         weight_files.write(path, self.architecture, self.state_dict())
+
+    save = save_weights
 
     def separate(self, batch: Batch) -> Separation:
         room = Room(batch, self)
@@ -125,7 +127,7 @@ class LearnedPALM(OnCircle):
 
     weights: Annotated[
         str | Path | Architecture | None,
-        about("A file from `torchsep train`; by default the weights that ship with torchsep."),
+        about("A file from `torchsep train` or `save_weights`; by default the shipped one."),
     ] = None
     learnable: Learnable = False
     checkpoint: Checkpoint = False
@@ -135,9 +137,11 @@ class LearnedPALM(OnCircle):
         super().__post_init__()
         self.bands = Bands(self.weights).requires_grad_(self.learnable)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the weights, for `weights=`."""
+    def save_weights(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights as safetensors, for `weights=`."""
         self.bands.save(path)
+
+    save = save_weights
 
     def trial(self, batch: Batch) -> tuple[Circle, Estimate]:
         """The low band after one refit, which shows how far the filters are off."""

@@ -31,6 +31,7 @@ _BESIDE_THE_TABLE = {
     "snr_db",
     "history",
     "learnable",
+    "weights",
     "checkpoint",
     "compile",
 }

@@ -5,11 +5,11 @@ from typing import Annotated, Any, Protocol, cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, avg_pool2d, interpolate, pad
+from torch.nn.functional import avg_pool1d, avg_pool2d, pad
 
 from torchsep.algebra import floor_of, per_item, power
 from torchsep.dsp.noise import noise_floor
-from torchsep.dsp.signals import fit_length, shift
+from torchsep.dsp.signals import fit_length, shift, stretched
 from torchsep.dsp.stft import gabor_frame
 from torchsep.methods.base import Batch
 from torchsep.methods.informed.base import Informed, Sparse
@@ -105,7 +105,7 @@ class Room:
         frame = gabor_frame(self.batch.mixture, options.sample_rate, _NOISE_WINDOW_MS)
         noise, spectrum = noise_profile(self.batch, frame, options.snr_db)
         n_sources, n_frequencies = self.mixing.response.shape[-2:]
-        share = interpolate(noise / spectrum, n_frequencies, mode="linear", align_corners=True)
+        share = stretched(noise / spectrum, n_frequencies, align_corners=True)
         ridge = n_sources * (options.ridge + _NOISE_RIDGE * share)
         return self.mixing.pseudo_inverse(ridge.unsqueeze(1)), noise
 

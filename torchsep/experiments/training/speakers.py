@@ -1,7 +1,6 @@
 """Pairs to train the speaker encoder on: one voice, heard in two rooms."""
 
 from collections.abc import Iterable
-from functools import lru_cache
 
 import numpy as np
 import torch
@@ -18,7 +17,7 @@ from torchsep.models.speaker import WINDOW_MS, band_powers
 
 VOICES = 32  # that are told apart at once
 
-_LENGTH, _CROP_FRAMES = 4 * RATE, 64
+_LENGTH, _CROP_FRAMES = 4 * RATE, (40, 100)
 _LIVE_PAIRS, _NEW_PAIRS = 3000, 4  # the latter in each step
 
 
@@ -27,17 +26,20 @@ class SpeakerExamples:
 
     def __init__(self, voices: Corpus, seed: tuple[int, ...]) -> None:
         self.voices, self.seed = voices, seed
-        self._pair = lru_cache(2 * _LIVE_PAIRS)(self._make_pair)
+        self._pairs: dict[int, Tensor] = {}
 
     def batch(self, step: int, places: Iterable[int]) -> Tensor:
         """(group, voice, 2, frame, band) powers, with a group of voices for each place."""
         newest, rows = _NEW_PAIRS * step + 2 * VOICES, []
+        n_frames = int(np.random.default_rng([*self.seed, 2, step]).integers(*_CROP_FRAMES))
+        self._pairs = {k: x for k, x in self._pairs.items() if k > newest - _LIVE_PAIRS}
         for place in places:
             rng = np.random.default_rng([*self.seed, 0, step, place])
             for age in rng.choice(min(newest, _LIVE_PAIRS), VOICES, replace=False):
-                for bands in self._pair(newest - int(age)):
-                    first = int(rng.integers(len(bands) - _CROP_FRAMES))
-                    rows.append(bands.narrow(0, first, _CROP_FRAMES))
+                if (index := newest - int(age)) not in self._pairs:
+                    self._pairs[index] = self._make_pair(index)
+                for bands in self._pairs[index]:
+                    rows.append(bands.narrow(0, int(rng.integers(len(bands) - n_frames)), n_frames))
         knots = torch.tensor(rng.normal(0, 0.25, (len(rows), 1, 10)), dtype=torch.float32)
         gains = 10 ** interpolate(knots, rows[0].shape[-1], mode="linear")
         return (torch.stack(rows) * gains).unflatten(0, (-1, VOICES, 2))
@@ -49,7 +51,8 @@ class SpeakerExamples:
             Corpus({name: self.voices.speakers[name]}),
             RATE * np.exp(rng.uniform(-0.2, 0.2)),
         )
-        both = one.excerpts(1, 2 * _LENGTH, int(rate), rng).reshape(2, -1)  # different words
+        # Each is the first half of one excerpt or the second of another, so the words differ.
+        both = [one.excerpts(1, 2 * _LENGTH, int(rate), rng).reshape(2, -1)[k] for k in range(2)]
         heard = []
         for voice in both:
             decay = np.exp(-6.9 * np.arange(RATE // 2) / (rng.uniform(0.15, 0.7) * RATE))
@@ -58,7 +61,7 @@ class SpeakerExamples:
             wet = voice + fftconvolve(voice, tail.astype(np.float32))[:_LENGTH]
             noise = coloured(rng.standard_normal(_LENGTH), 10, rng)
             heard.append(
-                wet / (wet.std() + 1e-9) + noise / noise.std() * 10 ** -rng.uniform(0.8, 2)
+                wet / (wet.std() + 1e-9) + noise / noise.std() * 10 ** -rng.uniform(0.8, 2.4)
             )
         signals = torch.tensor(np.array(heard), dtype=torch.float32)
         powers = power(gabor_frame(signals, RATE, WINDOW_MS)(signals))

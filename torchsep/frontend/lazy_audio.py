@@ -17,7 +17,7 @@ _INTERPOLATION = 256  # samples that reading between two of them leans on
 
 
 @dataclass(frozen=True)
-class Tape:
+class LazyAudio:
     """A recording that can be read from its start as often as needed."""
 
     open: Callable[[], AbstractContextManager[Read]]
@@ -25,7 +25,7 @@ class Tape:
     rate: int
 
     @classmethod
-    def of(cls, signal: Tensor, rate: int) -> "Tape":
+    def of(cls, signal: Tensor, rate: int) -> "LazyAudio":
         """(mic, time) in memory."""
         return cls(lambda: nullcontext(reader([signal])), signal.shape[-1], rate)
 
@@ -35,7 +35,7 @@ class Tape:
         with self.open() as read:
             yield from (read(size) for _ in range(0, self.length, size))
 
-    def on(self, clocks: Clocks) -> "Tape":
+    def on(self, clocks: Clocks) -> "LazyAudio":
         """The same, with its channels aligned."""
 
         @contextmanager

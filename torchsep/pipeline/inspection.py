@@ -1,0 +1,111 @@
+"""What is decided once for a long recording: its clocks, its live channels, and its kind."""
+
+import math
+from itertools import islice
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsep import errors, hardware
+from torchsep.dsp.signals import unit_power
+from torchsep.frontend import channels, clocks
+from torchsep.frontend.content import is_apart
+from torchsep.frontend.lazy_audio import LazyAudio
+from torchsep.methods import inputs
+from torchsep.methods.base import Separator
+from torchsep.pipeline.auto import Auto
+
+S = TypeVar("S", bound=Separator)
+
+_PIECE_SECONDS, _TRIED_PIECES = 16, 8
+_RESIDUAL_DRIFT = 3e-6  # what one piece may leave of a drift
+_EXCERPTS, _EXCERPT_SECONDS = 16, 0.8
+_FADE_SHARE = 0.04  # of an excerpt, at each end
+
+
+def find_clocks(recording: LazyAudio, ref_mic: int) -> clocks.Clocks | None:
+    """The clocks of the channels, if any is off.
+
+    One loud piece gives them roughly. Over an hour that is not enough, so stretches from the
+    whole recording are then compared with one another.
+    """
+    rate, count = recording.rate, math.ceil(recording.length / (_PIECE_SECONDS * recording.rate))
+    early = enumerate(islice(recording.pieces(count), _TRIED_PIECES))
+    index, piece = max(early, key=lambda pair: float(hardware.precise(pair[1]).var()))
+    mixture = _at_unit_power(piece)
+    reference = channels.reference(_live(mixture, rate), ref_mic)
+    rough = clocks.find_clocks(mixture, reference, rate)
+    rough = rough.from_sample(-index * math.ceil(recording.length / count))
+    if not rough.off.any():
+        return None
+
+    per_block = math.ceil(count / clocks.BLOCKS)
+    n_pieces = clocks.BLOCKS * per_block
+    size = math.ceil(recording.length / n_pieces)
+    blocks = [
+        clocks.relative_phases(_at_unit_power(x), reference, rate).sum(2)
+        for x in islice(recording.on(rough).pieces(n_pieces), 0, None, per_block)
+    ]
+    rest = clocks.find_drifts(torch.stack(blocks, 2), rate, size * per_block, _RESIDUAL_DRIFT)
+    found = clocks.Clocks(rough.offsets, rough.drifts + rest * rough.off)
+    for _, message in clocks.clock_warnings(found, rate):
+        errors.warn(message)
+    return found
+
+
+def sample_of(recording: LazyAudio) -> Tensor:
+    """(mic, time): the loudest excerpt from each of some equal parts of the recording."""
+    width = max(1, min(round(_EXCERPT_SECONDS * recording.rate), recording.length // _EXCERPTS))
+    part = max(1, recording.length // width // _EXCERPTS)  # in excerpts
+    step, loudest = min(part, _EXCERPTS), list[Tensor]()
+    with recording.open() as read:
+        for _ in range(min(_EXCERPTS, recording.length // width)):
+            held: list[Tensor] = []
+            for done in range(0, part, step):
+                fresh = read(min(step, part - done) * width).unflatten(-1, (-1, width))
+                both = torch.cat([*held, fresh], 1)
+                best = hardware.precise(both).var((0, 2), correction=0).argmax(0, keepdim=True)
+                held = [both.index_select(1, best.to(both.device))]
+            loudest += held
+    return faded(torch.cat(loudest, 1))
+
+
+def faded(excerpts: Tensor) -> Tensor:
+    """(mic, excerpt, time), end to end. Each fades in and out, so that no join clicks."""
+    ramp = (torch.arange(excerpts.shape[-1]) + 0.5) / (_FADE_SHARE * excerpts.shape[-1])
+    fade = (torch.minimum(ramp, ramp.flip(0)).clamp_max(1) * (math.pi / 2)).sin().square()
+    return (excerpts * fade.to(excerpts)).flatten(1)
+
+
+def is_a_room(method: Auto, sample: Tensor) -> bool:
+    """Whether (mic, time) has several channels, and is neither a call nor a panned mix."""
+    unit, leak_db = _at_unit_power(sample), method.config.call_leak_db
+    if len(sample) == 1:
+        return False
+    return not bool(method.is_panned(unit) | is_apart(unit, method.sample_rate, leak_db))
+
+
+def channel_gains(sample: Tensor, rate: int) -> Tensor:
+    """(mic,) gains that bring the live channels of (mic, time) to unit power, and others to 0."""
+    live = _live(_at_unit_power(sample), rate)
+    heard = torch.tensor([flag or sum(live) == 1 for flag in live]).to(sample)
+    levels = hardware.precise(sample).std(-1)
+    levels = torch.where(levels > 1e-5 * levels.max(), levels, levels.max().clamp_min(1e-30))
+    return heard / levels.to(sample)
+
+
+def with_options_of(method: S, device: torch.device, **changes: Any) -> S:
+    """The same method, but for those options."""
+    return hardware.moved(type(method)(**method.options | changes), device)
+
+
+def _at_unit_power(signal: Tensor) -> Tensor:
+    inputs.check_finite("mixture", signal)
+    centred = signal - signal.mean(-1, keepdim=True)
+    return unit_power(centred.unsqueeze(0), (1, 2), signal.numel())[0]
+
+
+def _live(mixture: Tensor, rate: int) -> list[bool]:
+    live: list[bool] = channels.live(mixture, torch.ones_like(mixture[:, :1]), rate)[0].tolist()
+    return live
