@@ -3,7 +3,8 @@
 import ctypes
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -22,6 +23,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # of mallopt
 
 _CACHE_BYTES_PER_THREAD = 48 << 20  # working set above which a CPU gains nothing from a batch
 _UNKNOWN_FREE_BYTES = 4 << 30
+_MOST_WORKERS = 4  # more would wait for the interpreter's lock, and each needs its own memory
 
 
 def pick_device(name: str = "auto", rank: int | None = None) -> torch.device:
@@ -163,6 +165,34 @@ def items_at_once(bytes_per_item: int, like: Tensor) -> int:
     else:
         budget = _UNKNOWN_FREE_BYTES
     return max(1, budget // bytes_per_item)
+
+
+def workers(device: torch.device) -> int:
+    """How many calls to run side by side."""
+    return min(torch.get_num_threads(), _MOST_WORKERS) if device.type == "cpu" else 1
+
+
+def side_by_side(tasks: Sequence[Callable[[], None]]) -> None:
+    """Run the tasks at once, without gradients, and share torch's threads out between them."""
+    if len(tasks) == 1:
+        return tasks[0]()
+    threads, inference = torch.get_num_threads(), torch.is_inference_mode_enabled()
+
+    def run(task: Callable[[], None]) -> None:
+        torch.get_num_threads()  # a new thread takes the process's setting on first use
+        torch.set_num_threads(max(1, threads // len(tasks)))
+        with torch.inference_mode(inference), torch.no_grad():
+            task()
+
+    try:
+        with ThreadPoolExecutor(len(tasks) - 1) as pool:
+            others = [pool.submit(run, task) for task in tasks[1:]]
+            run(tasks[0])
+    finally:
+        torch.set_num_threads(threads)
+    for other in others:
+        other.result()
+    return None
 
 
 def is_out_of_memory(error: BaseException) -> bool:

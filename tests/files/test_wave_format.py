@@ -49,7 +49,7 @@ def from_a_pipe(content):
 def test_integers_of_any_size_in_any_container(tmp_path, width, bits, valid, place):
     used = valid or bits
     values = np.random.default_rng(1).integers(-(2 ** (used - 1)), 2 ** (used - 1), (200, 2))
-    stored = values + 128 * (used == 8)
+    stored = values + 128 * (bits == 8)  # the container decides, in an extensible header
     stored = stored << 8 * width - used if place == "high" else stored
     stored = stored % 2**used if "zero" in place else stored
     data = stored.astype("<i8").view(np.uint8).reshape(-1, 8)[:, :width].tobytes()

@@ -170,7 +170,7 @@ def test_an_empty_rttm_gives_no_sources_at_any_length(cli, tmp_path, method, sec
     given = "--turns", turns, "--method", method, "-o", tmp_path / "o"
     status, out, said = cli("separate", path, *given)
     assert (status, "has no turns" in said, "Wrote 0 sources" in out) == (0, True, True)
-    assert torch.equal(torchsep.load(tmp_path / "o/noise.wav")[0][0], torchsep.load(path)[0][0])
+    assert gap(torchsep.load(tmp_path / "o/noise.wav")[0][0], torchsep.load(path)[0][0]) < 1e-6
 
 
 class Page(HTMLParser):

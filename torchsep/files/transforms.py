@@ -39,8 +39,11 @@ class DescribedRecording(Recording):
                 f"{self.rate} Hz; correct it, or use Lhotse's resample"
             )
         for rate in later:
-            self._source = _Resampler(self._source, self.rate, rate).read
-            self.rate, self.length = rate, -(-self.length * rate // self.rate)
+            self.length = -(-self.length * rate // self.rate)
+            self._source, self.rate = (
+                _Resampler(self._source, self.rate, rate, self.length).read,
+                rate,
+            )
         stated = (
             f"the manifest gives {entry.id} {entry.length:,} samples, but it has {self.length:,}"
         )
@@ -59,7 +62,10 @@ class DescribedRecording(Recording):
 class _Resampler:
     """Lhotse's own resampler, on blocks that overlap by more than its filter's length."""
 
-    def __init__(self, source: Callable[[int], Tensor], rate: int, new_rate: int) -> None:
+    def __init__(
+        self, source: Callable[[int], Tensor], rate: int, new_rate: int, length: int
+    ) -> None:
+        self._unread = length
         self._resample = import_module("lhotse.augmentation").Resample(rate, new_rate)
         # Blocks start where a sample of one rate falls on a sample of the other.
         common = math.gcd(rate, new_rate)
@@ -71,7 +77,9 @@ class _Resampler:
         self._held = self._window[:, :0]
 
     def read(self, count: int) -> Tensor:
-        """The next (channel, count) samples. Silence follows the end."""
+        """The next (channel, count) samples. It ends after `length`, as Lhotse's whole signal does."""
+        count = min(count, self._unread)
+        self._unread -= count
         parts = [self._held]
         for _ in range(-((self._held.shape[1] - count) // (self._kept.stop - self._kept.start))):
             new = _padded(self._source(self._block), self._block)

@@ -101,9 +101,15 @@ class TurnsWithPriors(Turns):
 
     Attributes:
         priors: Complex (speaker, bin, mic, rank): roots `L` of spatial covariances `L L*`.
+        doubt: The prior activity outside the turns, where they were found and may miss some.
     """
 
     priors: Tensor = field(compare=False, repr=False)
+    doubt: float = 0.0
+
+    def activity(self, n_steps: int) -> Tensor:
+        known = self.priors.flatten(1).any(1, keepdim=True).cpu()
+        return super().activity(n_steps).maximum(self.doubt * known)
 
 
 def joined(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:

@@ -10,11 +10,13 @@ from torchsep.dsp.stft import gabor_frame
 from torchsep.frontend.turns import STEPS_A_SECOND, step_count
 from torchsep.operators import GaborFrame
 
-CROSSTALK = 0.01  # of the power of all sources, that leaks into each one's separated image
+CROSSTALK = 0.05  # of the level of all sources, that may leak into each one's separated image
 
-_ONSET, _OFFSET = 0.17, 0.05  # a turn starts above the first share, and ends below the second
-_FADE_STEPS = 5
-_AUDIBLE = 0.01  # of a source's mean power
+# A turn starts where that share of the steps around is audible, and ends below the second.
+_ONSET, _OFFSET = 0.95, 0.3
+_FADE_STEPS, _LEAK_STEPS = 5, 45
+_AUDIBLE = 0.03  # of a source's mean level
+_SURELY_ITS_OWN = 0.2  # of its highest level, however loud the others are
 
 
 def widened(activity: Tensor, before: float, after: float | None = None) -> Tensor:
@@ -32,13 +34,15 @@ def _hysteresis(shares: Tensor, low: float, high: float, pause: float) -> Tensor
 def of_signals(images: Tensor, rate: int, config: Config, crosstalk: float = 0) -> Tensor:
     """Turns, as 0 or 1, from the level of (batch, source, mic, time) images that hold no noise.
 
-    The share `crosstalk` of the power of all may have leaked into each.
+    The share `crosstalk` of the level of all may have leaked into each.
     """
     frame = gabor_frame(images, rate, 20)
-    each = [power(frame(image)).sum((1, 3)) for image in images.detach().unbind(1)]
+    # Sums of magnitudes give less weight to the lowest frequencies, where most of the leakage is.
+    each = [power(frame(x)).sum(1).sqrt().sum(-1).square() for x in images.detach().unbind(1)]
     levels = at_steps(torch.stack(each, 1).unsqueeze(2), frame, rate)
-    around = sliding_mean(levels.sum(1, keepdim=True), 9, -1)
-    audible = levels > _AUDIBLE * levels.mean(-1, keepdim=True) + crosstalk * around
+    smooth = sliding_mean(levels, _LEAK_STEPS, -1)
+    leak = torch.minimum(crosstalk * smooth.sum(1, True), _SURELY_ITS_OWN * smooth.amax(-1, True))
+    audible = levels > _AUDIBLE * levels.mean(-1, keepdim=True) + leak
     return _hysteresis(audible.to(levels), _OFFSET, _ONSET, config.longest_pause)
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import count
+from threading import Lock
 from typing import Any, TypeVar, cast
 
 import torch
@@ -144,6 +145,8 @@ class Scheduler:
             raise InputError(f"the batch size is {batch_size}; it must be at least 1")
         self.device, self.batch_size, self.largest_call = device, batch_size, 1
         self._survived: dict[Hashable, int] = {}  # sizes after running out of memory
+        self._workers = hardware.workers(device) if batch_size is None else 1
+        self._counts = Lock()
         self._lanes: list[Any] = []
         self._waiting: Iterator[Lane] = iter(())
 
@@ -173,7 +176,7 @@ class Scheduler:
         while lane.slots or lane.read_on():
             if lane.slots[0].outcome is None:
                 slots = self._fill(lane.slots[0].piece)
-                self._call(slots, partial(lane.report, sum(x.lane is lane for x in slots)))
+                self._calls(slots, partial(lane.report, sum(x.lane is lane for x in slots)))
                 del slots
             yield _unless_failed(lane.slots.popleft().outcome)
         if lane.failure is not None:
@@ -184,7 +187,8 @@ class Scheduler:
         like, kind = torch.empty((), device=self.device).expand(first.audio.shape), first.kind
         speakers = 0 if first.turns is None else len(first.turns.speakers)
         fits = first.method.items_at_once(like, first.filters, like.shape[-1], speakers)
-        size = self._survived.get(kind, self.batch_size or min(fits, _MOST_AT_ONCE))
+        fits = min(-(-fits // self._workers) * self._workers, _MOST_AT_ONCE)
+        size = self._survived.get(kind, self.batch_size or fits)
         self.largest_call = max(self.largest_call, size)
         chosen, chunks, samples = [], 0, 0
         for slot in self._ahead():
@@ -206,6 +210,15 @@ class Scheduler:
             yield from tuple(lane.slots)
             yield from iter(lane.read_on, None)
 
+    def _calls(self, slots: Sequence[_Slot], progress: Progress) -> None:
+        """One call; or on a CPU, whose kernels scale poorly with threads, a few side by side."""
+        size = -(-len(slots) // self._workers)
+        parts = (slots[first : first + size] for first in range(size, len(slots), size))
+        own = partial(self._call, slots[:size], progress if size == len(slots) else None)
+        hardware.side_by_side([own, *(partial(self._call, part) for part in parts)])
+        if size < len(slots):
+            progress(0)
+
     def _call(self, slots: Sequence[_Slot], progress: Progress | None = None) -> None:
         """Give each slot its outcome. A piece that fails gets its error, and spoils no other."""
         started = time.perf_counter()
@@ -223,9 +236,12 @@ class Scheduler:
                 slot.outcome = _one_of(result, place, slot.piece)
                 own = (x for x in doubts if x.item in (None, place))
                 expected = slot.piece.expected
-                slot.lane.doubts += [x for x in own if not any(e in x.message for e in expected)]
-                slot.lane.seconds += (time.perf_counter() - started) / len(slots)
-                slot.lane.finished += 1
+                with self._counts:
+                    slot.lane.doubts += [
+                        x for x in own if not any(e in x.message for e in expected)
+                    ]
+                    slot.lane.seconds += (time.perf_counter() - started) / len(slots)
+                    slot.lane.finished += 1
             return
         # Halving finds a size that fits, or the piece at fault. It comes after the `except`
         # block, whose traceback holds on to the memory.

@@ -18,7 +18,7 @@ from torchsep.models.weights import SpeechShape, random_matrix
 from torchsep.operators import GaborFrame
 
 WINDOW_MS = 64
-N_PASSES = 5  # one over the mixture, and four over separated tracks
+N_PASSES = 4  # one over the mixture, and three over separated tracks
 
 _FINE_BANDS, _FINE_HZ = 128, 15.625  # up to 2 kHz, where harmonics are resolved
 _COARSE_BANDS, _COARSE_HZ = 96, 62.5  # from there to 8 kHz

@@ -81,7 +81,7 @@ class Clustering:
 
     @torch.no_grad()
     def guided(self, allowed: Tensor, speech: Tensor, priors: Tensor | None = None) -> Tensor:
-        """`guided_masks` from (batch, talker, step) 0 or 1, and any priors of a `Batch`."""
+        """`guided_masks` from (batch, talker, step) activity, and any priors of a `Batch`."""
         frame, rate = self.stft.frame, self.state.sample_rate
         allowed = vad.at_frames(allowed, frame, rate)
         if priors is None or frame.size != window_size(GUIDED_WINDOW_MS, rate):
@@ -99,7 +99,7 @@ def guided_masks(
 
     Args:
         model: Of the STFT.
-        allowed: (batch, talker, 1, frame): 1 where each may be speaking, and else 0.
+        allowed: (batch, talker, 1, frame): the prior probability that each is speaking.
         speech: (batch, 1, bin, frame), from 0 to 1. It weighs the priors: without it the classes
             of noise, which may sound at any time, would take the talkers' reverberation.
         n_noises: Classes for noises that come from a place.
@@ -107,8 +107,10 @@ def guided_masks(
     """
     # Given turns outweigh the network where it hears no speech in them at all, as in singing.
     loud = model.over_floor > _LOUD
-    heard, whole = (allowed @ x.sum(2, keepdim=True).mT for x in (speech * loud, loud.to(speech)))
-    unheard = (allowed * (heard <= _UNHEARD * whole)).sum(1, keepdim=True)
+    heard, whole = (
+        allowed.floor() @ x.sum(2, keepdim=True).mT for x in (speech * loud, loud.to(speech))
+    )
+    unheard = (allowed.floor() * (heard <= _UNHEARD * whole)).sum(1, keepdim=True)
     speech = torch.maximum(speech, unheard.clamp_max(1))
     noise = 1 - speech * allowed.sum(1, keepdim=True).clamp_max(1)
     talkers = allowed * (speech + _TALKER_DOUBT).clamp_max(1)

@@ -5,6 +5,7 @@ One clustering links the segments into speakers, unless given turns have named t
 then separates chunks under those turns, and starts from each speaker's covariance at that time.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -30,7 +31,8 @@ from torchsep.pipeline.auto import Auto
 from torchsep.pipeline.clustering import GUIDED_WINDOW_MS
 from torchsep.pipeline.initialisation import BLOCK_SOURCES
 from torchsep.pipeline.inspection import channel_gains, with_options_of
-from torchsep.pipeline.stages import SpeechFilter
+from torchsep.pipeline.stages import SpeechFilter, Stage
+from torchsep.pipeline.state import State
 from torchsep.pipeline.summary import AT_THE_LIMIT, NOBODY, NOT_FOUND
 
 BLOCK_SECONDS = 8
@@ -39,17 +41,30 @@ _BYTES_PER_SAMPLE = 300
 _TOP_HZ, _SIGNATURE_HZ = 8000, (200, 7000)
 _OVER_THE_FLOOR = 8  # points this far above the noise floor hold reverberation, and not noise
 _MEMORY_SECONDS, _DISTANT_WEIGHT = 20, 0.02  # of a segment, in the covariances for a chunk
+_MISSED_TURNS = 0.1  # the prior activity of a speaker outside the turns that were found
 _DROPOUT = (
     "some channels slip by {:.0f} ms against the others at about {:.0f} s, as when a recorder "
     "drops samples; speakers may be counted twice. Align the channels, or cut the recording there"
 )
 
 
+class _Doubt(Stage):
+    """Makes `speech` the probability that a source both exists and is a talker."""
+
+    def forward(self, state: State) -> State:
+        if state.speech is None or state.presence is None:
+            return state
+        return replace(state, speech=state.speech * state.presence)
+
+
 @lru_cache(4)  # so that the blocks of all recordings have one method, and can share its calls
 def block_method(method: Auto, device: torch.device) -> Auto:
     """The model as far as the first pass of its speech network, counting the sources."""
     config = replace(method.config, usual_sources=min(method.config.usual_sources, BLOCK_SOURCES))
-    keep, stages = "all" if method.keep == "all" else "auto", (SpeechFilter(method.speech, 1),)
+    keep, stages = (
+        "all" if method.keep == "all" else "auto",
+        (SpeechFilter(method.speech, 1), _Doubt()),
+    )
     changes = {"n_sources": "auto", "dereverb": False, "ref_mic": 0, "keep": keep}
     return with_options_of(method, device, config=config, stages=stages, **changes)
 
@@ -108,27 +123,30 @@ class Diarisation:
         turns: Those that were found or given.
         segments: Each speaker's.
         basis: Of their statistics.
+        doubt: As in `TurnsWithPriors`.
     """
 
     turns: Turns
     segments: Sequence[Sequence[Segment]]
     basis: Basis
+    doubt: float = 0.0
 
     def between(self, start: float, end: float) -> TurnsWithPriors:
-        """The turns of those seconds, and the covariances then of each speaker who has one."""
+        """The turns of those seconds, and the covariances then of those who may speak."""
         turns, colour = self.turns.between(start, end), self.basis.colour
         sums = torch.zeros(len(turns.speakers), len(colour), colour.shape[-1] ** 2)
         for total, speaker, own in zip(sums, turns.speakers, self.segments, strict=True):
-            if own and any(turn.speaker == speaker for turn in turns):
-                times = torch.tensor([x.spans[0][0] for x in own])
-                gaps = (times - times.clamp(start - BLOCK_SECONDS, end)).abs()
-                weights = (-gaps / _MEMORY_SECONDS).exp() + _DISTANT_WEIGHT / len(own)
-                for weight, segment in zip(weights.tolist(), own, strict=True):
+            gaps = [max(start - x.spans[-1][1], x.spans[0][0] - end, 0) for x in own]
+            speaks = any(turn.speaker == speaker for turn in turns)
+            if gaps and (speaks or (self.doubt and min(gaps) < _MEMORY_SECONDS)):
+                for gap, segment in zip(gaps, own, strict=True):
+                    weight = math.exp(-gap / _MEMORY_SECONDS) + _DISTANT_WEIGHT / len(own)
                     total.add_(segment.covariance, alpha=weight)
         covariances = mx.normalised(mx.unpack(sums.to(colour.device).mT)).movedim(-1, 1)
         with hardware.full_precision(colour):
             roots = colour @ torch.linalg.cholesky_ex(loaded(covariances, 1e-3)).L
-        return TurnsWithPriors(turns.turns, turns.speakers, roots)
+        roots = roots * sums.flatten(1).any(1).view(-1, 1, 1, 1).to(roots)
+        return TurnsWithPriors(turns.turns, turns.speakers, roots, self.doubt)
 
     def references(self, method: Auto) -> Tensor:
         """The (speaker,) microphones at which the tracks are taken throughout."""
@@ -157,16 +175,16 @@ def diarise(
         return Diarisation(given, named, basis)
     counting, limit = method.n_sources == "auto", method.config.most_sources
     count = None if counting else method.count_sources(sample, None)
-    speakers = link(segments, count, method.keep, method.config)
+    speakers, n_sure = link(segments, count, method.keep, method.config)
     if counting and len(speakers) in (0, limit):
         errors.warn(AT_THE_LIMIT.format(limit) if speakers else NOBODY)
-    if method.stated is not None and len(speakers) < method.stated:
-        errors.warn(NOT_FOUND.format(method.stated - len(speakers), method.stated))
+    if method.stated is not None and n_sure < method.stated:
+        errors.warn(NOT_FOUND.format(method.stated - n_sure, method.stated))
     speakers += [[]] * (0 if count is None else count - len(speakers))
     names = tuple(speaker_names(len(speakers)))
     spans = (joined(span for x in own for span in x.spans) for own in speakers)
     turns = Turns.of((name, *span) for name, own in zip(names, spans, strict=True) for span in own)
-    return Diarisation(Turns(turns.turns, names), speakers, basis)
+    return Diarisation(Turns(turns.turns, names), speakers, basis, _MISSED_TURNS)
 
 
 def _segments(method: Auto, basis: Basis, blocks: Iterable[Separation]) -> list[Segment]:
@@ -181,8 +199,8 @@ def _segments(method: Auto, basis: Basis, blocks: Iterable[Separation]) -> list[
         size = hardware.items_at_once(_BYTES_PER_SAMPLE * mixtures[0].numel(), mixtures)
         lags.append(clocks.block_lags(mixtures, rate).transpose(0, 1).flatten(1).cpu())
         times += [x + 2 * k for x in starts for k in range(lags[-1].shape[1] // len(group))]
-        energies = hardware.precise(images).square().sum(-1).to(images.device)
-        levelled = energies * basis.gains.T.square()
+        energies = hardware.precise(images).square().sum(-1)
+        levelled = (images * basis.gains).square().sum(-1)
         nearest = one_hot(levelled.argmax(-1), images.shape[2]) * basis.gains.T
         tracks = (nearest.unsqueeze(2) @ images).squeeze(2).float()
         covariances, signatures = (x.half() for x in basis.statistics(images, mixtures))

@@ -47,8 +47,8 @@ class TurnGate(Stage):
     def forward(self, state: State) -> State:
         activity = vad.of_signals(state.images, state.sample_rate, state.config, vad.CROSSTALK)
         if state.activity is not None:
-            allowed = vad.widened(state.activity, state.config.turn_error)
-            activity = torch.maximum(state.activity, activity * allowed)
+            allowed = vad.widened(state.activity, state.config.turn_error).ceil()
+            activity = torch.maximum(state.activity.floor(), activity * allowed)
         state = replace(state, activity=activity)
         return replace(state, images=state.images * _gate(state).unsqueeze(2))
 

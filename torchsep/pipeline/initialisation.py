@@ -127,12 +127,15 @@ class Initialisation(Stage):
         return logits.sigmoid().view(state.images.shape[:2]) * state.present
 
     def guided(self, state: State, turns: Tensor, priors: Tensor | None) -> State:
-        """First images from (batch, speaker, step) turns, in place of the search for sources."""
+        """First images from (batch, speaker, step) turns, in place of the search for sources.
+
+        Between 0 and 1, they are the prior probability that a speaker is active.
+        """
         clustering = Clustering(state, 0, GUIDED_WINDOW_MS)
         frame, count = clustering.stft.frame, turns.shape[1]
         speech = self.speech.presence(state.mixture, state.sample_rate, frame)
         masks = clustering.guided(vad.widened(turns, state.config.turn_error), speech, priors)
-        presence = turns.amax(-1)
+        presence = turns.amax(-1).ceil()
         images = masked(state.mixture, frame, masks[:, :count] * presence[..., None, None])
         state = replace(state, images=images, activity=turns, presence=presence)
         return replace(state, speech=self.voice_probability(state))

@@ -75,8 +75,8 @@ class RoomSeparator(nn.Module):
     """Blind separation and denoising as one unrolled network, for any array and any room.
 
     A cACGMM gives first images. Then the speech network, a source model, alternates with spatial
-    models: first a narrowband one, and then learned PALM, which models the reverberation. Every
-    item of a batch runs the same operations, and nothing is read back from the device.
+    models: learned PALM, which models the reverberation, and FastFCA, which covers all frequencies.
+    Every item of a batch runs the same operations, and nothing is read back from the device.
 
     Args:
         n_sources: How many there are. With "auto" there are `config.usual_sources` outputs, and
@@ -118,14 +118,13 @@ class RoomSeparator(nn.Module):
         self.stages = nn.ModuleList(
             [
                 SpeechFilter(speech, 1),
-                FastFCA(128, 4, channels),
+                LearnedPALM(palm, 3),
+                FastFCA(128, 3, channels),
                 SpeechFilter(speech, 2),
-                LearnedPALM(palm, (4, 2)),
-                SpeechFilter(speech, 3),
-                LearnedPALM(palm, (6,)),
+                LearnedPALM(palm, 6),
             ]
         )
-        self.post_filter = SpeechFilter(speech, 4)
+        self.post_filter = SpeechFilter(speech, 3)
 
     def forward(self, mixture: Tensor, lengths: Tensor | None = None) -> Tensor:
         """(batch, mic, time) to the (batch, source, time) sources, denoised, at microphone 0.

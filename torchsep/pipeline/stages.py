@@ -1,6 +1,5 @@
 """The model's stages: modules from a `State` to one with better images."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -27,6 +26,7 @@ from torchsep.solvers import unroll
 
 RIR_SECONDS = 0.33  # of the responses that learned PALM estimates blind
 
+_TOP_HZ = HIGH_BANDS[0][0]
 _DRY_MICS, _REGRESSORS = 3, 18  # a larger WPE costs as much as the rounds, and gains nothing
 _PALM_ERROR = 4e-3  # of an image's energy: what learned PALM makes of a perfect start
 
@@ -125,13 +125,13 @@ def _voices(state: State) -> Tensor:
 class LearnedPALM(Stage):
     """Learned PALM, from the RIRs that lead from each dereverberated image to that image.
 
-    The sources of those RIRs are nearly dry, and so far sparser than images. `rounds` has a number
-    for each band; any higher band stays as it is. The noise that the images leave is modelled as
-    one more source.
+    The sources of those RIRs are nearly dry, and so far sparser than images. It works below 1 kHz,
+    where most of the error of a narrowband filter lies, and so at a low sample rate. The noise that
+    the images leave is modelled as one more source.
     """
 
     network: Bands
-    rounds: tuple[int, ...]
+    rounds: int
 
     def forward(self, state: State) -> State:
         mixture, rate = state.mixture, state.sample_rate
@@ -141,19 +141,17 @@ class LearnedPALM(Stage):
         length = fast_length(mixture.shape[-1] + round(RIR_SECONDS * rate))
         lead = length - mixture.shape[-1]
         heard = within_ends(mixture.abs().amax(1, keepdim=True)).to(mixture)
-        top = (*(lowest for lowest, _ in HIGH_BANDS), math.inf)[len(self.rounds) - 1]
         target, mask, wet = (pad(x, (lead, 0)) for x in (mixture, heard, images))
-        circle = Circle(target, mask, target, rate, RIR_SECONDS)
-        if top < math.inf:  # all the work is then at a lower rate
-            circle = replace(circle, response=rfft(target)).band(0, 2 * (top + OVERLAP_HZ))
-            wet = circle.cut(wet)
-        skipped = lead * circle.length // length
+        circle = Circle(target, mask, rfft(target), rate, RIR_SECONDS).band(
+            0, 2 * (_TOP_HZ + OVERLAP_HZ)
+        )
+        wet, skipped = circle.cut(wet), lead * circle.length // length
         dry = wpe(wet[:, :, :_DRY_MICS, skipped:], round(circle.rate), 1, regressors=_REGRESSORS)
         dry = pad(dry.select(2, 0), (skipped, 0))
-        change = self.network(circle.estimate_rirs(wet, dry), self.rounds, **state.loop)[1] - wet
-        if top < math.inf:
-            hz = frequencies(circle.length, circle.rate, mixture)
-            below = 1 - ((hz - top) / OVERLAP_HZ).clamp(0, 1)
-            change = irfft(rfft(change, norm="ortho") * below, length, norm="ortho")
+        change = self.network(circle.estimate_rirs(wet, dry), (self.rounds,), **state.loop)[1] - wet
+        below = 1 - (
+            (frequencies(circle.length, circle.rate, mixture) - _TOP_HZ) / OVERLAP_HZ
+        ).clamp(0, 1)
+        change = irfft(rfft(change, norm="ortho") * below, length, norm="ortho")
         images, change = state.images, change[:, :-1, :, lead:] * heard.unsqueeze(1)
         return replace(state, images=images + _beyond_error(change, images, _PALM_ERROR))

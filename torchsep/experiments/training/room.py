@@ -24,7 +24,7 @@ from torchsep.pipeline.model import Networks, RoomSeparator
 from torchsep.pipeline.stages import LearnedPALM, SpeechFilter
 from torchsep.pipeline.state import State
 
-_PASS_WEIGHTS = 0.3, 0.25, 0.25, 0.4, 1.0  # of the mixture's mask, and of each later pass
+_PASS_WEIGHTS = 0.3, 0.3, 0.4, 1.0  # of the mixture's mask, and of each later pass
 _CEILING_DB = 35  # better tracks teach nothing
 _WORST_DB = 15  # a talker who is this much worse than another counts e times as much
 _COMPRESSED = 0.3  # the weight of the SDR of compressed spectra, which is nearer to what we hear
