@@ -26,7 +26,9 @@ def separated_turns(paths: list[Path], rounds: int) -> tuple[np.ndarray, np.ndar
         for pair in rng.permutation(len(voices))[: len(voices) // 2 * 2].reshape(-1, 2):
             dry = np.array([voices[k][turn * len(voices[k]) // rounds :][:_TURN] for k in pair])
             room = random_seating(rng, 2, 4, "circle", 0.065, 1.3)
-            filters = responses(room.size, rng.uniform(0.3, 0.55), room.mics, room.sources, RATE, 35)
+            filters = responses(
+                room.size, rng.uniform(0.3, 0.55), room.mics, room.sources, RATE, 35
+            )
             images = fftconvolve(filters, (dry / dry.std(1, keepdims=True))[None], axes=-1)
             mixture = (images := images[..., :_TURN]).sum(1)
             noise = diffuse_noise(rng, room.mics, _TURN, RATE)

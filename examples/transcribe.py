@@ -1,12 +1,14 @@
 """From a recording of a conversation to a transcript by speaker, with Whisper.
 
-python examples/transcribe.py meeting.wav [--turns meeting.rttm] [--model openai/whisper-small]
+python examples/transcribe.py meeting.wav [--turns meeting.rttm] [--seglst transcript.json]
 
 It needs the `asr` extra, and downloads the model.
 """
 
 import argparse
+import json
 from bisect import bisect
+from pathlib import Path
 
 import torch
 from transformers import pipeline
@@ -40,7 +42,7 @@ def packed(parts):
 
 
 def transcribe(recognise, track, turns):
-    """(start, text) for each of one speaker's turns."""
+    """(start, end, text) for each of one speaker's turns."""
     for call in packed(pieces(track, turns)):
         starts, parts = zip(*call, strict=True)
         audio, words = torch.cat(parts), [[] for _ in parts]
@@ -49,13 +51,16 @@ def transcribe(recognise, track, turns):
         for word in recognise(audio.numpy(), return_timestamps="word")["chunks"]:
             first, last = word["timestamp"]
             words[bisect(ends[:-1], (first + (last or first)) / 2)].append(word["text"])
-        yield from ((at, "".join(x).strip()) for at, x in zip(starts, words, strict=True) if x)
+        for start, part, said in zip(starts, parts, words, strict=True):
+            if said:
+                yield start, start + len(part) / RATE - GAP_SECONDS, "".join(said).strip()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recording")
     parser.add_argument("--turns", help="an RTTM file; by default the speakers are found")
+    parser.add_argument("--seglst", type=Path, help="also write this JSON file, for MeetEval")
     parser.add_argument("--model", default="openai/whisper-base")
     args = parser.parse_args()
 
@@ -72,9 +77,13 @@ def main():
     for name, track in zip(turns.speakers, out.sources, strict=False):
         own = [turn for turn in turns if turn.speaker == name]
         heard = transcribe(recognise, torchsep.resample(track, rate, RATE), own)
-        lines += [(start, name, text) for start, text in heard]
-    for start, name, text in sorted(lines):
+        lines += [(start, end, name, text) for start, end, text in heard]
+    for start, _, name, text in sorted(lines):
         print(f"{int(start // 60):02d}:{start % 60:04.1f} {name}: {text}")
+    if args.seglst:
+        keys, session = ("start_time", "end_time", "speaker", "words"), Path(args.recording).stem
+        rows = [{"session_id": session} | dict(zip(keys, x, strict=True)) for x in sorted(lines)]
+        args.seglst.write_text(json.dumps(rows, indent=1))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from tests import pretend_cuda
 from tests.methods.cases import CASES
 from tests.pipeline.routes import ANGLES, room, routes
 from tests.pretend_cuda import DEVICE, Traffic
-from tests.support import RATE, plane_waves, toy_scene
+from tests.support import RATE, gap, plane_waves, toy_scene
 from torchsep.experiments.instruments import play
 from torchsep.pipeline import RoomSeparator
 from torchsep.solvers import loop
@@ -95,8 +95,54 @@ def batches():
     return seen | {"forward": traffic.counts["reads"]}
 
 
+def unlike_lengths():
+    """Twelve clips of 2 to 4 s: their operations over one's, and how far two are from alone."""
+    lengths, layer = (
+        np.linspace(2 * RATE, 4 * RATE, 12).astype(int),
+        torchsep.Auto(sample_rate=RATE),
+    )
+    batch, errors = room(2, 2, 4).expand(12, -1, -1), []
+    with Traffic() as together:
+        found = layer.to(DEVICE)(batch.to(DEVICE), lengths=lengths).sources.cpu()
+    for item in (0, 7):
+        with Traffic() as alone:
+            own = layer(batch[item, :, : lengths[item]].to(DEVICE)).sources.cpu()
+        errors.append(gap(found[item, :, : lengths[item]], own))
+    return together.operations / alone.operations, max(errors)
+
+
+def under_tf32():
+    """How far TF32 moves a bare product and `gss`, by each of torch's two ways to allow it."""
+    given, seen = routes()["turns"][0] | {"sample_rate": RATE, "method": "gss", "n_iter": 3}, []
+    mixture, matmul = given.pop("mixture"), torch.backends.cuda.matmul
+
+    def run():
+        with Traffic():
+            x = mixture.to(DEVICE)
+            return (x[:, :9] @ x[:, :9].T).cpu(), torchsep.separate(x, **given).sources.cpu()
+
+    expected = run()
+    for allow in (
+        partial(setattr, matmul, "fp32_precision", "tf32"),
+        partial(torch.set_float32_matmul_precision, "high"),
+    ):
+        allow()
+        seen.append([*map(gap, run(), expected), matmul.fp32_precision])
+    return seen
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", torchsep.SeparationWarning)
     pretend_cuda.install()
     seen = {name: compare(separate, mixture) for name, separate, mixture in jobs()}
-    print(json.dumps({"refuses": refuses_two_devices(), "seen": seen, "batches": batches()}))
+    print(
+        json.dumps(
+            {
+                "refuses": refuses_two_devices(),
+                "seen": seen,
+                "batches": batches(),
+                "lengths": unlike_lengths(),
+                "tf32": under_tf32(),
+            }
+        )
+    )

@@ -14,6 +14,16 @@ DEVICE = torch.device("cuda:0")
 aten = torch.ops.aten
 # Real CUDA takes host tensors here too, and uploads them.
 ACCEPT_HOST = {"copy_", "index", "index_put", "index_put_", "_index_put_impl_"}
+PRODUCTS = {aten.mm.default, aten.bmm.default, aten.addmm.default}
+
+
+def as_tf32(x):
+    """Rounded to 10 bits of mantissa."""
+    if x.dtype == torch.cfloat:
+        return torch.view_as_complex(as_tf32(torch.view_as_real(x.resolve_conj())))
+    if x.dtype != torch.float:
+        return x
+    return ((x.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float)
 
 
 def install():
@@ -70,6 +80,8 @@ class Traffic(TorchDispatchMode):
         if kwargs.get("device"):
             kwargs["device"] = torch.device("cpu")
         args, kwargs = tree_map_only(OnDevice, lambda x: x.held, (args, kwargs))
+        if there and operation in PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
+            args = tree_map_only(torch.Tensor, as_tf32, args)
         keys, include = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
         with include(keys.Conjugate, False), include(keys.Negative, False):
             result = operation(*args, **kwargs)

@@ -35,6 +35,9 @@ def test_all_stays_on_a_pretended_device_and_no_iteration_transfers():
         (alone, *_), (together, reads, kinds) = batches[f"one {count}"], batches[f"all {count}"]
         assert together <= 1.15 * alone
         assert (reads <= 12, kinds) == (True, 1)
+    assert (report["lengths"][0] <= 2.3, report["lengths"][1] < 0.02) == (True, True)
+    for bare, separated, setting in report["tf32"]:
+        assert (bare > 1e-6, separated, setting) == (True, 0, "tf32")
 
 
 @pytest.mark.cuda

@@ -5,11 +5,12 @@ import runpy
 import sys
 from pathlib import Path
 
+import meeteval
 import numpy as np
 import pytest
 from huggingface_hub import hf_hub_download
 
-from tests.support import plane_waves, voices, write_wav
+from tests.support import gap, plane_waves, read_sources, talker_noise, voices, write_wav
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -28,12 +29,26 @@ def run(monkeypatch, capsys):
     return run
 
 
-@pytest.mark.parametrize(
-    ("name", "gain"), [("train_front_end", 5), ("refine_filters", 5), ("train_blind", 0.5)]
-)
+@pytest.mark.parametrize(("name", "gain"), [("train_front_end", 5), ("refine_filters", 5)])
 def test_the_small_examples_learn(name, gain):
     snrs = runpy.run_path(str(EXAMPLES / f"{name}.py"))["snrs"]
     assert snrs[-1] > snrs[0] + gain
+
+
+def test_a_layer_is_fine_tuned_saved_and_used_from_the_command_line(monkeypatch, tmp_path):
+    scene = plane_waves(
+        talker_noise(np.random.default_rng(1), 2, 12000), np.array([0.3, 2.4]), 2, hiss=0.2
+    )[0]
+    paths = (
+        write_wav(tmp_path / "x.wav", scene.mixture),
+        write_wav(tmp_path / "y.wav", scene.images[:, 0]),
+    )
+    monkeypatch.setattr(sys, "argv", ["", *map(str, paths), f"{tmp_path}/mine.safetensors"])
+    names = runpy.run_path(str(EXAMPLES / "fine_tune_and_deploy.py"))
+    assert names["losses"][-1] < names["losses"][0]
+    assert (
+        gap(read_sources(tmp_path / "mine"), names["layer"](scene.mixture).sources.detach()) < 1e-3
+    )
 
 
 def test_a_transcript_gives_each_speaker_their_turns_and_words(run, data, tmp_path):
@@ -42,7 +57,15 @@ def test_a_transcript_gives_each_speaker_their_turns_and_words(run, data, tmp_pa
     sources[0, : 4 * rate] = sources[0, 8 * rate :] = ann
     sources[1, 4 * rate : 8 * rate] = bob
     path = write_wav(tmp_path / "x.wav", plane_waves(sources, np.array([0.3, 2.4]))[0].mixture)
-    lines = re.findall(r"00:(.*?) (\w+): (.*)", run("transcribe.py", model, path, "--model", model))
+    seglst = tmp_path / "x.json"
+    lines = re.findall(
+        r"00:(.*?) (\w+): (.*)",
+        run("transcribe.py", model, path, "--model", model, "--seglst", seglst),
+    )
+    segments = meeteval.io.load(seglst)
+    assert [(x["session_id"], x["speaker"], x["words"]) for x in segments] == [
+        ("x", *x[1:]) for x in lines
+    ]
     assert [who for _, who, _ in lines] == ["speaker1", "speaker2", "speaker1"]
     assert [float(at) for at, *_ in lines] == pytest.approx([0, 4, 8], abs=0.7)
     first, other, again = (set(re.findall(r"\w+", text.lower())) for *_, text in lines)

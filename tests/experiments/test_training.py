@@ -109,7 +109,7 @@ def test_learned_palm_starts_from_unrolled_and_joins_two_runs(cli, corpus, tmp_p
 
 
 def test_mistakes_are_named(cli, corpus):
-    assert "corpus is not set" in cli("train")[2]
+    assert "either corpus=" in cli("train")[2]
     assert "stepz" in cli("train", f"corpus={corpus}", "stepz=1")[2]
     for speaker in "12":
         shutil.rmtree(corpus / speaker)
@@ -159,6 +159,76 @@ def test_a_resumed_run_of_the_model_ends_where_an_unbroken_one_does(cli, corpus,
         assert cli(*given, f"out={tmp_path / name}", f"steps={steps}")[0] == 0
     torch.testing.assert_close(weights(tmp_path / "b"), weights(tmp_path / "a"))
     assert weights(tmp_path / "a")["grouping.biases"].any()
+
+
+_TWO_RANKS = """
+import os, sys, torch
+from torchsep.cli import main
+from torchsep.experiments.training import room, trainer
+
+rank, folder, kill_at = os.environ["RANK"], sys.argv[1], int(sys.argv[2])
+forward, steps = room.RoomScorer.forward, []
+
+def watched(scorer, scenes):
+    if torch.is_grad_enabled():
+        steps.append(scorer)
+        if len(steps) == kill_at:
+            torch.distributed.barrier()
+            os.kill(os.getpid(), 9)
+        print(scenes[0].seed, file=open(f"{folder}/seeds{rank}", "a"), flush=True)
+    return forward(scorer, scenes)
+
+room.RoomScorer.forward = watched
+assert not main(sys.argv[3:])
+steps[0].networks.save(f"{folder}/rank{rank}.safetensors")
+"""
+
+
+def test_two_ranks_draw_different_scenes_agree_in_their_weights_and_resume_after_a_kill(
+    corpus, tmp_path
+):
+    (script := tmp_path / "ranks.py").write_text(_TWO_RANKS)
+    small = "init=null", "network.speech.width=8", "network.speech.depth=2", "refined=0"
+    given = "train", "model=auto", f"corpus={corpus}", f"out={tmp_path}/run", *small, "workers=1"
+    given += "steps=3", "save_every=1", "validation_mixtures=1", "replays=1"
+    assert torchrun(2, script, tmp_path, 3, *given).returncode != 0
+    finished = torchrun(2, script, tmp_path, 0, *given)
+    assert finished.returncode == 0, finished.stderr
+    seeds = [(tmp_path / f"seeds{rank}").read_text().split() for rank in range(2)]
+    assert (len(seeds[0]), len({*seeds[0], *seeds[1]})) == (3, 6)
+    for rank in range(2):
+        own = safetensors.torch.load_file(tmp_path / f"rank{rank}.safetensors")
+        torch.testing.assert_close(own, weights(tmp_path / "run"), atol=0, rtol=0)
+
+
+def test_the_model_learns_from_a_manifest_of_pairs(cli, tmp_path):
+    rows, scene = ["Mixture;References"], toy_scene(2, 2, 5000)
+    for name, mics in (("a", 1), ("b", 2)):  # references at the first microphone, or at both
+        for suffix, signal in zip("012", (scene.mixture, *scene.images[:, :mics]), strict=True):
+            write_wav(tmp_path / f"{name}{suffix}.wav", signal)
+        rows.append(f"{name}0.wav;{name}1.wav|{name}2.wav")
+    (tmp_path / "pairs.csv").write_text("\n".join(rows))
+    given = (
+        "train",
+        "model=auto",
+        f"pairs={tmp_path}/pairs.csv",
+        "validation_mixtures=1",
+        "replays=1",
+    )
+    assert (
+        cli(*given, "steps=8", "validate_every=1", "learning_rate=0.005", f"out={tmp_path}/run")[0]
+        == 0
+    )
+    log = [json.loads(line) for line in (tmp_path / "run/log.jsonl").read_text().splitlines()]
+    assert log[-1]["validation_snr_db"] > log[0]["validation_snr_db"]
+    for name in "ab":
+        write_wav(tmp_path / f"{name}1.wav", scene.images[0, :1, :99])
+    status, _, said = cli(*given, "steps=1", f"out={tmp_path}/bad")
+    assert (status, "1.wav must have the rate and length" in said, "Traceback" in said) == (
+        2,
+        True,
+        False,
+    )
 
 
 def test_a_random_room_has_the_delays_and_the_decay_that_were_drawn():

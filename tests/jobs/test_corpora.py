@@ -230,7 +230,9 @@ def test_shards_are_guided_by_all_and_add_up_to_the_whole(cli, corpus, tmp_path)
 def test_yaml_with_repeated_ids_is_resampled_and_becomes_a_recipes_manifests(cli, corpus, tmp_path):
     corpus[0].resample(16000).to_file("r.yaml")
     SupervisionSet([fastcopy(x, id=x.id[-1]) for x in corpus[1]]).to_file("s.yaml.gz")
-    assert cli("batch", "r.yaml", "--turns=s.yaml.gz", "--segments", *FAST, "-o", "enhanced")[0] == 0
+    assert (
+        cli("batch", "r.yaml", "--turns=s.yaml.gz", "--segments", *FAST, "-o", "enhanced")[0] == 0
+    )
     page = (Path(__file__).parents[2] / "docs/batch.md").read_text("utf-8")
     exec(re.search(r"```python\n(# Needs a corpus.*?)```", page, re.DOTALL)[1], {})
     recordings, supervisions, cuts = (

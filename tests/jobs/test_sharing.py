@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import threading
 import warnings
 
 import numpy as np
@@ -26,7 +27,7 @@ from tests.support import (
     write_wav,
 )
 from torchsep import hardware
-from torchsep.dsp.stft import principal_axes
+from torchsep.files import results
 from torchsep.files.paths import locked
 
 
@@ -287,9 +288,65 @@ def test_torchs_word_on_an_old_driver_is_passed_on(monkeypatch):
         assert hardware.pick_device().type == "cpu"
 
 
-def test_eigh_is_never_given_more_matrices_than_cusolver_takes(monkeypatch):
-    sizes, eigh, x = [], torch.linalg.eigh, torch.randn(70, 500, 3, 8, dtype=torch.cdouble)
-    monkeypatch.setattr(torch.linalg, "eigh", lambda x: sizes.append(len(x)) or eigh(x))
-    strongest = torch.linalg.svd(x).U[..., :1]
-    assert gap((principal_axes(x, 1).mH @ strongest).abs(), torch.ones(70, 500, 1, 1)) < 1e-9
-    assert max(sizes) < 20_000 < sum(sizes)
+def test_the_blocks_of_different_conversations_share_calls_in_both_passes(
+    data, cli, tmp_path, calls
+):
+    for n in range(3):
+        scene = plane_waves(voices(data, 1, 4, RATE, first=n), ANGLES[n : n + 1], 2)[0]
+        write_wav(tmp_path / f"in/{n}.wav", scene.mixture)
+    assert (
+        cli("batch", tmp_path / "in", "--sources=auto", "--chunk-seconds=2", "-o", tmp_path / "o")[
+            0
+        ]
+        == 0
+    )
+    assert calls == [3 * 2, 3 * 3]
+
+
+def test_clips_of_3_to_15_seconds_need_five_lengths_and_little_padding():
+    layer, lengths = (
+        torchsep.Auto(sample_rate=16000),
+        np.random.default_rng(1).integers(48000, 240001, 256),
+    )
+    padded = [layer.working_length(int(length), None) for length in lengths]
+    assert (len(set(padded)) <= 5, 1 <= sum(padded) / sum(lengths) <= 1.25) == (True, True)
+
+
+@pytest.mark.parametrize("chunks", [(), ("--chunk-seconds=2",)], ids=["short", "long"])
+def test_a_failed_write_fails_only_its_item_and_no_write_holds_up_the_device(
+    cli, tmp_path, monkeypatch, chunks
+):
+    threads, write_audio = set(), results.write_audio
+
+    def failing(where, *arguments):
+        threads.add(threading.current_thread())
+        if where("x").parent.name == "1":
+            raise OSError("the disk is full")
+        return write_audio(where, *arguments)
+
+    monkeypatch.setattr(results, "write_audio", failing)
+    command = folder_of_long_files(tmp_path, 3, 9, 1000)
+    status, out, _ = cli(*command, "--method=wideband-lasso", *chunks, "-o", tmp_path / "out")
+    assert (status, "2 done, 0 kept from before, 1 failed" in out, "disk is full" in out) == (
+        1,
+        True,
+        True,
+    )
+    assert not list((tmp_path / "out/1").glob("*"))
+    assert threading.main_thread() not in threads
+
+
+def test_calls_side_by_side_change_no_result_and_no_setting():
+    scene, threads = (
+        mix(talker_noise(np.random.default_rng(1), 3, 9 * RATE), toy_scene().filters.numpy()),
+        torch.get_num_threads(),
+    )
+    given = {"sample_rate": RATE, "method": "duet", "chunk_seconds": 2}
+    expected = torchsep.separate_in_chunks(scene.mixture, scene.filters, batch_size=1, **given)
+    torch.set_num_threads(2)
+    try:
+        found = torchsep.separate_in_chunks(scene.mixture, scene.filters, **given)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(threads)
+    assert gap(found.images, expected.images) < 1e-4

@@ -263,4 +263,8 @@ def test_a_learnable_blind_auto_trains_the_networks_that_run(data):
     gradients = {name: value.grad for name, value in layer.named_parameters()}
     # Those of `unrolled` are zero and not missing, as DistributedDataParallel needs.
     assert all(x is not None and x.isfinite().all() for x in gradients.values())
-    assert {name.split(".")[0] for name, x in gradients.items() if x.any()} == {"palm", "speech"}
+    assert {name.split(".")[0] for name, x in gradients.items() if x.any()} == {
+        "grouping",
+        "palm",
+        "speech",
+    }

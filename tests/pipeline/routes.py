@@ -10,7 +10,7 @@ from tests.support import RATE, mix, plane_waves, talker_noise, tone_bursts, toy
 from torchsep.experiments.instruments import play
 
 ANGLES = np.array([0.3, 2.0, 4.2, 1.1, 3.1, 5.3])
-MODEL = ["SpeechFilter", "FastFCA", *["SpeechFilter", "LearnedPALM"] * 2, "SpeechFilter"]
+MODEL = ["SpeechFilter", "LearnedPALM", "FastFCA", "SpeechFilter", "LearnedPALM", "SpeechFilter"]
 GATED = [*MODEL, "TurnGate"]
 
 
@@ -58,10 +58,6 @@ def routes():
         ),
         "turns": (meetings["4x2"], GATED),
         "turns, crowded": (meetings["3x4"] | {"dereverb": True}, [*GATED, "Dereverberation"]),
-        "moving": (
-            {"mixture": room(3, 2, 3), "n_sources": 2, "moving": True},
-            [*["SpeechFilter", "InWindows"] * 2, "SpeechFilter"],
-        ),
         "panned": (
             {"mixture": torch.tensor(panned).float(), "n_sources": "auto", "dereverb": True},
             ["unrolled", "ImageWPE"],

@@ -1,6 +1,5 @@
 """One model of a whole conversation: people, seats, noises, and the GSS baseline."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,20 +10,25 @@ from scipy.signal import fftconvolve
 
 import torchsep
 from tests.jobs.test_meetings import SHORT, meeting
-from tests.jobs.test_sharing import Operations
-from tests.support import RATE, best_snr, gap, snr, voices
-from torchsep import InputError, SeparationWarning, Turns, hardware
+from tests.support import (
+    RATE,
+    best_snr,
+    gap,
+    mix,
+    plane_waves,
+    read_sources,
+    snr,
+    voices,
+    write_wav,
+)
+from torchsep import InputError, SeparationWarning, Turns
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.stft import WhitenedSTFT
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.rooms import random_seating, responses
 from torchsep.frontend import clocks
-from torchsep.frontend.lazy_audio import LazyAudio
-from torchsep.frontend.tracking import Voice, people
+from torchsep.metrics import evaluate
 from torchsep.models import cacgmm, wiener
-from torchsep.pipeline import Config, conversation
-from torchsep.pipeline.dereverberation import RunningWPE, less_prediction, wpe
-from torchsep.pipeline.survey import survey_conversation
 
 FAST, SECONDS = 16000, 36
 
@@ -95,22 +99,56 @@ def test_people_who_all_talk_at_once_for_long_are_still_told_apart(data):
     assert best_snr(torch.tensor(images[0]).float(), out.sources) > 9
 
 
-def voice(axis, *starts):
-    times = torch.tensor([start + 1.0 for start in starts])
-    return Voice([(x, x + 2) for x in starts], times, torch.tensor(axis).repeat(len(starts), 1))
+def test_who_speaks_only_over_another_is_found_by_every_way_in(data, cli, tmp_path):
+    seating, gates = (
+        random_seating(np.random.default_rng(2), 2, 2, "line", 0.14, 1.3),
+        np.ones((2, 30 * RATE)),
+    )
+    gates[1] = np.arange(30 * RATE) // RATE % 10 > 4
+    filters = responses(seating.size, 0.3, seating.mics, seating.sources, RATE, 35)
+    scene = mix(voices(data, 2, 30, RATE, first=5) * gates, filters)
+    mixture = scene.mixture + 0.01 * scene.mixture.std() * torch.randn_like(scene.mixture)
+    whole = torchsep.separate(mixture, sample_rate=RATE, n_sources="auto")
+    assert evaluate(scene.images[:, 0], whole.sources).sdr.min() > 12
+    path = write_wav(tmp_path / "x.wav", mixture)
+    assert cli("separate", path, "--sources=auto", "-o", tmp_path / "o")[0] == 0
+    assert gap(read_sources(tmp_path / "o"), whole.sources) < 1e-3
+    # With the count given the result is the same, so more information is not worse.
+    known = torchsep.separate_in_chunks(mixture, sample_rate=RATE, n_sources=2, denoise=True)
+    assert gap(known.sources, whole.sources) < 1e-3
+    assert (known.counts, known.activity) == (None, None)
 
 
-def test_like_voices_that_talk_with_one_another_stay_two_people():
-    ann, alike = [1.0, 0], [0.7, 0.7]
-    assert len(people([voice(ann, 0, 6, 12), voice(alike, 3, 9)], Config()).speakers) == 2
-    assert len(people([voice(ann, 0, 3, 6), voice(alike, 9, 12)], Config()).speakers) == 1
+QUICK = {"sample_rate": RATE, "stages": [], "config": {"survey_after": 4}}
 
 
-def test_like_voices_at_one_close_microphone_are_its_wearer():
-    one, leaning, other = voice([1.0, 0], 0, 6), voice([0.85, 0.53], 3, 9), voice([0.5, 0.9], 3, 9)
-    for second, mic, count in ((leaning, 0, 1), (leaning, 1, 2), (other, 0, 2)):
-        voices = [replace(one, mic=0), replace(second, mic=mic)]
-        assert len(people(voices, Config()).speakers) == count
+def test_too_large_a_count_gives_spare_tracks_and_a_warning(data):
+    mixture = plane_waves(voices(data, 1, 9, RATE), np.array([0.3]), 3)[0].mixture
+    with pytest.warns(SeparationWarning, match="2 of the 3 sources"):
+        out = torchsep.separate(mixture, n_sources=3, **QUICK)
+    assert (len(out.sources), out.noise) == (3, None)
+    assert gap(out.images.sum(0), mixture) < 1e-5
+    assert gap(out.sources[0], mixture[0]) < 0.2
+
+
+@pytest.mark.parametrize(("count", "why"), [("auto", "no source was found"), (2, "2 of the 2")])
+def test_long_silence_gives_silence_and_a_warning(count, why):
+    with pytest.warns(SeparationWarning, match=why):
+        assert not torchsep.separate(
+            torch.zeros(2, 9 * RATE), n_sources=count, **QUICK
+        ).sources.any()
+
+
+def test_a_batch_of_conversations_and_clips_equals_its_items(data):
+    spoken = voices(data, 2, 9, RATE, first=3) * np.repeat([[1, 1, 0], [0, 1, 1]], 3 * RATE, 1)
+    mixture, lengths = plane_waves(spoken, np.array([0.3, 2.4]), 3)[0].mixture, [9 * RATE, 2 * RATE]
+    both = torchsep.separate(
+        mixture.expand(2, 1, -1, -1), n_sources="auto", lengths=[[x] for x in lengths], **QUICK
+    )
+    assert (both.counts.tolist(), both.activity.shape) == ([[2], [1]], (2, 1, 2, 900))
+    for found, length in zip(both.sources[:, 0], lengths, strict=True):
+        alone = torchsep.separate(mixture[:, :length], n_sources="auto", **QUICK).sources
+        assert gap(found[: len(alone), :length], alone) < 1e-3
 
 
 def test_channels_that_drop_samples_are_noticed():
@@ -138,6 +176,22 @@ def test_the_wiener_filter_solves_each_bins_system():
     assert gap(wiener.innovations(data.x, spatial, powers).mT, expected) < 1e-3
 
 
+def test_time_varying_covariances_follow_a_source_that_jumps():
+    """Two sources swap directions half way, which no constant covariance can tell apart."""
+    owner, late = torch.rand(1, 1, 16, 400) < 0.5, torch.arange(400) >= 200
+    steering = torch.tensor([[1, 1, 1], [1, -1, 1j]])[(owner ^ late).long()[0, 0]].permute(2, 1, 0)
+    z = steering * torch.randn(400, 16, dtype=torch.cfloat) + 0.05 * torch.randn(
+        3, 400, 16, dtype=torch.cfloat
+    )
+    model = cacgmm.CACGMM(WhitenedSTFT(z[None]), torch.ones(1, 1, 16, 400), 15.625)
+    start = torch.cat([0.3 + 0.3 * ~owner, 0.3 + 0.3 * owner, 0.1 + 0 * owner], 1)
+    right = [
+        ((masks[:, 1] > masks[:, 0]) == owner[0]).float().mean()
+        for masks in (model.fit(start, 3, local=0, time_varying=x) for x in (False, True))
+    ]
+    assert right[0] < 0.7 < 0.85 < right[1]
+
+
 def test_statistics_add_up_over_blocks():
     z = torch.randn(1, 3, 400, 4, dtype=torch.cdouble) * torch.tensor([2, 1, 0.5]).view(3, 1, 1)
     known = mx.identity(z.new_empty(3, 3, 4)).expand(1, 1, 3, 3, 4)
@@ -161,36 +215,6 @@ def test_gss_follows_the_turns_of_each_item():
     assert not gss(0 * scene.mixture, turns=SHORT).sources.any()
     with pytest.raises(InputError, match="who speaks when"):
         gss(scene.mixture)
-
-
-def test_blocks_share_calls_in_every_reading_and_that_changes_nothing(monkeypatch):
-    monkeypatch.setattr(conversation, "_BLOCK_SECONDS", 2)
-    turns = [(who, a + 8 * k, b + 8 * k) for k in range(4) for who, a, b in SHORT]
-    mixture, found = meeting(tuple(turns), 32).mixture, []
-    method = torchsep.Auto(sample_rate=RATE, n_sources="auto", dereverb=True)
-    for size in (1, 99):
-        monkeypatch.setattr(hardware, "items_at_once", lambda *_, size=size: size)
-        with torch.no_grad(), Operations() as mode:
-            given = LazyAudio.of(mixture, RATE), mixture[:, : 8 * RATE], None, lambda _: None
-            found.append((survey_conversation(method, *given), mode.count))
-    (alone, many), (together, few) = found
-    assert few < many / 3
-    assert (len(alone.speakers), list(together)) == (3, list(alone))
-    assert gap(together.priors, alone.priors) < 0.02
-    assert gap(together.prediction, alone.prediction) < 0.02
-
-
-def test_one_wpe_filter_serves_all_blocks_as_a_fit_to_the_whole_does(data):
-    mixture = talk(data, ((0, 0), (1, 1), (0, 0), (2, 2)) * 3, dog=True)[0]
-    running = RunningWPE(mixture[:, : 9 * FAST], FAST)
-    for block in mixture.chunk(6, -1) * 2:
-        running.update(block[None])
-        running.fit()
-    expected, prediction = wpe(mixture, FAST, 3), running.prediction[None]
-    found = less_prediction(mixture[None], FAST, prediction)[0]
-    assert gap(found, expected) < 0.4 * gap(mixture, expected)
-    failed = mixture[None] * torch.tensor([[1], [0], [1], [1]])
-    assert less_prediction(failed, FAST, prediction).norm() <= failed.norm()
 
 
 def test_dry_voices_do_not_depend_on_a_channels_gain_or_sign(data):

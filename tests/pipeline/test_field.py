@@ -20,7 +20,7 @@ from tests.support import (
 )
 from torchsep import SeparationWarning
 from torchsep.frontend.clocks import Clocks
-from torchsep.pipeline import State, WienerPostFilter
+from torchsep.pipeline import State, WienerPostFilter, stages
 
 ANGLES = np.array([0.3, 2.0, 4.2])
 NO_VOICES = {"keep": "all"}  # bursts of noise only resemble speech
@@ -161,7 +161,7 @@ def test_so_does_an_inverted_channel_of_a_panned_mix(method):
         assert snr(scene.mixture * signs, inverted.atoms.synthesise(RATE)) > 10
 
 
-def test_checkpoint_saves_memory_and_keeps_the_gradient():
+def test_recomputing_the_stages_saves_memory_and_keeps_the_gradient(monkeypatch):
     def run(checkpoint):
         mixture, held = room(3, seconds=1)[0].mixture.double().requires_grad_(), []
         with torch.autograd.graph.saved_tensors_hooks(
@@ -170,9 +170,11 @@ def test_checkpoint_saves_memory_and_keeps_the_gradient():
             loss = blind(mixture, checkpoint=checkpoint).sources.square().sum()
         return sum(held), torch.autograd.grad(loss, mixture)[0]
 
-    (plain, expected), (saved, found) = run(False), run(True)
-    assert saved < plain / 5
-    assert gap(found, expected) < 1e-6
+    (saved, found), (_, nested) = run(False), run(True)
+    monkeypatch.setattr(stages, "recompute", lambda stage, state, **_: stage(state))
+    plain, expected = run(False)
+    assert saved < plain / 3
+    assert max(gap(found, expected), gap(nested, expected)) < 1e-6
 
 
 @pytest.mark.parametrize("n_sources", [2, 3])

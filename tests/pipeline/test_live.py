@@ -17,7 +17,7 @@ from scipy.signal import resample_poly
 
 import torchsep
 from tests.support import RATE, best_snr, gap, plane_waves, snr, voices
-from torchsep import InputError, Stream
+from torchsep import InputError, SeparationWarning, Stream
 from torchsep.dsp.correlation import gcc_phat
 from torchsep.experiments.noises import impacts
 from torchsep.experiments.scenes import SceneSpec, build_scenes
@@ -57,13 +57,8 @@ def walk(data, seconds=10):
 
 def test_a_walker_is_followed_past_another_talker(data):
     mixture, images = walk(data)
-    found, still = (
-        torchsep.separate(mixture, sample_rate=RATE, n_sources=2, denoise=True, moving=moving)
-        for moving in (True, "auto")
-    )
-    assert "InWindows" in found.stages
-    assert "InWindows" not in still.stages
-    assert best_snr(images, found.sources) > max(8, best_snr(images, still.sources) + 1)
+    found = torchsep.separate(mixture, sample_rate=RATE, n_sources=2, denoise=True)
+    assert best_snr(images, found.sources) > 8
 
 
 def test_a_generated_walker_turns_as_fast_as_asked():
@@ -77,10 +72,29 @@ def test_a_generated_walker_turns_as_fast_as_asked():
     assert 0.9 / 1.35 - 0.2 < turn < 0.9 / 0.65 + 0.2  # 0.9 m, at a radius within a third of 1 m
 
 
-def test_talkers_who_sit_are_not_followed(data):
-    out = torchsep.separate(two_voices(data).mixture, sample_rate=RATE, n_sources=2, stages=[])
-    seated = torchsep.Auto(sample_rate=RATE, n_sources=2, stages=[], moving=False)
-    assert torch.equal(out.sources, seated(two_voices(data).mixture).sources)
+@pytest.mark.parametrize(
+    ("mic", "start", "end", "hiss"), [(0, 0, 6, 0), (0, 2.03, 6, 1e-3), (2, 2.03, 6, 0)]
+)
+def test_a_stream_outlives_a_microphone_with_one_warning(data, mic, start, end, hiss):
+    scene, first = two_voices(data), int(max(start, 2) * RATE)
+    mixture, dead = scene.mixture.clone(), slice(int(start * RATE), end * RATE)
+    mixture[mic, dead] = hiss * mixture.std() * torch.randn_like(mixture[mic, dead])
+    with pytest.warns(SeparationWarning, match=f"microphone {mic} is dead") as caught:
+        found = streamed(mixture)
+    assert len(caught) == 1
+    images = scene.images[:, 1 if mic == 0 else 0]
+    for part, floor in ((slice(first, first + RATE), 3), (slice(first, None), 8)):
+        assert best_snr(images[:, part], found[:, part]) > floor
+
+
+def test_the_reference_is_taken_back_when_it_comes_back(data):
+    scene, late = two_voices(data, 9), slice(7 * RATE, None)
+    mixture = scene.mixture.clone()
+    mixture[0, 2 * RATE : 3 * RATE] = 0
+    with pytest.warns(SeparationWarning, match="microphone 1 stands in"):
+        found, unharmed = streamed(torch.stack([mixture, scene.mixture]))
+    assert snr(unharmed[:, late], found[:, late]) > 10
+    assert best_snr(scene.images[:, 0, late], unharmed[:, late]) > 10
 
 
 @pytest.mark.parametrize(("rate", "mics"), [(8000, [0, 1]), (44100, [0, 1, 2, 3] * 3)])

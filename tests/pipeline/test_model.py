@@ -59,6 +59,19 @@ def test_it_is_what_auto_runs_and_an_item_does_not_depend_on_its_batch():
 
 
 @torch.no_grad()
+def test_what_lies_past_an_items_length_changes_nothing():
+    model, mixture, lengths = (
+        RoomSeparator(2, RATE),
+        room(2, 2, 3)[:, :21000],
+        torch.tensor([21000, 17000]),
+    )
+    batch = torch.stack([mixture, mixture.index_fill(1, torch.arange(17000, 21000), torch.nan)])
+    found = model(batch, lengths)
+    assert gap(found[1, :, :17000], model(mixture[None, :, :17000])[0]) < 0.02
+    assert not found[1, :, 17000:].any()
+
+
+@torch.no_grad()
 def test_silent_rows_change_no_other_source():
     model, mixture = RoomSeparator(2, RATE), room(3, 2, 1)[None].double()
     state = model.initialise(State.of(mixture / mixture.std(), RATE))

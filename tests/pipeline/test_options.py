@@ -11,8 +11,9 @@ import torch
 
 import torchsep
 from tests.pipeline.routes import in_turns, room, routes
+from tests.pipeline.test_linking import segment
 from tests.support import RATE, talker_noise
-from torchsep.frontend.tracking import Voice, people
+from torchsep.frontend.linking import link
 from torchsep.pipeline import Config, FastMNMF, WienerPostFilter
 from torchsep.retired import RETIRED
 
@@ -48,7 +49,6 @@ def inputs(name):
         },
         "late start": first | {"mixture": late_start},
         "long": {"mixture": mixture, "n_sources": "auto", "chunk_seconds": 30, "stages": []},
-        "chunks": {"mixture": mixture, "n_sources": "auto", "chunk_seconds": 2, "stages": []},
         "filters": {k: given["exact"][k] for k in ("mixture", "filters")},
         "wrong filters": {k: given["far"][k] for k in ("mixture", "filters")} | {"stages": []},
         "panned": {"mixture": given["panned"]["mixture"], "stages": []},
@@ -57,10 +57,11 @@ def inputs(name):
 
 @cache
 def result(name, **config):
-    if name == "voices":
-        vectors = torch.tensor([[1, 0], [0.7, 0.7]]).split(1)
-        voices = [Voice([(9.0 * n, 9.0 * n + 5)], torch.zeros(1), x) for n, x in enumerate(vectors)]
-        return torch.zeros(len(people(voices, Config(**config)).speakers))
+    if name in ("voices", "places"):
+        other = segment(
+            9, 17, place=(0.3, 0.95), voice=(0.9, 0.44) if name == "voices" else (0.5, 0.87)
+        )
+        return torch.zeros(len(link([segment(0, 8), other], None, "auto", Config(**config))[0]))
     given = inputs(name)
     separate = torchsep.separate_in_chunks if "chunk_seconds" in given else torchsep.separate
     return separate(**given, sample_rate=RATE, config=config).sources
@@ -85,7 +86,7 @@ CHANGES = {
     "before_turn": ("turns", 0.5),
     "after_turn": ("turns", 0.5),
     "survey_after": ("long", 1),
-    "same_place": ("chunks", 0),
+    "same_place": ("places", 0.1),
     "same_voice": ("voices", 0.9),
     "nmf_bases": ("classical", 2),
     "least_gain": ("classical", 1),
@@ -102,9 +103,11 @@ def test_each_field_changes_a_result(field):
     assert usual.shape != changed.shape or (usual - changed).norm() > 1e-4 * usual.norm()
 
 
-def test_keep_does_not_turn_off_the_tracking_of_walkers():
-    options = {"sample_rate": RATE, "n_sources": 2, "moving": True, "keep": "all"}
-    assert "InWindows" in torchsep.separate(room(2, 2, 1), **options).stages
+@pytest.mark.parametrize("moving", [True, False])
+def test_moving_is_accepted_with_a_warning_since_the_model_always_allows_for_motion(moving):
+    with pytest.warns(DeprecationWarning, match="moving no longer"):
+        found = torchsep.separate(**inputs("room"), sample_rate=RATE, moving=moving)
+    assert torch.equal(found.sources, result("room"))
 
 
 def test_every_released_field_is_accepted_and_warns_if_it_no_longer_acts():

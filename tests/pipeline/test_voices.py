@@ -121,4 +121,4 @@ def test_no_setting_of_torch_changes():
 
 
 def test_the_shipped_weights_are_under_8_mb():
-    assert sum(path.stat().st_size for path in set(map(weights.shipped, weights.FORMATS))) < 8e6
+    assert sum(path.stat().st_size for path in set(map(weights.shipped, weights.NETWORKS))) < 8e6

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchsep.algebra import per_item
 from torchsep.dsp.noise import post_filter, sounding
+from torchsep.dsp.signals import at_mics
 from torchsep.dsp.stft import ReducedSTFT
 from torchsep.frontend.content import is_sustained
 from torchsep.models import binwise, fastmnmf, mnmf
@@ -51,6 +52,10 @@ class FastMNMF(Stage):
     def forward(self, state: State) -> State:
         if state.images.shape[1] > state.images.shape[2]:
             return MNMF(self.window_ms, self.n_iter)(state)
+        return replace(state, images=self.images(state))
+
+    def images(self, state: State, mics: Tensor | None = None) -> Tensor:
+        """(batch, source, mic, time), or each at one of the (batch, source) `mics` alone."""
         config, (n_sources, n_mics) = state.config, state.images.shape[1:3]
         analyse = partial(state.stft, self.window_ms, self.overlap, n_sources + 1)
         spare = (present := state.present).sum(1) < n_mics
@@ -75,8 +80,8 @@ class FastMNMF(Stage):
             gain = fastmnmf.cost(data, model) - fastmnmf.cost(data, other)
             wins, pairs = music & (gain > _RESTART_MARGIN), zip(other, model, strict=True)
             model = fastmnmf.Model(*(torch.where(per_item(wins, a), a, b) for a, b in pairs))
-        images = fastmnmf.wiener_images(data, model, [stft.colour] * n_sources)
-        return replace(state, images=stft.images(images))
+        images = stft.images(fastmnmf.wiener_images(data, model, [stft.colour] * n_sources))
+        return images if mics is None else at_mics(images, mics).unsqueeze(2)
 
 
 @dataclass(eq=False)
@@ -94,19 +99,6 @@ class MNMF(Stage):
         model = unroll(step, start, self.n_iter, **state.loop).state
         white = mnmf.mnmf_images(stft.data, model).transpose(2, 3).unbind(1)
         return replace(state, images=stft.images((stft.colour @ x).transpose(1, 2) for x in white))
-
-
-@dataclass(eq=False)
-class BinwiseClustering(Stage):
-    """Masks from clustering each bin on its own (Sawada et al. 2011)."""
-
-    window_ms: float
-    n_iter: int
-
-    def forward(self, state: State) -> State:
-        stft = state.stft(self.window_ms)
-        masks = binwise.cluster(stft.data, _source_masks(stft, state.images), self.n_iter)
-        return replace(state, images=stft.masked(masks))
 
 
 @dataclass(eq=False)

@@ -80,5 +80,10 @@ class Sparsest(nn.Module):
         energy = self.shrinkage.energy(z) / threshold.square()
         flat = energy.flatten(1)
         rank = max(1, round(flat.shape[1] * (1 - self.share)))
-        bar = flat.kthvalue(rank, 1).values.clamp_min(floor_of(z)).sqrt()
+        bar = (
+            flat.topk(rank, 1, largest=False, sorted=False)
+            .values.amax(1)
+            .clamp_min(floor_of(z))
+            .sqrt()
+        )
         return scale(z, soft_gain(energy, bar.view(-1, *[1] * (z.ndim - 1))))
