@@ -22,6 +22,7 @@ from torchsep.methods.informed.narrowband import (
 )
 from torchsep.methods.informed.wideband import WidebandELasso, WidebandLasso, WidebandWGL
 from torchsep.methods.options import Count
+from torchsep.models.weights import make_constant
 from torchsep.options import options_of
 from torchsep.pipeline.auto import Auto
 
@@ -119,3 +120,11 @@ def create_for(
     if n_sources is not None and "n_sources" in options_of(method_class(method)):
         options = {"n_sources": n_sources} | options
     return create(method, **options)
+
+
+def frozen(layer: Separator) -> Separator:
+    """A layer that nobody else holds, with the weights that do not learn as plain tensors."""
+    network = layer.learned if isinstance(layer, Auto) else layer
+    if isinstance(network, Unrolled | LearnedPALM) and not network.learnable:
+        make_constant(network)
+    return layer

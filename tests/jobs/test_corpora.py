@@ -112,7 +112,7 @@ def test_commands_and_urls_fail_their_item_and_are_never_run(cli, corpus, tmp_pa
         "file": "pipe:touch ran",
     }
     bad = [Recording(k, [AudioSource(k, [0, 1], x)], RATE, RATE, 1) for k, x in sources.items()]
-    lying = Recording("lying", [AudioSource("file", [0, 1], "a.wav")], RATE, RATE, 1)
+    lying = Recording("lying", [AudioSource("file", [0, 1], "a.wav")], RATE, 19200, 2.4)
     faster = corpus[0]["apart"].perturb_speed(1.1)
     RecordingSet.from_recordings([*bad, lying, faster, corpus[0]["apart"]]).to_file("r.json")
     status, out, _ = cli("batch", "r.json", "--sources=2", "--method=auxiva", "-o", "out")

@@ -177,7 +177,8 @@ OTHER_VALUES = {
     "inertia": 0.1, "align": True, "band": 0.5, "model": "gauss", "n_bases": 3, "warm_up": 0,
     "clustering": 1, "max_delay": 2, "mode": "exact", "share": 0.9, "scales_ms": (16,),
     "survey": 0, "whitening": 1, "discard": 0, "hop": 9, "max_frames": 40, "redundancy": 0.5,
-    "n_terms": 2, "start_window_ms": 20, "stages": [], "keep": "all", "config": {"sensor_noise": 0.1},
+    "n_terms": 2, "start_window_ms": 20, "stages": [], "keep": "all",
+    "config": {"sensor_noise": 0.1},
 }  # fmt: skip
 NEUTRAL = {"history", "learnable", "checkpoint"}  # they must leave the sources as they are
 # These may change them, but need not on so small a scene.

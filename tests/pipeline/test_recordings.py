@@ -147,7 +147,7 @@ def test_mono_is_enhanced_by_every_way_in(data, cli, tmp_path):
         *map(read_sources, (tmp_path / "a", tmp_path / "b/x")),
     ):
         assert evaluate(image, found, mixture=mono[0]).sdr_improvement > 4
-    with pytest.raises(InputError, match="two|2"):
+    with pytest.raises(InputError, match=r"two|2"):
         separate(mono, 2)
 
 

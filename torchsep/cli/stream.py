@@ -42,7 +42,7 @@ def run(args: Namespace) -> None:
         raise InputError("audio must be piped in, and piped out or sent to a file with >")
     options = dict(map(parse_option, args.options))
     for name in options:
-        check_known("an option of stream", name, _OPTIONS)
+        check_known("an option of stream", name, dict.fromkeys(_OPTIONS))
     import torch
 
     from torchsep import hardware

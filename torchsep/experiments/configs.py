@@ -65,8 +65,9 @@ def quote_paths(overrides: Sequence[str], keys: Sequence[str]) -> list[str]:
         if key not in keys or value in ("", "null") or value.startswith(("'", '"', "${")):
             return override
         parts = value.split(",")
-        several = not os.path.exists(value) and all(map(os.path.exists, parts))  # noqa: PTH110
-        return f"{key}={','.join(map(quoted, parts if several else [value]))}"
+        several = not os.path.exists(value) and all(map(os.path.exists, {*parts} - {"null"}))  # noqa: PTH110
+        values = (x if x == "null" else quoted(x) for x in (parts if several else [value]))
+        return f"{key}={','.join(values)}"
 
     return [protect(override) for override in overrides]
 

@@ -77,7 +77,7 @@ class _Resampler:
         self._held = self._window[:, :0]
 
     def read(self, count: int) -> Tensor:
-        """The next (channel, count) samples. It ends after `length`, as Lhotse's whole signal does."""
+        """The next (channel, count) samples. They end where Lhotse's do."""
         count = min(count, self._unread)
         self._unread -= count
         parts = [self._held]

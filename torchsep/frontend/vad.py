@@ -16,6 +16,7 @@ CROSSTALK = 0.05  # of the level of all sources, that may leak into each one's s
 _ONSET, _OFFSET = 0.95, 0.3
 _FADE_STEPS, _LEAK_STEPS = 5, 45
 _AUDIBLE = 0.03  # of a source's mean level
+_UNEXPECTED, _UNEXPECTED_FLOOR = 0.2, 0.05  # of the level of all then, and on average
 _SURELY_ITS_OWN = 0.2  # of its highest level, however loud the others are
 
 
@@ -31,10 +32,13 @@ def _hysteresis(shares: Tensor, low: float, high: float, pause: float) -> Tensor
     return 1 - widened(1 - widened(sounding, pause / 2), pause / 2)
 
 
-def of_signals(images: Tensor, rate: int, config: Config, crosstalk: float = 0) -> Tensor:
+def of_signals(
+    images: Tensor, rate: int, config: Config, crosstalk: float = 0, expected: Tensor | None = None
+) -> Tensor:
     """Turns, as 0 or 1, from the level of (batch, source, mic, time) images that hold no noise.
 
-    The share `crosstalk` of the level of all may have leaked into each.
+    The share `crosstalk` of the level of all may have leaked into each. Outside the
+    (batch, source, step) turns that are `expected`, a source must stand out far more.
     """
     frame = gabor_frame(images, rate, 20)
     # Sums of magnitudes give less weight to the lowest frequencies, where most of the leakage is.
@@ -42,6 +46,11 @@ def of_signals(images: Tensor, rate: int, config: Config, crosstalk: float = 0) 
     levels = at_steps(torch.stack(each, 1).unsqueeze(2), frame, rate)
     smooth = sliding_mean(levels, _LEAK_STEPS, -1)
     leak = torch.minimum(crosstalk * smooth.sum(1, True), _SURELY_ITS_OWN * smooth.amax(-1, True))
+    if expected is not None:
+        strict = _UNEXPECTED * smooth.sum(1, True) + _UNEXPECTED_FLOOR * smooth.sum(1, True).mean(
+            -1, True
+        )
+        leak = torch.lerp(strict.expand_as(leak), leak, expected.to(leak))
     audible = levels > _AUDIBLE * levels.mean(-1, keepdim=True) + leak
     return _hysteresis(audible.to(levels), _OFFSET, _ONSET, config.longest_pause)
 

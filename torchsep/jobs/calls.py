@@ -18,13 +18,11 @@ from torchsep.jobs.joining import Chunking, Findings
 from torchsep.jobs.scheduler import Lane, Pieces, Scheduler
 from torchsep.methods import inputs
 from torchsep.methods.base import Progress
-from torchsep.methods.informed.learned import LearnedPALM, Unrolled
 from torchsep.methods.inputs import ArrayLike
 from torchsep.methods.options import Count
 from torchsep.methods.result import Separation, concatenate, map_signals, unflattened
-from torchsep.models.weights import make_constant
 from torchsep.pipeline.auto import Auto
-from torchsep.registry import create_for
+from torchsep.registry import create_for, frozen
 
 
 def separate(
@@ -61,10 +59,7 @@ def separate(
     # A list of filters goes on as it is, as each item's may have a length of their own.
     n_filtered = None if filters is None else inputs.as_filters(filters, mixture).shape[-2]
     layer = create_for(method, n_sources, n_filtered, {"sample_rate": sample_rate} | options)
-    if not layer.options.get("learnable") and isinstance(layer, Auto | Unrolled | LearnedPALM):
-        # Nobody else holds this layer, so its weights are plain tensors.
-        make_constant(layer.learned if isinstance(layer, Auto) else layer)
-    layer = hardware.moved(layer, mixture.device)
+    layer = hardware.moved(frozen(layer), mixture.device)
     tracked = torch.is_grad_enabled() and any(
         x.requires_grad for x in (mixture, *layer.parameters())
     )

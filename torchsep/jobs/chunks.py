@@ -8,7 +8,6 @@ from itertools import starmap
 import torch
 from torch import Tensor
 
-from torchsep.dsp.signals import at_mics
 from torchsep.errors import InputError
 from torchsep.frontend import vad
 from torchsep.frontend.lazy_audio import LazyAudio
@@ -160,8 +159,6 @@ def _guided(
 
 def _as_if_unguided(result: Separation, method: Auto) -> Separation:
     """With the fields that a clip's result has. The final tracks show the turns best."""
-    assert result.noise is not None
-    assert result.ref_mics is not None
     if method.n_sources == "auto":
         activity = vad.of_signals(
             result.images[None], method.sample_rate, method.config, vad.CROSSTALK
@@ -170,9 +167,9 @@ def _as_if_unguided(result: Separation, method: Auto) -> Separation:
     result = replace(result, counts=None, activity=None)
     if method.denoise or method.dereverb or method.keep == "speech":
         return result
-    images = result.images + result.noise / len(result.images)
-    sources = at_mics(images[None], result.ref_mics[None])[0]
-    return replace(result, sources=sources, images=images, noise=None)
+    batch = result.map(lambda x: x.unsqueeze(0))
+    assert batch.noise is not None
+    return method.without_denoising(batch, batch.noise).map(lambda x: x.squeeze(0))
 
 
 def _silence(recording: LazyAudio, plan: Chunking) -> Pieces:

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 from torchsep import errors
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 
 _WAITING_BLOCKS = 2
 _END = object()

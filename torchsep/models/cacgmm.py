@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchsep.algebra import power, product, sliding_mean
+from torchsep.algebra import alike, power, product, sliding_mean
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.stft import WhitenedSTFT
@@ -117,7 +117,7 @@ class _Blocks:
         self.n_frames, self.size = directions.shape[-1], max(1, round(2 * spacing * _BLOCK_SECONDS))
         self.n_mics = round(directions.shape[2] ** 0.5)
         self.directions = self._split(directions)
-        like = {"device": directions.device, "dtype": directions.dtype}
+        like = alike(directions)
         times = _BLOCK_SECONDS * torch.arange(self.directions.shape[2], **like)
         gaps = (times.unsqueeze(1) - times).abs()
         self.others = torch.where(gaps > 0, 1, _OWN_BLOCK).to(gaps)

@@ -76,7 +76,8 @@ def start_from_masks(data: WhitenedSTFT, masks: Tensor, present: Tensor, voices:
     own = torch.eye(n_outputs, n_sources, device=masks.device, dtype=masks.dtype) + crosstalk
     gains = pad(pad(own * present[:, None, None], (0, 1), value=noise), (0, 1), value=stationary)
     gains = gains.repeat(1, data.n_bins, 1, 1)
-    return Model(demixing, mixing, gains, free, *_factorised(free), voices)
+    bases, activations = _factorised(free)
+    return Model(demixing, mixing, gains, free, bases, activations, voices)
 
 
 def _factorised(psds: Tensor) -> State:

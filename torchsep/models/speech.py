@@ -98,7 +98,7 @@ class SpeechNetwork(nn.Module):
         self.offsets = nn.Parameter(torch.tensor([0.5, -3.0]))
         self.context = _Context(shape)
         #: Run the layers in bfloat16, which trains twice as fast on hardware that has it.
-        self.bfloat16 = False
+        self.in_bfloat16 = False
         if state is not None:
             weight_files.restore(self, state, source)
 
@@ -171,7 +171,7 @@ class SpeechNetwork(nn.Module):
         )
         present = (own.detach().sum((2, 3)) > 0).to(own)
         sounding = (whole.detach().sum(-1) > 0).to(own)
-        with torch.autocast(own.device.type, torch.bfloat16) if self.bfloat16 else nullcontext():
+        with torch.autocast(own.device.type, torch.bfloat16) if self.in_bfloat16 else nullcontext():
             logits = self._logits(*features, present, sounding, index)
         masks, blend = logits.to(own).movedim(-1, 2).split(2, 2)
         return torch.cat([masks.sigmoid(), blend.tanh()], 2) @ (weights.T / weights.sum(1))

@@ -36,7 +36,7 @@ from torchsep.models.speech import SpeechNetwork
 from torchsep.options import about, options_of, with_options
 from torchsep.pipeline import exits
 from torchsep.pipeline.exits import Part
-from torchsep.pipeline.finishing import Dereverberation, ImageWPE, TurnGate
+from torchsep.pipeline.finishing import Dereverberation, ImageWPE, TurnGate, with_shared_noise
 from torchsep.pipeline.initialisation import Keep
 from torchsep.pipeline.model import Networks, RoomSeparator, padded_length
 from torchsep.pipeline.stages import FastFCA, SpeechFilter, run_stage
@@ -253,11 +253,18 @@ class Auto(Separator):
         silent = batch.filters is None and (self.n_sources == "auto" or self.keep == "speech")
         if self.denoise or self.dereverb or silent or batch.turns is not None:
             return replace(result, noise=noise)
+        return self.without_denoising(result, noise)
+
+    def without_denoising(self, result: Separation, noise: Tensor) -> Separation:
+        """A blind result whose images hold the (batch, mic, time) noise too."""
         if result.tdoas is None or result.ref_mics is None:
             return result
-        present = result.tdoas.isfinite().any(-1).unflatten(1, (-1, 1, 1)).to(noise)
-        images = result.images + noise.unsqueeze(1) * (present / present.sum(1, keepdim=True))
-        return replace(result, images=images, sources=at_mics(images, result.ref_mics))
+        # A row that pads its item has no TDOAs. Where no row has any, all take a share.
+        present = result.tdoas.isfinite().any(-1)
+        present = present | ~present.any(1, keepdim=True)
+        with hardware.full_precision(noise):
+            images = with_shared_noise(result.images, noise, present, self.sample_rate)
+        return replace(result, images=images, sources=at_mics(images, result.ref_mics), noise=None)
 
     def model(self, n_sources: int | Literal["auto"]) -> RoomSeparator:
         """The model of a room with that many sources. It shares this layer's weights."""

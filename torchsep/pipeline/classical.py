@@ -102,6 +102,19 @@ class MNMF(Stage):
 
 
 @dataclass(eq=False)
+class BinwiseClustering(Stage):
+    """Masks from clustering each bin on its own (Sawada et al. 2011)."""
+
+    window_ms: float
+    n_iter: int
+
+    def forward(self, state: State) -> State:
+        stft = state.stft(self.window_ms)
+        masks = binwise.cluster(stft.data, _source_masks(stft, state.images), self.n_iter)
+        return replace(state, images=stft.masked(masks))
+
+
+@dataclass(eq=False)
 class WienerPostFilter(Stage):
     """The gain `max(0.1, 1 - N/P)` on each image, with the noise PSD `N` a low quantile over time.
 

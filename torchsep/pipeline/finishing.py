@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from torchsep.algebra import power
 from torchsep.dsp.correlation import correlation_peak, phat
-from torchsep.dsp.signals import at_mics, direct_path, shift
+from torchsep.dsp.signals import at_mics, direct_path, shift, unit_power
+from torchsep.dsp.stft import gabor_frame
 from torchsep.frontend import tdoa, vad
 from torchsep.models.binwise import best_permutation
 from torchsep.operators import fast_length
@@ -15,6 +17,7 @@ from torchsep.pipeline.stages import Stage
 from torchsep.pipeline.state import State
 
 _TDOA_BLOCKS = 8  # the loudest half seconds of an image, which tell its TDOAs
+_SHARING_MS = 64
 _EARLY_SECONDS = 0.1
 _DIRECT_SECONDS = 0.02
 _MOVE_SECONDS = 0.0015  # by which a source that has moved may arrive sooner
@@ -34,6 +37,20 @@ def tdoas_of(state: State, ref_mic: int) -> Tensor:
     return torch.stack([phases.delays(ref_mic) for phases in each], 1)
 
 
+def with_shared_noise(images: Tensor, noise: Tensor, present: Tensor, rate: int) -> Tensor:
+    """(batch, source, mic, time) images that hold the (batch, mic, time) noise between them.
+
+    At each frequency it is shared by the mean powers of those that are true in (batch, source)
+    `present`. So what the model took from a source in a quiet recording returns to that source.
+    """
+    frame = gabor_frame(noise, rate, _SHARING_MS)
+    unit = unit_power(images.detach(), (1, 2, 3), images.shape[-1])[0]
+    powers = torch.stack([power(frame(x)).mean((1, 2)) for x in unit.unbind(1)], 1)
+    powers = (powers + 1e-12) * present.unsqueeze(-1)
+    shares, z = powers / powers.sum(1, keepdim=True).clamp_min(1e-12), frame(noise)
+    return images + torch.stack([frame.adjoint(z * x[:, None, None]) for x in shares.unbind(1)], 1)
+
+
 def _gate(state: State) -> Tensor:
     """(batch, source, time) or a 1: the gain that is open around each turn."""
     if state.activity is None:
@@ -45,10 +62,13 @@ class TurnGate(Stage):
     """Finds each source's turns, within reach of any that were given, and silences the rest."""
 
     def forward(self, state: State) -> State:
-        activity = vad.of_signals(state.images, state.sample_rate, state.config, vad.CROSSTALK)
-        if state.activity is not None:
-            allowed = vad.widened(state.activity, state.config.turn_error).ceil()
-            activity = torch.maximum(state.activity.floor(), activity * allowed)
+        given = state.images, state.sample_rate, state.config, vad.CROSSTALK
+        if state.activity is None:
+            activity = vad.of_signals(*given)
+        else:
+            allowed = vad.widened(state.activity, state.config.turn_error)
+            found = vad.of_signals(*given, expected=allowed.floor())
+            activity = torch.maximum(state.activity.floor(), found * allowed.ceil())
         state = replace(state, activity=activity)
         return replace(state, images=state.images * _gate(state).unsqueeze(2))
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, cast
 
 import torch
 from pydantic import Field
@@ -63,8 +63,8 @@ class Networks(nn.Module):
     @property
     def architecture(self) -> weight_files.AutoShape:
         """Their sizes."""
-        parts = self.speech, self.grouping, self.palm
-        return weight_files.AutoShape(*(part.architecture for part in parts))
+        sizes = {name: part.architecture for name, part in self.named_children()}
+        return weight_files.AutoShape(**cast("dict[str, Any]", sizes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights, for `weights=`."""
@@ -119,7 +119,7 @@ class RoomSeparator(nn.Module):
             [
                 SpeechFilter(speech, 1),
                 LearnedPALM(palm, 3),
-                FastFCA(128, 3, channels),
+                FastFCA(128, 3, channels, after_palm=True),
                 SpeechFilter(speech, 2),
                 LearnedPALM(palm, 6),
             ]

@@ -64,11 +64,14 @@ class FastFCA(Stage):
         window_ms: Of the STFT.
         n_iter: Iterations.
         least_channels: The principal components that are kept, however short the recording.
+        after_palm: In the band of `LearnedPALM`, give the mean of that estimate and this one.
+            Their errors differ, so the mean is better than either.
     """
 
     window_ms: float
     n_iter: int
     least_channels: int = 4
+    after_palm: bool = False
 
     def forward(self, state: State) -> State:
         if state.mixture.shape[1] == 1:
@@ -79,7 +82,12 @@ class FastFCA(Stage):
             stft.data, stft.masks(state.images), state.present, _voices(state)
         )
         model = unroll(partial(fca.step, stft.data), start, self.n_iter, **state.loop).state
-        return replace(state, images=stft.images(fca.wiener_images(stft.data, model, stft.colour)))
+        images = stft.images(fca.wiener_images(stft.data, model, stft.colour))
+        if self.after_palm:
+            length = images.shape[-1]
+            gains = _palm_band(length, state.sample_rate, images) / 2
+            images = images + irfft(rfft(state.images - images) * gains, length)
+        return replace(state, images=images)
 
 
 @dataclass(eq=False)
@@ -106,6 +114,11 @@ class SpeechFilter(Stage):
         change = _beyond_error(voices - state.images, state.images, error)
         images = torch.addcmul(state.images, change, gate[..., None, None])
         return replace(state, images=images, filtered=images)
+
+
+def _palm_band(length: int, rate: float, like: Tensor) -> Tensor:
+    """For each bin of a real FFT: 1 where learned PALM works, and fading to 0 above."""
+    return 1 - ((frequencies(length, rate, like) - _TOP_HZ) / OVERLAP_HZ).clamp(0, 1)
 
 
 def _beyond_error(change: Tensor, images: Tensor, error: Tensor | float) -> Tensor:
@@ -149,9 +162,7 @@ class LearnedPALM(Stage):
         dry = wpe(wet[:, :, :_DRY_MICS, skipped:], round(circle.rate), 1, regressors=_REGRESSORS)
         dry = pad(dry.select(2, 0), (skipped, 0))
         change = self.network(circle.estimate_rirs(wet, dry), (self.rounds,), **state.loop)[1] - wet
-        below = 1 - (
-            (frequencies(circle.length, circle.rate, mixture) - _TOP_HZ) / OVERLAP_HZ
-        ).clamp(0, 1)
+        below = _palm_band(circle.length, circle.rate, mixture)
         change = irfft(rfft(change, norm="ortho") * below, length, norm="ortho")
         images, change = state.images, change[:, :-1, :, lead:] * heard.unsqueeze(1)
         return replace(state, images=images + _beyond_error(change, images, _PALM_ERROR))

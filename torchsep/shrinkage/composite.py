@@ -80,10 +80,6 @@ class Sparsest(nn.Module):
         energy = self.shrinkage.energy(z) / threshold.square()
         flat = energy.flatten(1)
         rank = max(1, round(flat.shape[1] * (1 - self.share)))
-        bar = (
-            flat.topk(rank, 1, largest=False, sorted=False)
-            .values.amax(1)
-            .clamp_min(floor_of(z))
-            .sqrt()
-        )
+        lowest = flat.topk(rank, 1, largest=False, sorted=False).values
+        bar = lowest.amax(1).clamp_min(floor_of(z)).sqrt()
         return scale(z, soft_gain(energy, bar.view(-1, *[1] * (z.ndim - 1))))

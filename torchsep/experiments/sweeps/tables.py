@@ -45,8 +45,9 @@ class Result:
         return self.values(column).mean(1)
 
     def mean(self, column: str) -> float:
-        """The mean over all mixtures and sources."""
-        return float(self.by_mixture(column).mean())
+        """The mean over all mixtures and sources that have a value."""
+        values = self.values(column)
+        return np.nan if np.isnan(values).all() else float(np.nanmean(values))
 
     @property
     def label(self) -> str:

@@ -51,7 +51,7 @@ class RecordedScenes:
         return [self._scene(np.random.default_rng([*self.seed, step, k])) for k in places]
 
     def _scene(self, rng: Generator) -> Scene:
-        row = self.rows[rng.integers(len(self.rows))]
+        row = self.rows[int(rng.integers(len(self.rows)))]
         with Recording(row.mixture, "mixture", row.channels) as file:
             mixture, rate = file.read(file.length), file.rate
         if mixture.shape[1] < _LEAST_SECONDS * rate:

@@ -82,7 +82,8 @@ class RoomScorer(nn.Module):
                 (scores.voice, voice, chosen),
                 (scores.affinity, batch["affinity"], chosen.unsqueeze(-1) * others / 2),
             )
-            total = total + sum(cross_entropy(*term, reduction="sum") for term in terms)
+            for logits, labels, weights in terms:
+                total = total + cross_entropy(logits, labels, weights, reduction="sum")
         return total / GROUPING_BATCH
 
     def _of_scene(self, scene: Scene) -> tuple[Tensor, Tensor]:

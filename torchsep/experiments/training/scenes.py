@@ -53,7 +53,7 @@ class Scene(NamedTuple):
 
 
 class Scenes:
-    """An endless sequence of scenes. The share `refined` of the steps have short ones."""
+    """An endless sequence of scenes. The share `refined` of the steps have shorter ones."""
 
     def __init__(
         self,
@@ -70,7 +70,7 @@ class Scenes:
         """The scenes at those places of a step. They are of one size, so no process waits."""
         rng = np.random.default_rng([*self.seed, 0, step])
         refined = bool(rng.random() < self.refined)
-        seconds = rng.uniform(2.5, 5.5) if refined else log_uniform(2.5, 14, rng)
+        seconds = log_uniform(2.5, 9 if refined else 14, rng)
         length = 2 * fast_length(int(seconds * RATE + _LEAD) // 2) - _LEAD  # for quick FFTs
         # The speech network learns as much from a small array, on which the stages cost less.
         n_mics = _pick(_FEWER_MICS if refined else _MICS, rng)
@@ -93,10 +93,10 @@ class Scenes:
             noise += self._localised(room, len(noise), whole, rng)
         if n_noises:
             noises *= level / (noises.sum(0).std() + 1e-9) * 10 ** -rng.uniform(-0.25, 0.85)
-        diffuse = self._diffuse(room, whole, rng) * 10 ** -rng.uniform(*(0.15, 1.6, 3)[clean:][:2])
-        diffuse += rng.standard_normal(diffuse.shape, np.float32) * 10 ** -rng.uniform(
-            1.5 + clean, 3.2
-        )
+        low, high = (1.6, 3) if clean else (0.15, 1.6)
+        diffuse = self._diffuse(room, whole, rng) * 10 ** -rng.uniform(low, high)
+        hiss = rng.standard_normal(diffuse.shape, np.float32)
+        diffuse += hiss * 10 ** -rng.uniform(1.5 + clean, 3.2)
         parts = np.concatenate([sources, noises, level * diffuse[None]])
         if count == 1 and rng.random() < 0.1:  # mono that was saved as stereo, or a dead channel
             parts = (

@@ -180,7 +180,7 @@ def train(
         scorer.to(device)
         for part in model.modules():
             if isinstance(part, SpeechNetwork):
-                part.bfloat16 = s.bfloat16
+                part.in_bfloat16 = s.bfloat16
         if isinstance(scorer, RoomScorer):
             scorer.replays = s.replays
         optimisers = _optimisers(model, s.learning_rate)

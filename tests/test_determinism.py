@@ -1,4 +1,4 @@
-"""Deterministic mode and TF32. Autograd cannot run on the simulated device, so this watches a CPU."""
+"""Deterministic mode. Autograd cannot run on the simulated device, so this watches a CPU."""
 
 import pytest
 import torch
@@ -18,10 +18,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
 # Those that `torch.use_deterministic_algorithms` refuses on CUDA, by its documentation.
 REFUSED = (
     "avg_pool3d_backward", "_adaptive_avg_pool2d_backward", "_adaptive_avg_pool3d_backward",
-    "adaptive_max_pool2d_backward", "fractional_max_pool", "max_unpool", "upsample_linear1d_backward",
-    "upsample_bilinear2d_backward", "upsample_bicubic2d_backward", "upsample_trilinear3d_backward",
-    "reflection_pad1d_backward", "reflection_pad2d_backward", "nll_loss", "put", "histc", "bincount",
-    "kthvalue", "median.dim", "nanmedian.dim", "grid_sampler", "scatter_reduce",
+    "adaptive_max_pool2d_backward", "fractional_max_pool", "max_unpool", "nll_loss", "put", "histc",
+    "upsample_linear1d_backward", "upsample_bilinear2d_backward", "upsample_bicubic2d_backward",
+    "upsample_trilinear3d_backward", "reflection_pad1d_backward", "reflection_pad2d_backward",
+    "bincount", "kthvalue", "median.dim", "nanmedian.dim", "grid_sampler", "scatter_reduce",
 )  # fmt: skip
 
 
