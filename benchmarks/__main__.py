@@ -19,6 +19,7 @@ from benchmarks import (
     model,
     moved,
     quality,
+    speakers,
     stages,
 )
 from benchmarks.harness import Bench
@@ -33,7 +34,8 @@ SPEED = {
     "checkpoint": informed.checkpointing,
     "blind": blind.against_peers,
     "model": model.against_a_release,
-    "field": field.speed,
+    "clips": files.many_clips,
+    "sizes": files.batch_sizes,
     "stages": stages.costs,
     "training": stages.training_step,
     "live": live.speed,
@@ -54,10 +56,11 @@ OTHERS = {
     "quality-field": field.quality,
     "quality-harm": model.harm,
     "quality-perceptual": model.perceptual,
-    "quality-peers": field.peers,
-    "quality-worst": field.worst_case,
+    "quality-peers": model.against_peers,
     "quality-meetings": meetings.quality,
-    "quality-counting": meetings.counting,
+    "quality-counting": model.counting_and_walking,
+    "quality-words": meetings.word_errors,
+    "quality-speakers": speakers.verification,
     "quality-live": live.quality,
     "quality-greedy": quality.greedy,
     "quality-files": quality.files,
@@ -69,6 +72,7 @@ parser.add_argument(
 )
 parser.add_argument("--device", default="auto", help="cpu, cuda or cuda:N; peers stay on the CPU")
 parser.add_argument("--scenes", type=Path, help="a folder of rendered scene sets; see harness.py")
+parser.add_argument("--size", type=int, nargs="+", help="clips for clips; minutes for meeting")
 args = parser.parse_args()
 if unknown := set(args.names) - (SPEED | OTHERS).keys():
     parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
@@ -81,4 +85,5 @@ print(f"torch {torch.__version__} on {where}, {torch.get_num_threads()} threads"
 for name in args.names or SPEED:
     print(f"\n## {name}\n", flush=True)
     with torch.no_grad():
-        (SPEED | OTHERS)[name](bench)
+        sizes = {"clips": args.size[0], "meeting": tuple(args.size)} if args.size else {}
+        (SPEED | OTHERS)[name](bench, *[sizes[name]] if name in sizes else [])

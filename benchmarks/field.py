@@ -1,20 +1,18 @@
 """Blind `auto` on small arrays in noise, beside pyroomacoustics."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import pyroomacoustics as pra
 import torch
+from scipy.optimize import linear_sum_assignment
 
 import torchsep
-from benchmarks.harness import Bench, in_new_process, table
-from benchmarks.varied import varied_specs
+from benchmarks.harness import Bench, table
 from torchsep.dsp.stft import gabor_frame
-from torchsep.experiments.corpus import Corpus
-from torchsep.experiments.scenes import SceneSpec, build_scenes
+from torchsep.experiments.scenes import SceneSpec
 from torchsep.metrics import evaluate
 
 RATE = 16000
@@ -39,8 +37,8 @@ SETS = {
     "walk4": (replace(_SWAY, walk=0.3), (2, 3), 4),
     "talk4": (replace(_SWAY, **_TALK), (3, 5), 2),
     "talk-measured": (replace(_MEASURED, **_TALK), (4, 6), 2),
+    "talk2": (replace(_SWAY, n_mics=2, spacing=0.14, **_TALK), (2, 3), 2),
     "measured7": (_MEASURED, (2, 3, 4), 6),
-    "count": (replace(_ARRAY, n_mics=4, spacing=0.065), (1, 2, 3, 4), 12),
     **{
         name: (replace(_ARRAY, spacing=0.3, snr_db=27, moved=metres), (3, 4), 6)
         for name, metres in (("seated", 0), ("moved-2cm", 0.02), ("moved-10cm", 0.1))
@@ -50,7 +48,8 @@ SETS = {
     ),
 }  # fmt: skip
 _SEPARATED = ("phone2", "phone3", "array4", "array7")
-_PEER_WINDOWS_MS = (128, 256, 512)
+#: Of pyroomacoustics, with windows in ms.
+PEERS = ("auxiva", 128), ("auxiva", 256), ("fastmnmf2", 128)
 
 
 @dataclass(frozen=True)
@@ -103,99 +102,37 @@ def score(truth: np.ndarray, found: np.ndarray | torch.Tensor) -> float:
     return float(evaluate(truth, found, permute=True).sdr.mean())
 
 
-def _ours(bench: Bench, scene: Scene) -> tuple[float, float, float]:
-    """By default, with `denoise`, and with `dereverb`. One run gives all three."""
+def matched(truth: np.ndarray, tracks: Sequence[np.ndarray], stand_in: np.ndarray) -> np.ndarray:
+    """Each talker's SDR, on the best choice among the tracks. `stand_in` serves those missed."""
+    rows = [*tracks, *[stand_in] * (len(truth) - len(tracks))]
+    scores = np.array([[float(evaluate(x, y).sdr) for y in rows] for x in truth])
+    return scores[linear_sum_assignment(scores, maximize=True)]
+
+
+def _ours(bench: Bench, scene: Scene) -> tuple[float, float]:
+    """With `denoise`, and with `dereverb`. One run gives both."""
     count = len(scene.images)
     out = torchsep.separate(
         bench.tensor(scene.mixture), sample_rate=RATE, n_sources=count, dereverb=True
     ).map(torch.Tensor.cpu)
-    assert out.noise is not None
-    clean = out.images[:, 0]
-    shared = clean + out.noise[0] / count
-    return score(scene.images, shared), score(scene.images, clean), score(scene.dry, out.sources)
+    return score(scene.images, out.images[:, 0]), score(scene.dry, out.sources)
 
 
 def quality(bench: Bench) -> None:
     def rows() -> Iterator[tuple[object, ...]]:
         for name in (*_SEPARATED, "clatter2", "clatter4", "measured7"):
             scores = np.array([_ours(bench, scene) for scene in scenes(bench, name)])
-            yield name, *scores.mean(0), scores[:, 0].min()
+            yield name, len(scores), *scores.mean(0), *np.sort(scores[:, 0])[[0, -1]]
 
-    table(("Scenes", "Default", "`denoise`", "`dereverb`, dry", "Worst scene"), rows())
+    table(("Set", "Scenes", "`denoise`", "`dereverb`", "Worst scene", "Best scene"), rows())
 
 
-def _peer(mixture: np.ndarray, count: int, method: str, window_ms: int) -> np.ndarray:
+def peer(mixture: np.ndarray, count: int, method: str, window_ms: int) -> np.ndarray:
+    """Up to `count` outputs of a method of pyroomacoustics."""
+    count = min(count, len(mixture)) if method == "auxiva" else count
     signal = torch.from_numpy(mixture / mixture.std())
-    frame = gabor_frame(signal, RATE, window_ms, 0.75)
+    frame = gabor_frame(signal, RATE, window_ms)
     z = frame(signal).permute(1, 2, 0).numpy().astype(complex)
     np.random.seed(1)  # pyroomacoustics starts from the global generator
-    outputs = getattr(pra.bss, method)(z, n_src=count, n_iter=60)
+    outputs = getattr(pra.bss, method)(z, n_src=count, n_iter=50)
     return frame.H(torch.tensor(outputs, dtype=torch.cfloat).permute(2, 0, 1)).numpy()
-
-
-def peers(bench: Bench) -> None:
-    """The peers get two spare sources, and the outputs that fit the truth best."""
-
-    def best_of(scene: Scene, outputs: np.ndarray) -> float:
-        choices = combinations(range(len(outputs)), len(scene.images))
-        return max(score(scene.images, outputs[list(rows)]) for rows in choices)
-
-    def row(name: str) -> tuple[object, ...]:
-        some, peers = scenes(bench, name), {}
-        ours = [_ours(bench, x)[1] for x in some]
-        n_mics = len(some[0].mixture)
-        some = some[:2]  # the peer takes a minute or more for each
-        for method, window_ms in (("fastmnmf2", 256), ("auxiva", 128), ("auxiva", 256)):
-            counts = [min(len(x.images) + 2, n_mics if method == "auxiva" else 16) for x in some]
-            found = (
-                _peer(x.mixture, n, method, window_ms) for x, n in zip(some, counts, strict=True)
-            )
-            peers[f"{method}, {window_ms} ms"] = np.mean(list(map(best_of, some, found)))
-        best = max(peers, key=peers.__getitem__)
-        return (
-            name,
-            np.mean(ours),
-            min(ours),
-            len(some),
-            np.mean(ours[: len(some)]),
-            peers[best],
-            best,
-        )
-
-    names = ["clatter4", "clatter2", "measured7"]
-    names += ["measured4"] * bool(bench.rendered and (bench.rendered / "measured4").is_dir())
-    table(
-        ("Scenes", "`auto`", "Worst", "Peer's scenes", "`auto` there", "Peer", "Which"),
-        map(row, names),
-    )
-
-
-def speed(bench: Bench) -> None:
-    def row(name: str) -> tuple[object, ...]:
-        scene = scenes(bench, name)[1]
-        count, mixture = len(scene.images), bench.tensor(scene.mixture)
-        ours, _ = bench.timed(
-            lambda: torchsep.separate(mixture, sample_rate=RATE, n_sources=count), 2
-        )
-        theirs, _ = bench.timed(lambda: _peer(scene.mixture, count, "fastmnmf2", 256))
-        guided = {"sample_rate": RATE, "turns": scene.turns, "method": "gss"}
-        gss, _ = bench.timed(lambda: torchsep.separate(mixture, **guided))
-        given = f"torch.randn{tuple(mixture.shape)}, sample_rate={RATE}, n_sources={count}"
-        peak = in_new_process(f"import torch, torchsep; torchsep.separate({given})")[1]
-        return name, ours, theirs / ours, gss / ours, peak
-
-    header = "Scenes", "Seconds", "FastMNMF2, times that", "`gss`, times that", "Peak GiB"
-    table(header, [row("array4")])
-
-
-def worst_case(bench: Bench) -> None:
-    """On the training speakers, as this is the set that blind `auto` was tuned on."""
-    corpora = bench.data and {"speech": Corpus.scan(Path(bench.data), "speech/train/*")}
-    scores = []
-    for index, spec in enumerate(varied_specs()):
-        scene = build_scenes(spec, 1, 100 + index, corpora or None)
-        found = (bench.run(scene, method, False)[1].sources[0] for method in ("auto", "fastmnmf"))
-        scores.append([score(scene.images[0, :, 0], sources) for sources in found])
-    ours, theirs = np.transpose(scores)
-    rows = {"`auto`": ours, "`fastmnmf`": theirs, "Difference": ours - theirs}
-    table(("", "Mean", "Worst"), ((name, x.mean(), x.min()) for name, x in rows.items()))

@@ -1,17 +1,22 @@
 """The command line on long recordings, and on many."""
 
 import io
+import time
 from collections.abc import Iterator
 from contextlib import redirect_stdout
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import numpy as np
 import torch
 
 import torchsep
+from benchmarks import field
 from benchmarks.harness import Bench, in_new_process, table
+from benchmarks.release import RELEASE, both_versions, run_command
 from torchsep.cli import main
+from torchsep.frontend.turns import joined
 
 _FILES = 500
 
@@ -68,3 +73,54 @@ def throughput(bench: Bench) -> None:
         ("Files", "In memory, s", "`torchsep batch`, s", "Throughput"),
         [(_FILES, in_memory, on_disk, f"{in_memory / on_disk:.0%}")],
     )
+
+
+def _clips(bench: Bench, count: int) -> list[np.ndarray]:
+    """Two talkers on two microphones, for 3 to 15 s."""
+    whole = [x.mixture for x in field.scenes(bench, "clatter2")]
+    lengths = np.random.default_rng(0).integers(3 * field.RATE, 15 * field.RATE, count)
+    return [np.tile(whole[n % len(whole)], 2)[:, :length] for n, length in enumerate(lengths)]
+
+
+def many_clips(bench: Bench, count: int = 256) -> None:
+    """`torchsep batch` with blind `auto`, beside an earlier release."""
+    with both_versions() as (folder, roots):
+        for n, clip in enumerate(_clips(bench, count)):
+            torchsep.save(folder / f"in/{n}.wav", clip, field.RATE)
+        flags = "--sources=2", "--denoise", f"--device={bench.device}"
+        runs = {
+            name: run_command(root, "batch", folder / "in", *flags, f"--out={folder / name}")
+            for name, root in roots.items()
+        }
+    rows = ((name, count, x[0], runs[RELEASE][0] / x[0], x[1]) for name, x in runs.items())
+    table(("", "Clips", "Seconds", "Times as fast", "Peak GiB"), rows)
+
+
+def batch_sizes(bench: Bench, count: int = 16) -> None:
+    """Clips of 4 s. The device waits whenever no call of the method is running."""
+    forward, busy = torchsep.Auto.forward, []
+
+    def timed(*given: object, **options: object) -> torchsep.Separation:
+        started = time.perf_counter()
+        result = bench.timed(lambda: forward(*given, **options))[1]
+        busy.append((started, time.perf_counter()))
+        return result
+
+    def row(folder: Path, size: int | None) -> tuple[object, ...]:
+        busy.clear()
+        flags = [f"--device={bench.device}", f"--out={folder}/{size}"] + [
+            f"--batch-size={size}"
+        ] * bool(size)
+        with redirect_stdout(io.StringIO()), patch.object(torchsep.Auto, "forward", timed):
+            seconds, status = bench.timed(
+                lambda: main(["batch", f"{folder}/in", "--sources=2", *flags])
+            )
+        assert status == 0
+        working = sum(end - start for start, end in joined(busy))
+        return size or "default", count / seconds, f"{1 - working / seconds:.1%}"
+
+    with TemporaryDirectory() as name:
+        for n, clip in enumerate(_clips(bench, count)):
+            torchsep.save(f"{name}/in/{n}.wav", np.tile(clip, 2)[:, : 4 * field.RATE], field.RATE)
+        rows = (row(Path(name), size) for size in (1, 4, count, None))
+        table(("Batch size", "Clips a second", "The device waits"), rows)

@@ -1,10 +1,11 @@
 """Talkers who move, and `Stream` beside an online AuxIVA."""
 
 from collections.abc import Iterator
-from itertools import combinations, product
+from itertools import accumulate, combinations, product
 
 import numpy as np
 import torch
+from torch.nn.functional import normalize
 
 import torchsep
 from benchmarks.field import RATE, Scene, scenes, score
@@ -49,6 +50,18 @@ def streamed(bench: Bench, mixture: np.ndarray, n_sources: int) -> tuple[np.ndar
     return voices.cpu().numpy(), list(seconds)
 
 
+def swaps(scene: Scene, outputs: np.ndarray) -> int:
+    """How often a talker's output changes, from one second in which they are clear to the next."""
+    truth, found = (
+        normalize(torch.from_numpy(x[:, _SETTLED:]).unfold(1, RATE, RATE), dim=-1)
+        for x in (scene.images, outputs)
+    )
+    cosines, best = torch.einsum("ast,bst->abs", truth, found).max(1)
+    return sum(
+        int((own[clear].diff() != 0).sum()) for own, clear in zip(best, cosines > 0.8, strict=True)
+    )
+
+
 def quality(bench: Bench) -> None:
     def rows() -> Iterator[tuple[object, ...]]:
         for name in ("sway2", "sway4", "walk4"):
@@ -57,25 +70,28 @@ def quality(bench: Bench) -> None:
                 options = {"sample_rate": RATE, "n_sources": len(scene.images), "denoise": True}
                 out = torchsep.separate(bench.tensor(scene.mixture), **options)
                 offline.append(score(scene.images, out.sources.cpu()))
-            live = [_settled(x, streamed(bench, x.mixture, len(x.images))[0]) for x in some]
-            peers = {
-                setting: np.mean([_settled(x, online_auxiva(x.mixture, *setting)) for x in some])
+            outputs = [streamed(bench, x.mixture, len(x.images))[0] for x in some]
+            live = np.array(list(map(_settled, some, outputs)))
+            peer = max(
+                np.mean([_settled(x, online_auxiva(x.mixture, *setting)) for x in some])
                 for setting in _SETTINGS
-            }
-            best = max(peers, key=peers.__getitem__)
-            yield name, np.mean(offline), np.mean(live), peers[best], best
+            )
+            spread = f"{live.min():.1f} to {live.max():.1f}"
+            yield name, np.mean(offline), live.mean(), spread, sum(map(swaps, some, outputs)), peer
 
-    table(("Scenes", "`auto`", "`Stream`", "Online AuxIVA", "Its best setting"), rows())
+    table(("Set", "`auto`", "`Stream`", "Range", "Swaps", "Online AuxIVA"), rows())
 
 
 def speed(bench: Bench) -> None:
-    """On one core."""
+    """On one core, in blocks of 20 ms. The buffer is the most by which the output fell behind."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
 
     def row(scene: Scene) -> tuple[object, ...]:
-        seconds = streamed(bench, scene.mixture, len(scene.images))[1]
-        return len(scene.images), sum(seconds) * RATE / scene.mixture.shape[-1], 1000 * max(seconds)
+        times = 1000 * np.array(streamed(bench, scene.mixture, len(scene.images))[1])
+        behind = max(accumulate(times, lambda late, taken: max(0, late - 20) + taken))
+        return len(scene.images), times.mean() / 20, np.percentile(times, 99), times.max(), behind
 
-    table(("Talkers", "Of real time", "Longest block, ms"), map(row, scenes(bench, "sway4")[:2]))
+    header = "Talkers", "RTF", "99th percentile, ms", "Longest, ms", "Buffer, ms"
+    table(header, map(row, scenes(bench, "sway4")[:2]))
     torch.set_num_threads(threads)

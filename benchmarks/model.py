@@ -1,9 +1,9 @@
 """`RoomSeparator` on random scenes: beside an earlier release, and as a denoiser."""
 
-import subprocess
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from collections.abc import Iterator
+from itertools import product
 
+import jiwer
 import numpy as np
 import torch
 
@@ -11,11 +11,12 @@ import torchsep
 from benchmarks import field, words
 from benchmarks.field import RATE
 from benchmarks.harness import Bench, in_new_process, table
+from benchmarks.release import NOW, RELEASE, both_versions
 from torchsep.experiments.scenes import SceneSpec
-from torchsep.metrics import evaluate
+from torchsep.metrics import evaluate, pesq, stoi, worst_quarter
 
-RELEASE = "9d1153d"
 LOST_DB = 3  # a talker who shares the recording, and gains less than this, is lost
+SUMMARY = "Scenes", "Mean", "Deviation", "Worst quarter", "Lost"
 
 _AT_ONCE = 8  # scenes before the other release has its turn, so that both meet the same load
 _RUN = """
@@ -62,47 +63,84 @@ def _drawn(bench: Bench, specs: list[SceneSpec]) -> list[tuple[np.ndarray, ...]]
 
 
 def gains(truth: np.ndarray, mixture: np.ndarray, found: np.ndarray | torch.Tensor) -> np.ndarray:
-    """Each talker's SDR improvement over the first microphone."""
-    before = evaluate(truth, np.repeat(mixture[:1], len(truth), 0)).sdr
-    return (evaluate(truth, found, permute=True).sdr - before).numpy()
+    """Each talker's SDR improvement over the first microphone, which stands in for a missed one."""
+    return field.matched(truth, np.asarray(found), mixture[0]) - field.matched(
+        truth, [], mixture[0]
+    )
+
+
+def summary(each: list[np.ndarray]) -> tuple[object, ...]:
+    """The cells of `SUMMARY`, from each scene's `gains`."""
+    everyone = np.concatenate(each)
+    lost = np.mean(np.concatenate([x for x in each if len(x) > 1]) < LOST_DB)
+    return len(each), everyone.mean(), everyone.std(), worst_quarter(everyone), f"{lost:.1%}"
+
+
+def random_scenes(bench: Bench, walking: bool = False) -> list[tuple[np.ndarray, ...]]:
+    """Mixtures and images. With `--scenes`, its sets `anywhere` and `walking`."""
+    name, rng = "walking" if walking else "anywhere", np.random.default_rng(0)
+    if bench.rendered is not None and (bench.rendered / name).is_dir():
+        return [(x.mixture, x.images) for x in field.scenes(bench, name)]
+    if walking:
+        specs = [_spec(2, rng, walk=rng.uniform(0.1, 0.5), clatter_db=None) for _ in range(16)]
+    else:
+        specs = [_spec(int(rng.choice((1, 2, 2, 2, 3, 3, 4))), rng) for _ in range(48)]
+    return [x[:2] for x in _drawn(bench, specs)]
 
 
 def against_a_release(bench: Bench) -> None:
-    """With `--scenes`, on its set `anywhere`. Each release runs on one thread."""
-    if bench.rendered is not None and (bench.rendered / "anywhere").is_dir():
-        scenes = [(x.mixture, x.images) for x in field.scenes(bench, "anywhere")]
-    else:
-        rng = np.random.default_rng(0)
-        specs = [_spec(int(rng.choice((1, 2, 2, 2, 3, 3, 4))), rng) for _ in range(48)]
-        scenes = [x[:2] for x in _drawn(bench, specs)]
-    checkout = Path(__file__).parents[1]
-    with TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "torchsep"], cwd=checkout)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        roots, given = {"Now": str(checkout), RELEASE: folder}, []
+    """With a known number of talkers. Each version runs on one thread."""
+    scenes, given = random_scenes(bench), []
+    with both_versions() as (folder, roots):
         for index, (mixture, images) in enumerate(scenes):
             np.save(path := f"{folder}/{index}.npy", mixture)
             given.append((path, len(images)))
         each, seconds, peaks = ({name: [] for name in roots} for _ in range(3))
-        for first in range(0, len(scenes), _AT_ONCE):
+        for first, (name, root) in product(range(0, len(scenes), _AT_ONCE), roots.items()):
             some = slice(first, first + _AT_ONCE)
-            for name, root in roots.items():
-                code = _RUN.format(root=root, scenes=given[some])
-                _, peak, (taken,) = in_new_process(code, OMP_NUM_THREADS="1")
-                seconds[name].append(taken)
-                peaks[name].append(peak)
-                for (mixture, images), (path, _) in zip(scenes[some], given[some], strict=True):
-                    each[name].append(gains(images, mixture, np.load(f"{path}.out.npy")))
+            code = _RUN.format(root=root, scenes=given[some])
+            _, peak, (taken,) = in_new_process(code, OMP_NUM_THREADS="1")
+            seconds[name].append(taken)
+            peaks[name].append(peak)
+            for (mixture, images), (path, _) in zip(scenes[some], given[some], strict=True):
+                each[name].append(gains(images, mixture, np.load(f"{path}.out.npy")))
+    costs = {name: sum(x) for name, x in seconds.items()}
+    rows = (
+        (name, *summary(each[name]), costs[name], costs[name] / costs[RELEASE], max(peaks[name]))
+        for name in (NOW, RELEASE)
+    )
+    table(("", *SUMMARY, "CPU seconds", "Ratio", "Peak GiB"), rows)
 
-    def row(name: str) -> tuple[object, ...]:
-        everyone = np.sort(np.concatenate(each[name]))
-        lost = np.mean(np.concatenate([x for x in each[name] if len(x) > 1]) < LOST_DB)
-        worst, cost = everyone[: len(everyone) // 4].mean(), sum(seconds[name])
-        ratio = cost / sum(seconds[RELEASE])
-        return name, everyone.mean(), worst, f"{lost:.1%}", cost, ratio, max(peaks[name])
 
-    header = "", "Mean", "Worst quarter", "Lost", "CPU seconds", "Ratio", "Peak GiB"
-    table(header, map(row, roots))
+def counting_and_walking(bench: Bench) -> None:
+    def row(name: str, walking: bool) -> tuple[object, ...]:
+        each, exact = [], []
+        for mixture, images in random_scenes(bench, walking):
+            given = {"sample_rate": RATE, "n_sources": len(images) if walking else "auto"}
+            out = torchsep.separate(bench.tensor(mixture), denoise=True, **given)
+            each.append(gains(images, mixture, out.images[:, 0].cpu()))
+            exact.append(walking or int(out.counts) == len(images))
+        return name, *summary(each), "" if walking else f"{np.mean(exact):.0%}"
+
+    table(("", *SUMMARY, "Exact counts"), map(row, ("Counting", "Walking"), (False, True)))
+
+
+def against_peers(bench: Bench) -> None:
+    """Every fourth scene, as the peers are slow. They get the best choice among spare outputs."""
+    scenes = random_scenes(bench)[::4]
+
+    def rows() -> Iterator[tuple[object, ...]]:
+        options = {"sample_rate": RATE, "denoise": True}
+        ours = (torchsep.separate(bench.tensor(x), n_sources=len(y), **options) for x, y in scenes)
+        found = {"torchsep": (out.images[:, 0].cpu() for out in ours)}
+        for method, window_ms in field.PEERS:
+            found[f"{method}, {window_ms} ms"] = [
+                field.peer(x, len(y) + 1, method, window_ms) for x, y in scenes
+            ]
+        for name, tracks in found.items():
+            yield name, *summary([gains(y, x, z) for (x, y), z in zip(scenes, tracks, strict=True)])
+
+    table(("", *SUMMARY), rows())
 
 
 def _cleaned(bench: Bench, mixture: np.ndarray, **options: bool) -> np.ndarray:
@@ -139,9 +177,7 @@ def _rnnoise(signal: np.ndarray) -> np.ndarray:
 
 
 def perceptual(bench: Bench, count: int = 12) -> None:
-    """One talker in a noisy, reverberant room. It needs the `perceptual` extra."""
-    from pesq import pesq
-    from pystoi import stoi
+    """One talker in a noisy, reverberant room. It needs the `benchmarks` extra."""
     from speechmos import dnsmos
 
     rng = np.random.default_rng(0)
@@ -162,8 +198,10 @@ def perceptual(bench: Bench, count: int = 12) -> None:
             found = methods[name](mixture)
             overall = dnsmos.run(0.5 * found / np.abs(found).max(), RATE)["ovrl_mos"]
             sdr = float(evaluate(image[None], found[None]).sdr)
-            scores.append((sdr, pesq(RATE, image, found), stoi(image, found, RATE), overall))
+            scores.append(
+                (sdr, *(float(x(image, found, sample_rate=RATE)) for x in (pesq, stoi)), overall)
+            )
             heard.append(words.read(found, [(0, 9)]))
-        return name, *np.mean(scores, 0), f"{words.error_rate(said, heard):.0f}%"
+        return name, *np.mean(scores, 0), f"{jiwer.wer(said, heard):.0%}"
 
     table(("", "SDR", "PESQ", "STOI", "DNSMOS", "WER"), map(row, methods))

@@ -64,19 +64,23 @@ def step():
     layer(x).sources.square().mean().backward()
     float(layer.speech.head.grad.sum())
     return time.perf_counter() - started
-print(min(step() for _ in range(3)), torch.cuda.max_memory_allocated() / 2**30 if x.is_cuda else 0)
+idle = int(open("/proc/self/status").read().split("VmRSS:")[1].split()[0]) / 2**20
+seconds = min(step() for _ in range(2))
+print(seconds, idle, torch.cuda.max_memory_allocated() / 2**30 if x.is_cuda else 0)
 """
 
 
-def training_step(bench: Bench, count: int = 1) -> None:
-    """Forward and backward through blind `auto`, on 3 s of four microphones and one thread."""
+def training_step(bench: Bench, count: int = 2) -> None:
+    """Forward and backward through blind `auto`, on 3.5 s of four microphones and one thread."""
 
     def row(path: str, inputs: bool, on: bool) -> tuple[object, ...]:
         code = _STEP.format(path=path, device=bench.device, count=count, inputs=inputs, on=on)
-        _, host, (seconds, device) = in_new_process(code, OMP_NUM_THREADS="1")
-        return count, inputs, on, seconds, device or host
+        _, host, (seconds, idle, device) = in_new_process(code, OMP_NUM_THREADS="1")
+        return count, inputs, on, seconds, device or host - idle
 
     with NamedTemporaryFile(suffix=".npy") as file:
-        np.save(file.name, scenes(bench, "sway4")[0].mixture[:, : 3 * RATE])
+        np.save(file.name, scenes(bench, "sway4")[0].mixture[:, : 7 * RATE // 2])
         rows = (row(file.name, inputs, on) for inputs in (False, True) for on in (False, True))
-        table(("Items", "Gradient of the mixture", "`checkpoint`", "Seconds", "Peak GiB"), rows)
+        table(
+            ("Items", "Gradient of the mixture", "`checkpoint`", "Seconds", "GiB above idle"), rows
+        )

@@ -178,7 +178,7 @@ OTHER_VALUES = {
     "clustering": 1, "max_delay": 2, "mode": "exact", "share": 0.9, "scales_ms": (16,),
     "survey": 0, "whitening": 1, "discard": 0, "hop": 9, "max_frames": 40, "redundancy": 0.5,
     "n_terms": 2, "start_window_ms": 20, "stages": [], "keep": "all",
-    "config": {"sensor_noise": 0.1},
+    "config": {"sensor_noise": 0.1}, "moving": True,
 }  # fmt: skip
 NEUTRAL = {"history", "learnable", "checkpoint"}  # they must leave the sources as they are
 # These may change them, but need not on so small a scene.
@@ -191,9 +191,9 @@ def test_every_option_runs_and_does_something(case):
     scene = toy_scene(2 if stereo else 3, 2 if stereo else 4, length=1200)
     given = scene.mixture, scene.filters if case.informed else None
     plain = case.layer()(*given).sources
-    # The last three have tests of their own, and the blind options mean nothing beside filters.
-    spared = {"sample_rate", "compile", "weights", "moving"} | (
-        {"n_sources", "ref_mic", "stages", "config"} if case.informed else set()
+    # The last two have tests of their own, and the blind options mean nothing beside filters.
+    spared = {"sample_rate", "compile", "weights"} | (
+        {"n_sources", "ref_mic", "stages", "config", "moving"} if case.informed else set()
     )
     for name in sorted(options_of(case.method).keys() - spared):
         default = options_of(case.method)[name].default

@@ -103,11 +103,10 @@ def test_each_field_changes_a_result(field):
     assert usual.shape != changed.shape or (usual - changed).norm() > 1e-4 * usual.norm()
 
 
-@pytest.mark.parametrize("moving", [True, False])
-def test_moving_is_accepted_with_a_warning_since_the_model_always_allows_for_motion(moving):
-    with pytest.warns(DeprecationWarning, match="moving no longer"):
-        found = torchsep.separate(**inputs("room"), sample_rate=RATE, moving=moving)
-    assert torch.equal(found.sources, result("room"))
+def test_keep_does_not_turn_off_the_tracking_of_walkers():
+    given = inputs("room") | {"sample_rate": RATE, "keep": "all"}
+    still, tracked = (torchsep.separate(**given, moving=x).sources for x in (False, True))
+    assert not torch.allclose(still, tracked, atol=1e-3)
 
 
 def test_every_released_field_is_accepted_and_warns_if_it_no_longer_acts():

@@ -19,7 +19,7 @@ _ODDS_PER_COSINE = 10
 _ONE_PLACE, _MOVED = 1.5, -1.0  # log odds at most from one place, and at best from two
 _AT_THE_SAME_TIME = -4  # for two who always speak at once
 _FORCED = -2.5  # with a known count, clusters are merged down to these log odds
-_RELIABLE_SECONDS = 8  # an embedding of so much speech has half its full weight
+_RELIABLE_SECONDS = 6  # an embedding of so much speech has half its full weight
 _LEAST_SECONDS, _LEAST_CONFIDENCE = 1.8, 0.55
 _OVERLAPPED = 0.12  # the weight of time spent over a stronger source, as all of an echo's is
 _LEVEL_EXPONENT = 0.12  # faint sources are mostly leakage or distant noise
@@ -111,7 +111,10 @@ def _merged(
     activity = _activity(clusters)
     places, voices = (
         torch.stack([sum((feature(x) for x in own[1:]), feature(own[0])) for own in clusters])
-        for feature in (lambda x: x.signature.flatten().float(), lambda x: x.embedding * x.seconds)
+        for feature in (
+            lambda x: x.signature.flatten().float(),
+            lambda x: x.embedding * x.seconds * x.speech,
+        )
     )
     scenes = activity.unflatten(1, (-1, _SCENE_STEPS)).amax(-1)
     grams = torch.stack([x.double() @ x.double().T for x in (places, voices, activity, scenes)])
@@ -133,8 +136,8 @@ def _log_odds(grams: Tensor, config: Config) -> Tensor:
     """(cluster, cluster), from the Gram matrices of signatures, embeddings, steps and scenes."""
     sizes = grams.diagonal(0, 1, 2) + 1e-20
     place, voice = grams[:2] * (sizes[:2, :, None] * sizes[:2, None]).rsqrt()
-    steps = torch.minimum(sizes[2, :, None], sizes[2])
-    reliability = steps / (steps + _RELIABLE_SECONDS * _STEPS_A_SECOND)
+    speech, steps = torch.minimum(sizes[1:3, :, None], sizes[1:3, None])
+    reliability = speech.sqrt() / (speech.sqrt() + _RELIABLE_SECONDS)
     at_once = grams[2] / steps
     seated = (_ODDS_PER_COSINE * (place - config.same_place)).clamp_max(_ONE_PLACE) + 0.2 * place
     # Someone who changed seats is heard at both only in the scene in which they did.

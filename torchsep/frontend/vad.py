@@ -6,6 +6,7 @@ from torch.nn.functional import max_pool1d, pad
 
 from torchsep.algebra import power, sliding_mean
 from torchsep.config import Config
+from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.stft import gabor_frame
 from torchsep.frontend.turns import STEPS_A_SECOND, step_count
 from torchsep.operators import GaborFrame
@@ -16,7 +17,7 @@ CROSSTALK = 0.05  # of the level of all sources, that may leak into each one's s
 _ONSET, _OFFSET = 0.95, 0.3
 _FADE_STEPS, _LEAK_STEPS = 5, 45
 _AUDIBLE = 0.03  # of a source's mean level
-_UNEXPECTED, _UNEXPECTED_FLOOR = 0.2, 0.05  # of the level of all then, and on average
+_PROMINENT, _OVER_THE_FLOOR = 0.1, 1.0  # times the mixture's level, and times its noise floor
 _SURELY_ITS_OWN = 0.2  # of its highest level, however loud the others are
 
 
@@ -32,27 +33,29 @@ def _hysteresis(shares: Tensor, low: float, high: float, pause: float) -> Tensor
     return 1 - widened(1 - widened(sounding, pause / 2), pause / 2)
 
 
-def of_signals(
-    images: Tensor, rate: int, config: Config, crosstalk: float = 0, expected: Tensor | None = None
-) -> Tensor:
+def of_signals(images: Tensor, rate: int, config: Config, crosstalk: float = 0) -> Tensor:
     """Turns, as 0 or 1, from the level of (batch, source, mic, time) images that hold no noise.
 
-    The share `crosstalk` of the level of all may have leaked into each. Outside the
-    (batch, source, step) turns that are `expected`, a source must stand out far more.
+    The share `crosstalk` of the level of all may have leaked into each.
     """
-    frame = gabor_frame(images, rate, 20)
-    # Sums of magnitudes give less weight to the lowest frequencies, where most of the leakage is.
-    each = [power(frame(x)).sum(1).sqrt().sum(-1).square() for x in images.detach().unbind(1)]
-    levels = at_steps(torch.stack(each, 1).unsqueeze(2), frame, rate)
-    smooth = sliding_mean(levels, _LEAK_STEPS, -1)
+    smooth = sliding_mean(levels := _levels(images, rate), _LEAK_STEPS, -1)
     leak = torch.minimum(crosstalk * smooth.sum(1, True), _SURELY_ITS_OWN * smooth.amax(-1, True))
-    if expected is not None:
-        strict = _UNEXPECTED * smooth.sum(1, True) + _UNEXPECTED_FLOOR * smooth.sum(1, True).mean(
-            -1, True
-        )
-        leak = torch.lerp(strict.expand_as(leak), leak, expected.to(leak))
     audible = levels > _AUDIBLE * levels.mean(-1, keepdim=True) + leak
     return _hysteresis(audible.to(levels), _OFFSET, _ONSET, config.longest_pause)
+
+
+def prominent(images: Tensor, mixture: Tensor, rate: int, config: Config) -> Tensor:
+    """A stricter test, for turns that nobody expected: images must stand out from the mixture."""
+    levels, whole = _levels(images, rate), _levels(mixture.unsqueeze(1), rate)
+    least = _PROMINENT * sliding_mean(whole, _LEAK_STEPS, -1) + _OVER_THE_FLOOR * noise_floor(whole)
+    return _hysteresis((levels > least).to(levels), _OFFSET, _ONSET, config.longest_pause / 2)
+
+
+def _levels(images: Tensor, rate: int) -> Tensor:
+    """Sums of magnitudes give less weight to the lowest frequencies, where most leakage lies."""
+    frame = gabor_frame(images, rate, 20)
+    each = [power(frame(x)).sum(1).sqrt().sum(-1).square() for x in images.detach().unbind(1)]
+    return at_steps(torch.stack(each, 1).unsqueeze(2), frame, rate)
 
 
 def gate(activity: Tensor, length: int, rate: int, config: Config) -> Tensor:

@@ -30,6 +30,10 @@ _CONTEXT_SECONDS = 0.25  # at each end of a chunk, besides the filters' length
 _FADE_SECONDS = 0.1
 _ANCHOR_SHARE = 0.3
 _GUIDED_SECONDS, _GUIDED_SAMPLES = 15, 5_600_000  # the latter over all microphones
+_SILENT_PARTY = (
+    inputs.ONE_CHANNEL,
+    DEAD,
+)  # warnings, when a microphone falls silent with its speaker
 _FIRST_PASS_SHARE = 0.3  # of the time that a conversation takes
 
 
@@ -141,8 +145,7 @@ def _guided(
         mics = found.references(method)
         rule = int(mics[0]) if (mics == mics[0]).all() else "nearest"
         method = with_options_of(method, found.basis.gains.device, ref_mic=rule)
-        if rule == "nearest":  # a microphone falls silent with its speaker
-            expected = inputs.ONE_CHANNEL, DEAD
+        expected = _SILENT_PARTY * (rule == "nearest")
 
     def piece(start: int, chunk: Tensor) -> Piece:
         turns = found.between(start / recording.rate, (start + chunk.shape[-1]) / recording.rate)
@@ -209,8 +212,11 @@ def _in_chunks(
             pieces, count, lambda each: joined(map(anchored.ordered, each), recording, plan)
         )
 
+    is_auto = isinstance(method, Auto)
+
     def piece(start: int, chunk: Tensor) -> Piece:
         span = start / recording.rate, (start + chunk.shape[-1]) / recording.rate
-        return Piece(method, chunk, filters, None if turns is None else turns.between(*span))
+        own = None if turns is None else turns.between(*span)
+        return Piece(method, chunk, filters, own, _SILENT_PARTY * (own is not None and is_auto))
 
     return Pieces(starmap(piece, chunks), count, lambda each: joined(each, recording, plan))

@@ -1,7 +1,6 @@
 """The default method: condition the input, separate it by the model or an early exit, restore."""
 
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -35,6 +34,7 @@ from torchsep.models.speaker import SpeakerEncoder
 from torchsep.models.speech import SpeechNetwork
 from torchsep.options import about, options_of, with_options
 from torchsep.pipeline import exits
+from torchsep.pipeline.clustering import Moving
 from torchsep.pipeline.exits import Part
 from torchsep.pipeline.finishing import Dereverberation, ImageWPE, TurnGate, with_shared_noise
 from torchsep.pipeline.initialisation import Keep
@@ -101,10 +101,7 @@ class Auto(Separator):
         bool, about("Trust the filters; implied by learnable, unless weights correct them.")
     ] = False
     keep: Keep = "auto"
-    moving: Annotated[
-        bool | Literal["auto"],
-        about("No longer has an effect, as the model always allows for motion."),
-    ] = "auto"
+    moving: Moving = "auto"
     stages: Annotated[
         tuple[nn.Module, ...] | None, about("Modules to run after the start, in place of its own.")
     ] = None
@@ -114,8 +111,6 @@ class Auto(Separator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.moving != "auto":
-            warnings.warn("moving no longer has any effect; remove it", DeprecationWarning, 2)
         self.stated = None if self.n_sources == "auto" else self.n_sources
         self.rule: Rule = self.options["ref_mic"]
         self.ref_mic = self.rule if isinstance(self.rule, int) else 0
@@ -270,7 +265,12 @@ class Auto(Separator):
         """The model of a room with that many sources. It shares this layer's weights."""
         networks = Networks(self.speech, self.grouping, self.palm.bands)
         return RoomSeparator(
-            n_sources, self.sample_rate, networks, keep=self.keep, config=self.config
+            n_sources,
+            self.sample_rate,
+            networks,
+            keep=self.keep,
+            moving=self.moving,
+            config=self.config,
         )
 
     def save_weights(self, path: str | os.PathLike[str]) -> None:

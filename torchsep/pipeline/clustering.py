@@ -1,19 +1,28 @@
 """The first masks in a room: a cACGMM, started from the sources' locations or from their turns."""
 
 from dataclasses import replace
+from typing import Annotated, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algebra import gram
+from torchsep.algebra import gram, per_item
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.stft import window_size
-from torchsep.frontend import tdoa, vad
+from torchsep.frontend import tdoa, tracking, vad
 from torchsep.models.cacgmm import CACGMM
 from torchsep.models.grouping import Groups
+from torchsep.options import about
 from torchsep.pipeline.dereverberation import wpe
 from torchsep.pipeline.state import State
+
+Moving = Annotated[
+    bool | Literal["auto"],
+    about(
+        "Start from tracks of the talkers: true, false, or auto where they fit. Not in counting."
+    ),
+]
 
 WINDOW_MS = 64
 GUIDED_WINDOW_MS = 128  # turns make up for the fewer frames, and it holds more of the room
@@ -23,6 +32,14 @@ _NOISE_FRAMES = 32
 _KNOWN_SECONDS = 4.0  # in a chunk, the whole recording weighs as much as this much speech
 _LOUD, _UNHEARD = 10, 0.1  # times the noise floor; the share of such bins that is speech
 _TALKER_DOUBT, _NOISE_DOUBT = 0.3, 0.08  # the priors where the speech network speaks against them
+_ANCHOR = 0.35  # the exponent of the tracks' masks in the priors
+
+
+class Tracked(NamedTuple):
+    """(batch, source + 2, bin, frame) masks, and (batch,) whether each item is to use them."""
+
+    masks: Tensor
+    moves: Tensor
 
 
 class Clustering:
@@ -41,11 +58,14 @@ class Clustering:
         self.stft = self.state.stft(window_ms, least=least)
         self.spacing = state.sample_rate / self.stft.frame.size
         self.model = CACGMM(self.stft.data, self.stft.powers, self.spacing, state.config.noise_gate)
+        self._onsets: tdoa.Phases | None = None
 
     def onsets(self) -> tdoa.Phases:
         """The points by which sources are located."""
-        state = self.state
-        return tdoa.Phases.of_onsets(state.mixture, state.frame(tdoa.WINDOW_MS), state.sample_rate)
+        if self._onsets is None:  # `cached_property` takes a lock, which cannot be compiled
+            mixture, frame = self.state.mixture, self.state.frame(tdoa.WINDOW_MS)
+            self._onsets = tdoa.Phases.of_onsets(mixture, frame, self.state.sample_rate)
+        return self._onsets
 
     def candidates(
         self, count: int, speech: Tensor, n_iter: int, effort: float
@@ -64,11 +84,19 @@ class Clustering:
         priors = _priors(speech, speech.new_ones(len(speech), count))
         return self.model.fit(start, n_iter, priors), locations.select(2, 0)
 
-    def merged(self, masks: Tensor, groups: Groups, speech: Tensor, n_iter: int = 3) -> Tensor:
+    def merged(
+        self,
+        masks: Tensor,
+        groups: Groups,
+        speech: Tensor,
+        n_iter: int = 3,
+        tracked: Tracked | None = None,
+    ) -> Tensor:
         """Masks of each group of the `candidates`, and of the two noises, fitted anew.
 
         A talker who walks has a class for each part of the path, so the covariances of a group
-        vary in time. A group without members stays empty.
+        vary in time. A group without members stays empty. A long path has too many parts, so the
+        items that are `tracked` start from those masks instead, and stay near them.
         """
         members = groups.members / groups.members.sum(1, keepdim=True).clamp_min(1)
         located = pad(masks.new_ones(masks.shape[1] - 1), (0, 1))
@@ -77,7 +105,20 @@ class Clustering:
         start = (shares @ masks.flatten(2)).unflatten(2, masks.shape[2:])
         filled = pad(members.amax(-1) > 0, (0, 2), value=True)[..., None, None]
         priors = _priors(speech, groups.voice) * filled
+        if tracked is not None:
+            moves = per_item(tracked.moves, start)
+            start = torch.where(moves, tracked.masks, start)
+            priors = priors * torch.where(moves, tracked.masks**_ANCHOR, 1)
         return self.model.fit(start, n_iter, priors, time_varying=True) * filled
+
+    def tracked(self, count: int, speech: Tensor, always: bool) -> Tracked:
+        """Masks along tracks of TDOAs. They are used `always`, or where they beat still talkers."""
+        onsets = self.onsets()
+        paths, better = tracking.follow(
+            onsets, onsets.within(speech.detach() + 0.05, self.spacing), count
+        )
+        sources, noise = tdoa.masks_from(self.stft.z, self.spacing, paths).tensor_split([-1], 1)
+        return Tracked(torch.cat([sources, noise / 2, noise / 2], 1), better | always)
 
     @torch.no_grad()
     def guided(self, allowed: Tensor, speech: Tensor, priors: Tensor | None = None) -> Tensor:

@@ -62,13 +62,14 @@ class TurnGate(Stage):
     """Finds each source's turns, within reach of any that were given, and silences the rest."""
 
     def forward(self, state: State) -> State:
-        given = state.images, state.sample_rate, state.config, vad.CROSSTALK
-        if state.activity is None:
-            activity = vad.of_signals(*given)
-        else:
-            allowed = vad.widened(state.activity, state.config.turn_error)
-            found = vad.of_signals(*given, expected=allowed.floor())
-            activity = torch.maximum(state.activity.floor(), found * allowed.ceil())
+        rate, config = state.sample_rate, state.config
+        activity = vad.of_signals(state.images, rate, config, vad.CROSSTALK)
+        if state.activity is not None:
+            allowed = vad.widened(state.activity, config.turn_error)
+            unexpected = vad.prominent(state.images, state.mixture, rate, config) * allowed.ceil()
+            activity = state.activity.floor().maximum(
+                activity * allowed.floor().maximum(unexpected)
+            )
         state = replace(state, activity=activity)
         return replace(state, images=state.images * _gate(state).unsqueeze(2))
 
@@ -91,7 +92,7 @@ class Dereverberation(Stage):
     def forward(self, state: State) -> State:
         wet = at_mics(state.images, mics := state.references())
         mixture = wpe(state.mixture, state.sample_rate, 2, wet)
-        dry = self.stages(replace(state, mixture=mixture, filtered=None))
+        dry = self.stages(replace(state, mixture=mixture, filtered=None, motion=None))
         return replace(state, sources=at_mics(dry.images, mics) * _gate(state), ref_mics=mics)
 
 

@@ -12,7 +12,7 @@ from torchsep.frontend import features, vad
 from torchsep.models.grouping import GroupingNetwork, Groups, select
 from torchsep.models.speech import SpeechNetwork
 from torchsep.options import about
-from torchsep.pipeline.clustering import GUIDED_WINDOW_MS, WINDOW_MS, Clustering
+from torchsep.pipeline.clustering import GUIDED_WINDOW_MS, WINDOW_MS, Clustering, Moving, Tracked
 from torchsep.pipeline.stages import Stage
 from torchsep.pipeline.state import State
 
@@ -60,11 +60,14 @@ class Candidates:
         found = features.of_classes(clustering.model, masks, speech, weight, delays)
         return cls(clustering, masks, prior, delays, found)
 
-    def sources(self, state: State, groups: Groups) -> State:
+    def sources(self, state: State, groups: Groups, tracked: Tracked | None = None) -> State:
         """The state whose images are those groups of classes."""
-        masks = self.clustering.merged(self.masks, groups, self.prior)[:, :-2]
+        masks = self.clustering.merged(self.masks, groups, self.prior, tracked=tracked)[:, :-2]
         images = masked(state.mixture, self.clustering.stft.frame, masks)
-        return replace(state, images=images, speech=groups.voice, presence=groups.presence)
+        motion = None if tracked is None else tracked.moves.to(images)
+        return replace(
+            state, images=images, speech=groups.voice, presence=groups.presence, motion=motion
+        )
 
 
 @dataclass(eq=False)
@@ -77,6 +80,7 @@ class Initialisation(Stage):
         n_sources: How many images to give.
         counting: That number is only the most. Sources that are not present are left silent.
         keep: Which sounds are sources: voices first, voices alone, or any.
+        moving: Whether to start from tracks of the talkers, which needs their number.
     """
 
     speech: SpeechNetwork
@@ -84,6 +88,7 @@ class Initialisation(Stage):
     n_sources: int
     counting: bool = False
     keep: Keep = "auto"
+    moving: Moving = "auto"
 
     def forward(self, state: State) -> State:
         speech, recording = self.speech_mask(state)
@@ -94,7 +99,11 @@ class Initialisation(Stage):
         clustering = Clustering(state, state.config.wpe_iter)
         count = self.n_sources + state.config.spare_classes
         candidates = Candidates.of(clustering, count, speech, weight)
-        return candidates.sources(state, self.groups(candidates, state.config.least_presence))
+        groups = self.groups(candidates, state.config.least_presence)
+        if self.counting or self.n_sources == 1 or not self.moving:
+            return candidates.sources(state, groups)
+        tracked = clustering.tracked(self.n_sources, candidates.prior, self.moving is True)
+        return candidates.sources(state, groups, tracked)
 
     def speech_mask(self, state: State) -> tuple[Tensor, Tensor]:
         """The mixture's (batch, 1, bin, frame) speech mask, and its (batch, feature) statistics."""

@@ -21,6 +21,7 @@ from torchsep.models.palm import Bands
 from torchsep.models.speech import SpeechNetwork
 from torchsep.operators import fast_length
 from torchsep.options import about, option
+from torchsep.pipeline.clustering import Moving
 from torchsep.pipeline.initialisation import Initialisation, Keep
 from torchsep.pipeline.stages import FastFCA, LearnedPALM, SpeechFilter, run_stage
 from torchsep.pipeline.state import State
@@ -85,6 +86,7 @@ class RoomSeparator(nn.Module):
         weights: A file from `torchsep train` or `save_weights`; by default the shipped weights.
         keep: Which sounds are sources: "auto" takes voices first, "speech" counts only those, and
             "all" takes any.
+        moving: Whether to start from tracks of the talkers; with "auto", where those fit better.
         config: The options that `auto` has.
         checkpoint: The backward pass always recomputes each stage. With this it also recomputes
             the iterations inside a stage, which saves more memory.
@@ -102,6 +104,7 @@ class RoomSeparator(nn.Module):
         weights: str | Path | Networks | None = None,
         *,
         keep: Keep = "auto",
+        moving: Moving = "auto",
         config: Config | None = None,
         checkpoint: bool = False,
     ) -> None:
@@ -114,7 +117,8 @@ class RoomSeparator(nn.Module):
         most = min(self.config.usual_sources, self.config.most_sources)
         count = most if counting else self.n_sources
         keep, channels = option("keep", Keep).convert(keep), 4 if counting else count + 1
-        self.initialise = Initialisation(speech, self.networks.grouping, count, counting, keep)
+        grouping, moving = self.networks.grouping, option("moving", Moving).convert(moving)
+        self.initialise = Initialisation(speech, grouping, count, counting, keep, moving)
         self.stages = nn.ModuleList(
             [
                 SpeechFilter(speech, 1),

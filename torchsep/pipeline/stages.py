@@ -10,7 +10,7 @@ from torch.fft import irfft, rfft
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint as recompute
 
-from torchsep.algebra import untracked
+from torchsep.algebra import per_item, untracked
 from torchsep.dsp.signals import frequencies, within_ends
 from torchsep.dsp.stft import gabor_frame
 from torchsep.errors import InputError
@@ -28,6 +28,7 @@ RIR_SECONDS = 0.33  # of the responses that learned PALM estimates blind
 
 _TOP_HZ = HIGH_BANDS[0][0]
 _DRY_MICS, _REGRESSORS = 3, 18  # a larger WPE costs as much as the rounds, and gains nothing
+_WHILE_MOVING = 0.3
 _PALM_ERROR = 4e-3  # of an image's energy: what learned PALM makes of a perfect start
 
 
@@ -87,7 +88,7 @@ class FastFCA(Stage):
             length = images.shape[-1]
             gains = _palm_band(length, state.sample_rate, images) / 2
             images = images + irfft(rfft(state.images - images) * gains, length)
-        return replace(state, images=images)
+        return _unless_moving(state, images - state.images)
 
 
 @dataclass(eq=False)
@@ -114,6 +115,13 @@ class SpeechFilter(Stage):
         change = _beyond_error(voices - state.images, state.images, error)
         images = torch.addcmul(state.images, change, gate[..., None, None])
         return replace(state, images=images, filtered=images)
+
+
+def _unless_moving(state: State, change: Tensor) -> State:
+    """With the change that a model of constant filters made, or little of it if talkers walk."""
+    if state.motion is not None:
+        change = change * per_item(1 - (1 - _WHILE_MOVING) * state.motion, change)
+    return replace(state, images=state.images + change)
 
 
 def _palm_band(length: int, rate: float, like: Tensor) -> Tensor:
@@ -165,4 +173,4 @@ class LearnedPALM(Stage):
         below = _palm_band(circle.length, circle.rate, mixture)
         change = irfft(rfft(change, norm="ortho") * below, length, norm="ortho")
         images, change = state.images, change[:, :-1, :, lead:] * heard.unsqueeze(1)
-        return replace(state, images=images + _beyond_error(change, images, _PALM_ERROR))
+        return _unless_moving(state, _beyond_error(change, images, _PALM_ERROR))

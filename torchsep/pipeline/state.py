@@ -43,6 +43,7 @@ class State:
         stages: For each item, the names of the stages that have run.
         presence: (batch, source) from 0 to 1: how surely each source exists.
         filtered: The images as the speech network last left them.
+        motion: (batch,) from 0 to 1: whether the talkers walk, once that is known.
     """
 
     mixture: Tensor
@@ -64,6 +65,7 @@ class State:
     stages: tuple[tuple[str, ...], ...] = ()
     presence: Tensor | None = None
     filtered: Tensor | None = None
+    motion: Tensor | None = None
 
     @classmethod
     def of(cls, mixture: Tensor, sample_rate: int, **settings: Any) -> "State":

@@ -68,8 +68,11 @@ class PassReplay:
         self._inputs[index].append(signals.detach().cpu().index_select(1, mics).half())
 
     def sample(self, rng: np.random.Generator) -> tuple[int, Tensor]:
-        """A pass and its signals, at another speed and through a random equaliser."""
-        index = int(rng.choice(sorted(self._inputs)))
+        """A pass and its signals, at another speed and through a random equaliser.
+
+        The mixture's pass is drawn twice as often, since it costs less and all else rests on it.
+        """
+        index = int(rng.choice([0, *sorted(self._inputs)]))
         signals = self._inputs[index][rng.integers(len(self._inputs[index]))].float()
         length = fast_length(int(signals.shape[-1] * (1 + rng.uniform(-1, 1) * _SPEED_RANGE)))
         spectra = rfft(signals)

@@ -121,7 +121,7 @@ class Scenes:
             voices[0] = self.voices.excerpts(1, length, int(RATE / rng.uniform(1.2, 1.65)), rng)[0]
         elif kind < 0.15:
             voices[0] = _whispered(voices[0], rng)
-        elif kind < 0.17:
+        elif kind < 0.16:
             voices[0] = play("voice", length, RATE, rng, rng.uniform(0.25, 0.7), rng.uniform(-6, 6))
         decibels = rng.uniform(-4, 4, count)
         decibels[rng.integers(count)] -= rng.uniform(0, 20) * (rng.random() < 0.15)
@@ -155,9 +155,9 @@ class Scenes:
         return np.asarray(image[:, _LEAD:] / (image.std() + 1e-9) * 10 ** rng.normal(0, 0.15))
 
     def _noise(self, length: int, rng: Generator) -> np.ndarray:
-        if (kind := rng.random()) < 0.17:
+        if (kind := rng.random()) < 0.36:
             noise = coloured(music(length, RATE, rng), 4, rng)
-        elif kind < 0.44 or self.noises is None:
+        elif kind < 0.54 or self.noises is None:
             noise = synthesised_noise(length, RATE, rng)
         else:
             noise = coloured(self.noises.excerpts(1, length, RATE, rng, 0.4)[0], 4, rng)

@@ -1,0 +1,123 @@
+"""Tracks of TDOAs for talkers who walk, by the Viterbi algorithm over proposed locations."""
+
+import math
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from torchsep.algebra import power
+from torchsep.frontend import tdoa
+
+_STEP_SECONDS, _MOST_STEPS = 0.4, 40
+_PROPOSALS, _POINTS = 128, 6  # the points are for each bin and step
+_VELOCITY_STEPS, _UNSWAPPED = 4, 0.7  # a swap must leave less than that share of the acceleration
+_APERTURE_HZ = (200, 700)
+# Costs in units of what the strongest location explains in a step: of each radian that a talker
+# moves in a step, of its square, and in each step of the hypothesis that anybody moves at all.
+_MOVE_COST, _SPEED_COST, _MOTION_COST = 0.5, 3.0, 0.12
+
+
+@torch.no_grad()
+def follow(onsets: tdoa.Phases, speech: tdoa.Phases, count: int) -> tuple[Tensor, Tensor]:
+    """(batch, step, talker, 2, mic) locations, and (batch,) whether they beat constant ones.
+
+    `speech` is `onsets`, weighted by the speech mask.
+    """
+    n_frames = speech.units.shape[-1]
+    n_steps = min(max(2, round(n_frames / (2 * speech.spacing * _STEP_SECONDS))), _MOST_STEPS)
+    places = tdoa.propose(speech, _PROPOSALS)
+    fits, weights = _fits(speech, places, n_steps)
+    chance = fits.mean(2, keepdim=True)
+    strongest = ((fits @ weights).amax(2, keepdim=True) - chance @ weights).mean(1, keepdim=True)
+    weights = weights / (strongest + 1e-9)
+    delays = places.select(2, 0) - places.select(2, 0).mean(-1, keepdim=True)
+    gaps = (delays.unsqueeze(1) - delays.unsqueeze(2)).square().sum(-1) * 2 / (delays.shape[-1] - 1)
+    radians = gaps.sqrt() / _aperture(onsets).view(-1, 1, 1)
+    costs = _MOVE_COST * radians + _SPEED_COST * radians.square()
+
+    def explained(paths: list[Tensor], exponent: float = 1) -> Tensor:
+        rows = (fits.take_along_dim(path[..., None, None], 2) ** exponent for path in paths)
+        return torch.cat([chance, *rows], 2).amax(2, keepdim=True)
+
+    def search(moving: bool) -> tuple[list[Tensor], Tensor]:
+        """Each talker in turn takes what the others leave, and then all but the last do so again."""
+        paths: list[Tensor] = []
+        for turn in range(2 * count - 1):
+            paths = paths[turn >= count :]
+            merits = ((fits - explained(paths, 0.5)).clamp_min_(0) @ weights).squeeze(-1)
+            best = merits.sum(1).argmax(1, keepdim=True).expand(-1, n_steps)
+            paths.append(_viterbi(merits, costs) if moving else best)
+        moves = torch.cat([x[:, 1:] * costs.shape[1] + x[:, :-1] for x in paths], 1)
+        score = (explained(paths) @ weights).sum((1, 2, 3)) - costs.flatten(1).gather(1, moves).sum(
+            1
+        )
+        return paths, score / n_steps
+
+    (paths, moving), (_, still) = search(True), search(False)
+    for one, other in combinations(range(count), 2):
+        paths[one], paths[other] = _straightened(paths[one], paths[other], delays)
+    found = places.take_along_dim(torch.stack(paths, 2).flatten(1)[..., None, None], 1)
+    return found.unflatten(1, (n_steps, count)), moving > still + _MOTION_COST
+
+
+def _straightened(one: Tensor, other: Tensor, delays: Tensor) -> tuple[Tensor, Tensor]:
+    """Two (batch, step) paths, swapped from the step on that leaves the least acceleration.
+
+    The search knows no velocity, so paths that cross cost it as much as paths that bounce apart.
+    """
+    n_steps, lag = one.shape[1], min(_VELOCITY_STEPS, (one.shape[1] - 1) // 2)
+    steps = torch.arange(n_steps, device=one.device)
+    swapped = steps >= steps.flip(0).unsqueeze(1) + 1  # (choice, step); the first swaps nothing
+    pairs = ((one, other), (other, one))
+    choices = torch.stack(
+        [torch.where(swapped, b.unsqueeze(1), a.unsqueeze(1)) for a, b in pairs], 2
+    )
+    tracks = delays.take_along_dim(choices.flatten(1).unsqueeze(-1), 1).view(*choices.shape, -1)
+    before, now, after = (tracks.narrow(3, k * lag, n_steps - 2 * lag) for k in range(3))
+    accelerations = (before - 2 * now + after).square().sum((2, 3, 4))
+    best = (accelerations * torch.where(steps == 0, _UNSWAPPED, 1)).argmin(1)
+    first, second = choices.take_along_dim(best.view(-1, 1, 1, 1), 1).squeeze(1).unbind(1)
+    return first, second
+
+
+def _fits(phases: tdoa.Phases, places: Tensor, n_steps: int) -> tuple[Tensor, Tensor]:
+    """(batch, step, place, point) fits from 0 to 1, and (batch, step, point, 1) weights."""
+    n_frames, device = phases.units.shape[-1], places.device
+    size = -(-n_frames // n_steps)
+    firsts = torch.arange(n_steps, device=device).unsqueeze(1) * (n_frames - size) // (n_steps - 1)
+    frames = (firsts + torch.arange(size, device=device)).flatten()
+    by_step = phases.weights.index_select(-1, frames).unflatten(-1, (n_steps, size))
+    weights, chosen = by_step.topk(min(_POINTS, size))
+    units = phases.units.take_along_dim((chosen + firsts).flatten(-2), -1)
+    points = tdoa.Phases(units, weights.flatten(-2), phases.spacing)
+    misfit = points.misfit(places)
+    fits = misfit.mul_(-points.sharpness(misfit) * (2 if places.shape[-1] == 2 else 1)).exp_()
+    fits = fits.unflatten(-1, (n_steps, -1)).permute(0, 3, 2, 1, 4).flatten(3)
+    return fits, weights.squeeze(2).transpose(1, 2).flatten(2).unsqueeze(-1)
+
+
+def _aperture(onsets: tdoa.Phases) -> Tensor:
+    """(batch,) seconds: the RMS delay between microphones, from the coherence between onsets."""
+    n_bins, n_mics = onsets.units.shape[1:3]
+    stop = min(int(_APERTURE_HZ[1] / onsets.spacing) + 2, n_bins)
+    band = slice(min(int(_APERTURE_HZ[0] / onsets.spacing) + 1, stop - 1), stop)
+    phases, weights = torch.sgn(onsets.units[:, band]), 1 - onsets.weights[:, band, 0]
+    coherence = (power(phases.sum(2)) - n_mics) / (n_mics * (n_mics - 1))
+    coherence = (coherence * weights).sum(-1) / (weights.sum(-1) + 1e-9)
+    hz = torch.arange(n_bins, device=weights.device)[band] * onsets.spacing
+    delays = (-2 * coherence.clamp(0.05, 0.9999).log()).sqrt() / (2 * math.pi * hz)
+    return delays.sort(1).values[:, delays.shape[1] // 2]
+
+
+def _viterbi(merits: Tensor, costs: Tensor) -> Tensor:
+    """The best (batch, step) path through (batch, step, place), at (batch, place, place) costs."""
+    (total, *later), pointers = merits.unbind(1), []
+    for merit in later:
+        total, before = (total.unsqueeze(1) - costs).max(-1)
+        total = total + merit
+        pointers.append(before)
+    path = [total.argmax(1, keepdim=True)]
+    for before in reversed(pointers):
+        path.append(before.gather(1, path[-1]))
+    return torch.cat(path[::-1], 1)
