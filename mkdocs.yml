@@ -30,7 +30,8 @@ plugins:
 not_in_nav: /source/
 nav:
   - Home: index.md
-  - Tasks: [start.md, meetings.md, batch.md, live.md, training.md, calibration.md, sweeps.md]
+  - A first hour: [start.md, enhance.md, training.md, alternatives.md]
+  - Tasks: [meetings.md, batch.md, live.md, calibration.md, sweeps.md]
   - The papers: [papers.md, known-filters.md, blind.md, greedy.md, references.md]
   - How it works: [pipeline.md, networks.md, benchmarks.md, architecture.md, contributing.md]
   - Reference:

@@ -164,8 +164,19 @@ def test_each_place_that_the_architecture_page_names_exists():
         assert attrgetter(name)(import_module(f"torchsep.{path.replace('/', '.')}"))
 
 
+def test_every_work_that_is_cited_is_in_the_references():
+    listed = "".join(PAGES[page].read_text("utf-8") for page in ("references.md", "papers.md"))
+    citation = r"([A-Z]\w+)(?:(?:, | and )[A-Z]\w+)*(?: et al\.)? \(?(19[7-9]\d|20[0-2]\d)\b"
+    paths = [*PAGES.values(), *(ROOT / "torchsep").rglob("*.py")]
+    cited = {
+        x for path in paths for x in re.findall(citation, " ".join(path.read_text("utf-8").split()))
+    }
+    assert len(cited) > 30
+    assert not [x for x in cited if not re.search(rf"{x[0]}.*{x[1]}", listed)]
+
+
 def test_the_written_pages_stay_short():
-    assert sum(len(path.read_text("utf-8").split()) for path in PAGES.values()) <= 16_000
+    assert sum(len(path.read_text("utf-8").split()) for path in PAGES.values()) <= 19_000
 
 
 def test_the_site_has_every_public_name_and_option(tmp_path):

@@ -89,13 +89,13 @@ class Config:
 
     # Long conversations.
     survey_after: Annotated[
-        float, _number("s", "Longer recordings are diarised first, when speakers are counted.")
+        float, _number("s", "Longer recordings of a room are diarised in a first pass.")
     ] = 24.0
     same_place: Annotated[
-        float, _share("cosine", "Segments whose covariances are this similar are clustered.")
+        float, _share("cosine", "Segments whose spatial covariances are this similar share a seat.")
     ] = 0.45
     same_voice: Annotated[
-        float, _number("cosine", "Speaker embeddings this similar are of one who changed seats.")
+        float, _number("cosine", "Speaker embeddings more similar than this speak for one person.")
     ] = 0.55
 
     # The stages `FastMNMF` and `WienerPostFilter`, for `stages=`.

@@ -101,7 +101,7 @@ def test_a_hissing_channel_is_left_out_of_its_own_item(level):
     scene, _ = room(4)
     hissing = scene.mixture.clone()
     hissing[2] = level * hissing.std() * torch.randn(hissing.shape[1])
-    with pytest.warns(SeparationWarning, match="channel 2 is dead or only hissing") as caught:
+    with pytest.warns(SeparationWarning, match="channel 2 is dead or noise only") as caught:
         out = blind(torch.stack([hissing, scene.mixture]))
     assert len(caught) == 1
     assert gap(out.images[0].sum(0), hissing) < 1e-5

@@ -49,7 +49,7 @@ def add_separation(parser: ArgumentParser) -> None:
     add("--keep", choices=("auto", "speech", "all"),
         help="which sounds are sources (default: auto, which takes voices first)")  # fmt: skip
     add("--denoise", action="store_true", help="keep the noise out, and write it as noise.wav")
-    add("--dereverb", action="store_true", help="write dry sources; implies --denoise")
+    add("--dereverb", action="store_true", help="write dereverberated sources; implies --denoise")
     add("--method", default="auto", metavar="NAME", help="see `torchsep methods` (default: auto)")
     add_options(parser)
     add("--images", action="store_true", help="also write each source at all microphones")
@@ -57,7 +57,7 @@ def add_separation(parser: ArgumentParser) -> None:
     add("--format", choices=("float", "pcm16", "pcm24", "flac"), default="float",
         help="of the audio files (default: float, which never clips)")  # fmt: skip
     add("--chunk-seconds", type=float, metavar="S",
-        help="the most to separate at once (default: 10 to 40, by the memory needed)")  # fmt: skip
+        help="the most to separate at once (default: 10 to 40, as memory allows)")  # fmt: skip
     add("--batch-size", type=int, metavar="N",
         help="short recordings or chunks in one call (default: as many as fit)")  # fmt: skip
     add_overwrite(parser)
@@ -75,7 +75,7 @@ def add_separation(parser: ArgumentParser) -> None:
 
 
 def inputs_from(args: Namespace, given: list[Path], what: str) -> list[Path]:
-    """The positional paths. Mistakes are told here, before the engine takes time to load."""
+    """The positional paths. Mistakes are reported here, before the engine takes time to load."""
     if not given:  # --filters takes every path after it
         last = max(
             (n for n, x in enumerate(args.filters) if x.suffix.lower() in FILTER_SUFFIXES),

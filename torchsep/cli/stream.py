@@ -58,7 +58,7 @@ def run(args: Namespace) -> None:
         pcm.Reader(pipe, header, held),
     )
     stream, early, kind = stream.to(device), stream.latency, args.format or header.format
-    behind, told = 0.0, False
+    behind, warned = 0.0, False
     print(
         f"Writing {args.sources} channels of {kind} at {rate} Hz, "
         f"{1000 * early / rate:.0f} ms late",
@@ -77,8 +77,8 @@ def run(args: Namespace) -> None:
                 started = time.perf_counter()
                 write(stream(torch.from_numpy(block[mics]).to(device)))
                 behind = max(0, behind + time.perf_counter() - started - block.shape[1] / rate)
-                if behind > _BEHIND_SECONDS and not told:
-                    told = True
+                if behind > _BEHIND_SECONDS and not warned:
+                    warned = True
                     warn(
                         "falling behind real time; use fewer sources, or a faster reader or machine"
                     )

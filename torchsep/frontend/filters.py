@@ -81,7 +81,7 @@ def window_for(taps: int, rate: int) -> int:
 def judge(
     mixture: Tensor, observed: Tensor, filters: Tensor, rate: int, window_ms: int
 ) -> list[FilterCheck]:
-    """A verdict on each item's (mic, source, tap) filters, whose sources have unit energy."""
+    """The outcome of checking each item's (mic, source, tap) filters, whose sources have unit energy."""
     if not 2 <= mixture.shape[1] <= _MOST_MICS:
         return [FilterCheck()] * len(mixture)
     tables, telling = _correlations(mixture, observed, filters, rate, window_ms)
@@ -177,8 +177,8 @@ def excess_gain(mixture: Tensor, filters: Tensor, rate: int) -> Tensor:
         for x in (filters, mixture.unsqueeze(2))
     )
     # Usual among the frequencies that were heard, as the filters may lack all others.
-    say = heard.pow(0.25) / heard.pow(0.25).sum(-1, keepdim=True)
-    excess = (gain.log() - (gain.log() * say).sum(-1, keepdim=True)).amax(1)
+    bin_weights = heard.pow(0.25) / heard.pow(0.25).sum(-1, keepdim=True)
+    excess = (gain.log() - (gain.log() * bin_weights).sum(-1, keepdim=True)).amax(1)
     sent = heard.squeeze(1) * (-excess).exp()
     usual = sent.square().sum(-1, keepdim=True) / sent.sum(-1, keepdim=True).clamp_min(1e-20)
     return excess * ((excess.exp() > _ILL_GAIN) & (sent < _ILL_SILENCE * usual))

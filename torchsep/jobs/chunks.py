@@ -56,7 +56,7 @@ def plan_chunks(
 ) -> Chunking:
     """Chunks of equal size, `seconds` or less; by default what fits in a fixed working memory.
 
-    The device has no say, or results would depend on it. A larger one takes more chunks at once.
+    The size does not depend on the device, so no result does. A larger one takes more at once.
     """
     rate, taps = method.sample_rate, 0 if filters is None else filters.shape[-1]
     memory = method.memory(torch.empty(n_mics, length, device="meta"), filters)

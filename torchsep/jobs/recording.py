@@ -115,7 +115,7 @@ def lane_of(task: Task, device: torch.device) -> TaskLane:
     """A short recording is read now, and waits on the host; a long one is read as it runs."""
 
     def opened() -> Recording:
-        with errors.collecting():  # `prepare` has heard what the files have to say
+        with errors.collecting():  # `prepare` has collected the files' warnings
             return task.job.recording()
 
     @contextmanager

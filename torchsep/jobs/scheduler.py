@@ -82,7 +82,7 @@ class Lane:
 
     Attributes:
         cut: Finds its pieces.
-        progress: Is told the share of its work that is done.
+        progress: Is called with the share of its work that is done.
         doubts: Its warnings so far.
         seconds: Its share of the time so far.
     """

@@ -75,7 +75,7 @@ class Separator(nn.Module, ABC):
         """How many sources will come out, or an `InputError` if the method cannot do this job."""
 
     def conditioning(self) -> Sequence[Step]:
-        """The steps that mend a batch before `separate` sees it."""
+        """The steps that correct a batch before `separate` sees it."""
         return ()
 
     def screened(self, batch: Batch) -> Separation:

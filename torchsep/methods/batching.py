@@ -74,7 +74,7 @@ class Batch:
         """(batch, mic, source, tap) filters, and the (batch, source, 1) gains taken out of them.
 
         Equalising gives every source unit energy at the average microphone, so that the scale of
-        its filters has no say in how much of the mixture it gets.
+        its filters does not affect how much of the mixture it gets.
         """
         assert self.filters is not None
         if not equalise:

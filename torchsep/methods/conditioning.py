@@ -1,4 +1,4 @@
-"""Conditioning: mending a batch before it is separated, and undoing that in the result.
+"""Conditioning: correcting the channels of a batch before separation, and undoing that after it.
 
 A step takes a batch and its sample rate, and returns a better batch and how to restore a result.
 """
@@ -30,7 +30,7 @@ from torchsep.operators import Convolution
 Restore = Callable[[Separation], Separation]
 Step = Callable[[Batch, int], tuple[Batch, Restore]]
 
-DEAD = "dead or only hissing"
+DEAD = "dead or noise only"
 
 _UNLIKE = (
     "unlike the others in level over time (counting from 0), as a processed channel or the "
@@ -286,15 +286,15 @@ WITH_FILTERS: tuple[Step, ...] = remove_dc, level_by_filters, mute_ill_condition
 def judge_filters(batch: Batch, rate: int) -> list[FilterCheck]:
     """Whether each item's filters fit it, with a warning if not. In doubt, they are believed."""
     assert batch.filters is not None
-    verdicts = [FilterCheck()] * len(batch.mixture)
+    outcomes = [FilterCheck()] * len(batch.mixture)
     if not hardware.has_values(batch.mixture):
-        return verdicts
-    taps = batch.taps or [batch.filters.shape[-1]] * len(verdicts)
+        return outcomes
+    taps = batch.taps or [batch.filters.shape[-1]] * len(outcomes)
     for window_ms, rows in groups(checks.window_for(x, rate) for x in taps).items():
         part = batch.select(rows)
         given = part.mixture, part.observed, part.unit_filters()[0]
-        for row, verdict in zip(rows, checks.judge(*given, rate, window_ms), strict=True):
-            verdicts[row] = verdict
-            if verdict.warning is not None:
-                batch.warn(row, verdict.warning)
-    return verdicts
+        for row, outcome in zip(rows, checks.judge(*given, rate, window_ms), strict=True):
+            outcomes[row] = outcome
+            if outcome.warning is not None:
+                batch.warn(row, outcome.warning)
+    return outcomes

@@ -33,8 +33,8 @@ def cluster(
         spread = torch.real(across * scatter.transpose(2, 3)).sum((2, 3)).unsqueeze(-1) / count
         variance = (spread / (data.n_mics - 1)).clamp_min(1e-3)
         prior = (count + _DIRICHLET).log().sub(variance.log(), alpha=data.n_mics - 1)
-        distances = data.quadratic(across / variance.mT.unsqueeze(2), directions)
-        return ((prior - distances).clamp_min(-40).softmax(1),)
+        quadratic_form = data.quadratic(across / variance.mT.unsqueeze(2), directions)
+        return ((prior - quadratic_form).clamp_min(-40).softmax(1),)
 
     return unroll(step, (masks,), n_iter, callback=callback).estimate
 

@@ -70,7 +70,7 @@ def start_from_masks(data: WhitenedSTFT, masks: Tensor, present: Tensor, voices:
         demixing, mixing, _ = iva.rescale(*iva.project(demixing, mixing, inverses))
     free = masks * iva.output_powers(data, demixing).mean(1, keepdim=True)
     free = free / (free.mean(-1, keepdim=True) + 1e-9) + 0.01
-    # The noise is modelled as freely as the voices that it was told from.
+    # The noise is modelled as freely as the voices that it is separated from.
     voices = torch.cat([voices, (voices * present).amax(1, keepdim=True)], 1)[..., None, None]
     crosstalk, noise, stationary = _FIRST_GAINS
     own = torch.eye(n_outputs, n_sources, device=masks.device, dtype=masks.dtype) + crosstalk

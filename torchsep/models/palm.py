@@ -219,8 +219,8 @@ class RoundSolver(nn.Module):
             noise = stretched(ridge, n_bins) / 6
             cues = unrolled.cues_of(recovered, noise, fixed)
             cues.append(stretched(beliefs.select(2, 0), n_bins) / 2 + 2)
-            told = self.network.context(torch.stack(cues, 2))
-            views.append(view._replace(context=view.context + told))
+            context = self.network.context(torch.stack(cues, 2))
+            views.append(view._replace(context=view.context + context))
         start = estimate, previous, fit.descent(estimate), *hidden
         estimate, previous, correction, *hidden = unrolled.iterate(
             self.network, fit, views, start, *rows

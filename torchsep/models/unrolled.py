@@ -130,7 +130,7 @@ def fixed_cues(dryness: Tensor, khz: Tensor, count: Tensor) -> list[Tensor]:
 
 
 def cues_of(recovered: Tensor, noise: Tensor, fixed: list[Tensor]) -> list[Tensor]:
-    """What the network is told about the scene, scaled to about ±1: (batch, source, bin) each."""
+    """The features of the scene, scaled to about ±1: (batch, source, bin) each."""
     dryness, *places = fixed
     cues = 4 * recovered - 2, dryness, (noise + 1e-3).clamp_max(3).log() / 3 + 1, *places
     return [cue.expand_as(recovered) for cue in cues]

@@ -96,17 +96,18 @@ class Auto(Separator):
     checkpoint: Checkpoint = False
     compile: Compile = False  # type: ignore[assignment]
     denoise: Annotated[bool, about("Keep the noise out of the images, and return it.")] = False
-    dereverb: Annotated[bool, about("Make the sources dry; implies denoise.")] = False
+    dereverb: Annotated[bool, about("Dereverberate the sources; implies denoise.")] = False
     exact_filters: Annotated[
         bool, about("Trust the filters; implied by learnable, unless weights correct them.")
     ] = False
     keep: Keep = "auto"
     moving: Moving = "auto"
     stages: Annotated[
-        tuple[nn.Module, ...] | None, about("Modules to run after the start, in place of its own.")
+        tuple[nn.Module, ...] | None,
+        about("Modules to run after the initialisation, in place of the model's."),
     ] = None
     config: Annotated[
-        Config, BeforeValidator(_as_config), about("Thresholds, by name or as a `Config`.")
+        Config, BeforeValidator(_as_config), about("Finer options, by name or as a `Config`.")
     ] = _DEFAULTS
 
     def __post_init__(self) -> None:
@@ -280,7 +281,7 @@ class Auto(Separator):
         weight_files.write_together(path, parts)
 
     def state_of(self, mixture: Tensor) -> State:
-        """The state of (batch, mic, time) before the start."""
+        """The state of (batch, mic, time) before the initialisation."""
         return State.of(mixture, self.sample_rate, config=self.config, seed=self.seed, **self.loop)
 
     def is_panned(self, mixture: Tensor) -> Tensor:

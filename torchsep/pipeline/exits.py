@@ -64,7 +64,7 @@ class Informed:
         return self.unrolled if self.hybrid is None or n_sources > n_mics else self.hybrid
 
 
-def call(state: State, turns: Tensor | None, counts_too: bool) -> Part:
+def call(state: State, turns: Tensor | None, counting: bool) -> Part:
     """Channels that are apart are the sources. A speaker's is the one that follows their turns."""
     mixture, rate, found = state.mixture, state.sample_rate, dict[str, Any]()
     size, n_mics = mixture.shape[:2]
@@ -77,15 +77,15 @@ def call(state: State, turns: Tensor | None, counts_too: bool) -> Part:
         owned = one_hot((alone @ levels.mT).argmax(-1), n_mics) * turns.amax(-1, keepdim=True)
     images = owned.to(mixture).unsqueeze(-1) * mixture.unsqueeze(1)
     found["tdoas"] = torch.zeros_like(images.select(-1, 0))
-    if turns is not None or counts_too:
+    if turns is not None or counting:
         found["counts"] = (owned.amax(-1) > 0).sum(1)
-    if turns is None and counts_too:
+    if turns is None and counting:
         found["activity"] = vad.of_signals(images, rate, state.config)
     return Part(list(range(size)), replace(state, images=images, activity=turns), found)
 
 
 def panned(
-    state: State, batch: Batch, pursuit: StereoMP, methods: Informed, counts_too: bool
+    state: State, batch: Batch, pursuit: StereoMP, methods: Informed, counting: bool
 ) -> Iterator[Part]:
     """A panned mix: a matching pursuit finds the pans, which are then its exact filters."""
     with torch.no_grad():
@@ -98,7 +98,7 @@ def panned(
         images = method.separate(replace(batch.select(rows), filters=gains, taps=())).images
         found = {"pans": pans, "delays": delays, "directions": take(directions_of(atoms), rows)}
         found["tdoas"] = torch.zeros_like(gains.squeeze(-1).mT)
-        if counts_too:
+        if counting:
             activity = vad.of_signals(images, state.sample_rate, state.config)
             found |= {"counts": take(counts, rows), "activity": activity}
         config = replace(state.config, far_mic_db=state.config.far_pan_db)
@@ -112,17 +112,17 @@ def with_filters(state: State, batch: Batch, methods: Informed) -> Iterator[Part
     Where they are far off, the state keeps them, and is left for the model to initialise.
     """
     assert batch.filters is not None
-    verdicts, (n_mics, n_sources) = (
+    outcomes, (n_mics, n_sources) = (
         judge_filters(batch, state.sample_rate),
         batch.filters.shape[1:3],
     )
-    trusts = [Trust.EXACT] * len(verdicts)
+    trusts = [Trust.EXACT] * len(outcomes)
     if methods.palm is not None:
-        batch = _in_the_order_that_fits(batch, verdicts)
+        batch = _in_the_order_that_fits(batch, outcomes)
         with torch.no_grad():
             tried = trust_of(*methods.palm.trial(batch), state.config).tolist()
         least = Trust.NONE if 2 <= n_mics <= MAX_MICS and n_sources <= MAX_SOURCES else Trust.NEAR
-        pairs = zip(verdicts, tried, strict=True)
+        pairs = zip(outcomes, tried, strict=True)
         trusts = [min(Trust.NONE if x.unrelated else Trust(y), least) for x, y in pairs]
     # The blind stages must see each item at the length that it has alone.
     spans = batch.spans or [batch.mixture.shape[-1]] * len(trusts)
@@ -146,11 +146,11 @@ def with_filters(state: State, batch: Batch, methods: Informed) -> Iterator[Part
         yield Part(rows, part, finishing=[order, DirectPathWPE()])
 
 
-def _in_the_order_that_fits(batch: Batch, verdicts: list[FilterCheck]) -> Batch:
+def _in_the_order_that_fits(batch: Batch, outcomes: list[FilterCheck]) -> Batch:
     assert batch.filters is not None
-    if not any(verdict.order for verdict in verdicts):
+    if not any(outcome.order for outcome in outcomes):
         return batch
     given = range(batch.mixture.shape[1])
-    orders = torch.tensor([verdict.order or given for verdict in verdicts]).argsort(1)
+    orders = torch.tensor([outcome.order or given for outcome in outcomes]).argsort(1)
     rows = orders.to(batch.filters.device).view(*orders.shape, 1, 1)
     return replace(batch, filters=batch.filters.take_along_dim(rows, 1))

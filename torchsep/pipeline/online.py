@@ -3,7 +3,7 @@
 Each step takes two frames of 128 ms. The fast path shares out their bins by the covariances so
 far, and applies a multichannel Wiener filter and the speech network. Every few steps a slow path
 clusters the last seconds afresh (after Nugraha et al. 2022), and recognises the talkers by their
-TDOAs. That finds newcomers, follows walkers, and mends mistakes.
+TDOAs. That finds newcomers, follows walkers, and corrects mistakes.
 """
 
 from dataclasses import dataclass, replace
@@ -131,8 +131,8 @@ class Online:
         """The fast path: new statistics, and (batch, mic, frame, bin) as each source's STFT."""
         data, count = WhitenedSTFT(z[..., : self.n_bins], decorrelate=False), self.n_sources
         directions, eye = cacgmm.directions_of(data), mx.identity(memory.statistics)
-        shapes = mx.normalised(memory.statistics + 1e-2 * eye) + _RIDGE * eye
-        densities, forms = cacgmm.log_densities(data, directions, shapes, ridge=0)
+        covariances = mx.normalised(memory.statistics + 1e-2 * eye) + _RIDGE * eye
+        densities, forms = cacgmm.log_densities(data, directions, covariances, ridge=0)
         priors = pad(memory.taken.to(forms), (0, 1), value=_NOISE_PRIOR)[..., None, None]
         masks = odds = cacgmm.posteriors((priors + 1e-30).log() + densities)
         for _ in range(3):
@@ -145,10 +145,10 @@ class Online:
         total = total * (_REMEMBERED_FRAMES / mx.trace(total).clamp_min(_REMEMBERED_FRAMES))
 
         powers = masks * forms * power(data.x).sum(1, keepdim=True) / data.n_mics
-        rows = shapes[:, :count, 0].permute(0, 3, 1, 2) * data.colour[:, 0, 0, :, None, None]
-        low = (rows @ wiener.innovations(data.x, shapes, powers)) * powers[:, :count].transpose(
-            1, 2
-        )
+        rows = covariances[:, :count, 0].permute(0, 3, 1, 2) * data.colour[:, 0, 0, :, None, None]
+        low = (rows @ wiener.innovations(data.x, covariances, powers)) * powers[
+            :, :count
+        ].transpose(1, 2)
         gains = masks[:, :count, self.n_bins // 2 :].mean(2).unsqueeze(-1)
         return total, torch.cat([low.permute(0, 2, 3, 1), gains * z[:, :1, :, self.n_bins :]], -1)
 

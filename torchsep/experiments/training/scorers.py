@@ -51,7 +51,7 @@ class UnrolledScorer(nn.Module):
         truth = truth[..., -mixture.shape[-1] :][..., :heard]
         split = round(heard * CROSSOVER_HZ[1] / batch.rate)
         wanted, error = (power(rfft(x)) for x in (truth, truth - estimate))
-        # Each band has a loss of its own, or the quiet high one would have no say.
+        # Each band has a loss of its own, or the quiet high one would hardly count.
         low, high = (
             _snr(wanted[..., b], error[..., b]) for b in (slice(split), slice(split, None))
         )

@@ -71,7 +71,10 @@ class GSS(Separator):
 
 
 def _beamform(x: Tensor, mask: Tensor) -> Tensor:
-    """Souden's MVDR toward each microphone of (batch, bin, mic, frame), and BAN (Warsitz 2007)."""
+    """MVDR (Souden et al. 2010) toward each microphone of (batch, bin, mic, frame).
+
+    Blind analytic normalisation (BAN; Warsitz and Haeb-Umbach 2007) sets its gain.
+    """
     x = x / (level := (power(x).sum((2, 3), keepdim=True) + floor_of(x)).sqrt())
     scatter = Scatter(x)
     rest = loaded(scatter(1 - mask), 1e-5) + 1e-7 * torch.eye(x.shape[2], device=x.device)
