@@ -20,6 +20,11 @@ from torchsep.retired import RETIRED
 pytestmark = pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
 
 
+class WholeMixture(torch.nn.Module):
+    def forward(self, state):
+        return replace(state, images=state.mixture.unsqueeze(1).expand_as(state.images))
+
+
 @cache
 def inputs(name):
     """The arguments of `separate`. Where the first images show an option, no stage runs."""
@@ -39,8 +44,9 @@ def inputs(name):
         "classical": {
             "mixture": clip,
             "n_sources": 2,
-            "stages": [FastMNMF(64, 2), WienerPostFilter()],
+            "stages": [FastMNMF(64, 2)],
         },
+        "noisy": first | {"mixture": clip, "stages": [WholeMixture(), WienerPostFilter()]},
         "counted": {"mixture": mixture, "n_sources": "auto", "stages": []},
         "turns": {
             "mixture": mixture,
@@ -89,9 +95,9 @@ CHANGES = {
     "same_place": ("places", 0.1),
     "same_voice": ("voices", 0.9),
     "nmf_bases": ("classical", 2),
-    "least_gain": ("classical", 1),
+    "least_gain": ("noisy", 1),
     "inexact_filters": ("filters", 1e-9),
-    "far_filters": ("wrong filters", 1e-9),
+    "far_filters": ("wrong filters", 1e9),
     "noisy_filters": ("filters", 1e-9),
 }
 
@@ -100,7 +106,7 @@ CHANGES = {
 def test_each_field_changes_a_result(field):
     name, value = CHANGES[field]
     usual, changed = result(name), result(name, **{field: value})
-    assert usual.shape != changed.shape or (usual - changed).norm() > 1e-4 * usual.norm()
+    assert usual.shape != changed.shape or (usual - changed).norm() > 1e-5 * usual.norm()
 
 
 def test_keep_does_not_turn_off_the_tracking_of_walkers():

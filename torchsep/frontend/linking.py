@@ -16,7 +16,7 @@ from torchsep.config import Config
 _AT_ONCE = 200  # new segments, which bounds the matrices
 _STEPS_A_SECOND, _SCENE_STEPS = 4, 32  # of activity; those in which a speaker keeps their seat
 _ODDS_PER_COSINE = 10
-_ONE_PLACE, _MOVED = 1.5, -1.0  # log odds at most from one place, and at best from two
+_ONE_PLACE, _MOVED = 1.0, -1.0  # log odds at most from one place, and at best from two
 _AT_THE_SAME_TIME = -4  # for two who always speak at once
 _FORCED = -2.5  # with a known count, clusters are merged down to these log odds
 _RELIABLE_SECONDS = 6  # an embedding of so much speech has half its full weight
