@@ -19,7 +19,7 @@ _SIGNIFICANT = 10.0  # standard deviations
 
 
 def phat(cross: Tensor, whitening: float = 1) -> Tensor:
-    """The phase transform of cross-spectra. A `whitening` under 1 gives strong bands more weight."""
+    """The phase transform of cross-spectra. A `whitening` under 1 favours strong bands."""
     size = magnitude(cross)
     return cross * (size if whitening == 1 else size**whitening).reciprocal()
 

@@ -81,7 +81,7 @@ def window_for(taps: int, rate: int) -> int:
 def judge(
     mixture: Tensor, observed: Tensor, filters: Tensor, rate: int, window_ms: int
 ) -> list[FilterCheck]:
-    """The outcome of checking each item's (mic, source, tap) filters, whose sources have unit energy."""
+    """A check of each item's (mic, source, tap) filters, whose sources have unit energy."""
     if not 2 <= mixture.shape[1] <= _MOST_MICS:
         return [FilterCheck()] * len(mixture)
     tables, telling = _correlations(mixture, observed, filters, rate, window_ms)

@@ -41,7 +41,7 @@ def follow(onsets: tdoa.Phases, speech: tdoa.Phases, count: int) -> tuple[Tensor
         return torch.cat([chance, *rows], 2).amax(2, keepdim=True)
 
     def search(moving: bool) -> tuple[list[Tensor], Tensor]:
-        """Each talker in turn takes what the others leave, and then all but the last do so again."""
+        """Each talker in turn takes what the others leave, and all but the last do so again."""
         paths: list[Tensor] = []
         for turn in range(2 * count - 1):
             paths = paths[turn >= count :]

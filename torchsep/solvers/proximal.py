@@ -141,7 +141,7 @@ class FISTA(ProximalSolver):
 
 
 class Nesterov(ProximalSolver):
-    """Nesterov's (2007) scheme: 1/k² too, for two gradients and two shrinkages an iteration."""
+    """Nesterov's scheme converges as 1/k² too, with two gradients and shrinkages an iteration."""
 
     def init(self, start: Tensor) -> State:
         total, threshold = (start.real.new_zeros(len(start), *[1] * (start.ndim - 1)) for _ in "ab")
