@@ -73,11 +73,13 @@ parser.add_argument(
 parser.add_argument("--device", default="auto", help="cpu, cuda or cuda:N; peers stay on the CPU")
 parser.add_argument("--scenes", type=Path, help="a folder of rendered scene sets; see harness.py")
 parser.add_argument("--size", type=int, nargs="+", help="clips for clips; minutes for meeting")
+parser.add_argument("--method", help="run only this one in quality-informed, -blind and -greedy")
 args = parser.parse_args()
 if unknown := set(args.names) - (SPEED | OTHERS).keys():
     parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
 
-bench = Bench(hardware.pick_device(args.device), args.scenes, os.environ.get("TORCHSEP_DATA"))
+data = os.environ.get("TORCHSEP_DATA")
+bench = Bench(hardware.pick_device(args.device), args.scenes, data, args.method)
 where = (
     torch.cuda.get_device_name(bench.device) if bench.device.type == "cuda" else platform.machine()
 )

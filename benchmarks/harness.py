@@ -52,11 +52,16 @@ class Bench:
         rendered: Holds NAME/*/ with mixture.wav, sources.wav, filters.npz and images.npy. Sets
             that it lacks are built from `RECIPES`.
         data: The reference audio; without it the sources are synthesised.
+        method: The only one to run in the tables that compare our methods, or None for all.
     """
 
     device: torch.device
     rendered: Path | None
     data: str | None
+    method: str | None = None
+
+    def chosen(self, methods: Sequence[str]) -> list[str]:
+        return [name for name in methods if self.method in (None, name)]
 
     def scenes(self, name: str, count: int = 10) -> Scenes:
         if self.rendered is None or not (self.rendered / name).is_dir():

@@ -23,7 +23,7 @@ def _grid(bench: Bench, plan: dict[str, Sequence[str]], informed: bool, count: i
     def rows() -> Iterator[tuple[object, ...]]:
         for name, methods in plan.items():
             scenes = bench.scenes(name, count)
-            for method in methods:
+            for method in bench.chosen(methods):
                 music = {"preset": "music"} if name == "music4" and "hybrid" in method else {}
                 yield name, f"`{method}`", _score(bench, scenes, method, informed, **music)
 
@@ -81,7 +81,7 @@ def greedy(bench: Bench) -> None:
         plan = {"pan3": ["stereo-mp", "auto"], "delay2": ["stereo-mp", "assd", "ksvd", "auto"]}
         for name, methods in (plan | {"delay2-echoic": ["assd", "ksvd", "auto"]}).items():
             scenes = bench.scenes(name, 5)
-            for method in methods:
+            for method in bench.chosen(methods):
                 out, note = bench.run(scenes, method, False)[1], ""
                 if name == "pan3":
                     found = bench.run(scenes, method, False, n_sources=None)[1].pans.isfinite()

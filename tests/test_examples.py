@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from huggingface_hub import hf_hub_download
 
-from tests.support import gap, plane_waves, read_sources, talker_noise, voices, write_wav
+from tests.support import gap, plane_waves, read_sources, voices, write_wav
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -35,10 +35,8 @@ def test_the_small_examples_learn(name, gain):
     assert snrs[-1] > snrs[0] + gain
 
 
-def test_a_layer_is_fine_tuned_saved_and_used_from_the_command_line(monkeypatch, tmp_path):
-    scene = plane_waves(
-        talker_noise(np.random.default_rng(1), 2, 12000), np.array([0.3, 2.4]), 2, hiss=0.2
-    )[0]
+def test_a_layer_is_fine_tuned_saved_and_used_from_the_command_line(data, monkeypatch, tmp_path):
+    scene = plane_waves(voices(data, 2, 1.9, 8000), np.array([0.3, 2.4]), 2, hiss=0.02)[0]
     paths = (
         write_wav(tmp_path / "x.wav", scene.mixture),
         write_wav(tmp_path / "y.wav", scene.images[:, 0]),

@@ -9,7 +9,16 @@ from pyroomacoustics.experimental import measure_rt60
 from scipy.signal import butter, sosfilt
 
 import torchsep
-from tests.support import gap, tone_bursts, torchrun, toy_scene, write_room, write_wav
+from tests.support import (
+    gap,
+    plane_waves,
+    tone_bursts,
+    torchrun,
+    toy_scene,
+    voices,
+    write_room,
+    write_wav,
+)
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.training import trainer
 from torchsep.experiments.training.acoustics import SimulatedRoom
@@ -153,6 +162,7 @@ def test_a_resumed_run_of_the_model_ends_where_an_unbroken_one_does(cli, corpus,
         f"corpus={corpus}",
         "validation_mixtures=1",
         "refined=0.5",
+        "replays=0",  # a checkpoint does not hold the passes that are repeated
         *small,
     )
     for name, steps in (("a", 3), ("b", 2), ("b", 3)):
@@ -201,8 +211,9 @@ def test_two_ranks_draw_different_scenes_agree_in_their_weights_and_resume_after
         torch.testing.assert_close(own, weights(tmp_path / "run"), atol=0, rtol=0)
 
 
-def test_the_model_learns_from_a_manifest_of_pairs(cli, tmp_path):
-    rows, scene = ["Mixture;References"], toy_scene(2, 2, 5000)
+def test_the_model_learns_from_a_manifest_of_pairs(cli, data, tmp_path):
+    rows = ["Mixture;References"]
+    scene = plane_waves(voices(data, 2, 2, 8000), np.array([0.3, 2.4]), 2, hiss=0.02)[0]
     for name, mics in (("a", 1), ("b", 2)):  # references at the first microphone, or at both
         for suffix, signal in zip("012", (scene.mixture, *scene.images[:, :mics]), strict=True):
             write_wav(tmp_path / f"{name}{suffix}.wav", signal)

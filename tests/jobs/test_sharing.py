@@ -320,9 +320,13 @@ def test_a_failed_write_fails_only_its_item_and_no_write_holds_up_the_device(
 
     def failing(where, *arguments):
         threads.add(threading.current_thread())
-        if where("x").parent.name == "1":
-            raise OSError("the disk is full")
-        return write_audio(where, *arguments)
+
+        def place(name):
+            if (path := where(name)).parent.name == "1" and name == "source_2.wav":
+                raise OSError("the disk is full")
+            return path
+
+        return write_audio(place, *arguments)
 
     monkeypatch.setattr(results, "write_audio", failing)
     command = folder_of_long_files(tmp_path, 3, 9, 1000)

@@ -45,7 +45,8 @@ def test_it_compiles_to_one_graph():
 def test_gradients_reach_the_weights_and_the_input_and_are_finite(gain):
     model, mixture = RoomSeparator(2, RATE), (gain * clips()[0]).requires_grad_()
     model(mixture).square().sum().backward()
-    for name, tensor in (("mixture", mixture), *model.named_parameters()):
+    used = (x for x in model.named_parameters() if x[1].requires_grad)
+    for name, tensor in (("mixture", mixture), *used):
         assert tensor.grad.isfinite().all(), name
         assert bool(tensor.grad.any()) == bool(gain), name
 

@@ -48,10 +48,7 @@ def test_every_name_takes_the_arguments_that_it_took(commit, name):
         if name.endswith(".Config") and not member:  # tests/pipeline/test_options.py has these
             continue
         if "config" in before:  # its default is `Config()`, whose fields are tested there too
-            before, now = (
-                {k: x for k, x in d.items() if k != "config"} | {"config": [d["config"][0], ""]}
-                for d in (before, now)
-            )
+            before, now = (d | {"config": [d["config"][0], ""]} for d in (before, now))
         for key in LEFT_TO_THE_METHOD:
             if now.get(key, ["", ""])[1] == "None" != before.get(key, ["", "None"])[1]:
                 unstated = getattr(torchsep, name.rpartition(".")[2])(sample_rate=RATE)

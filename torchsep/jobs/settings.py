@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from functools import lru_cache
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import torch
@@ -93,7 +94,7 @@ class Resources:
     ) -> None:
         self.settings, self.device = settings, device
         self.scheduler = Scheduler(device, batch_size)
-        self.method = lru_cache(_REMEMBERED)(self._method)
+        self._created, self._creating = lru_cache(_REMEMBERED)(self._method), Lock()
         self._loaded = lru_cache(_REMEMBERED)(self._filters)
         self._shared_digest = lru_cache(_REMEMBERED)(_digest)
         if "sample_rate" in settings.options:
@@ -122,6 +123,11 @@ class Resources:
             shard = self.settings.segments and job.entry.written is not None
             facts += [["written", job.entry.written]] * shard
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+    def method(self, rate: int, n_sources: Count, n_filtered: int | None) -> Separator:
+        """One instance for all jobs of that kind, whichever thread reads them."""
+        with self._creating:
+            return self._created(rate, n_sources, n_filtered)
 
     def _method(self, rate: int, n_sources: Count, n_filtered: int | None) -> Separator:
         options = {"sample_rate": rate} | self.settings.options

@@ -113,6 +113,8 @@ class RoomSeparator(nn.Module):
         self.sample_rate = option("sample_rate", SampleRate).convert(sample_rate)
         self.config, self.checkpoint = config or Config(), checkpoint
         self.networks = weights if isinstance(weights, Networks) else Networks.load(weights)
+        if self.networks is not weights:
+            self.networks.palm.high.requires_grad_(False)  # only given filters need this band
         speech, palm, counting = self.networks.speech, self.networks.palm, self.n_sources == "auto"
         most = min(self.config.usual_sources, self.config.most_sources)
         count = most if counting else self.n_sources

@@ -7,7 +7,10 @@ model: auto
 init: shipped
 out: runs/auto
 
-steps: 1500
-learning_rate: 0.001
-save_every: 250
-validate_every: 250
+steps: 1400
+batch: 1                   # scenes on each process; the shipped weights were trained by two
+refined: 0.36
+replays: 6
+learning_rate: 0.002
+save_every: 100
+validate_every: 400
