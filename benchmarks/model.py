@@ -50,10 +50,11 @@ def _spec(count: int, rng: np.random.Generator, **changes: object) -> SceneSpec:
         "rate": RATE,
         "mixing": "array",
         "noise": "diffuse",
-        "noises": "noise/eval",
         "cut": True,
     }
-    return SceneSpec(count, n_mics, **fixed | drawn | changes)
+    settings = fixed | drawn | changes
+    noises = None if settings["clatter_db"] is None else "noise/eval"
+    return SceneSpec(count, n_mics, noises=noises, **settings)
 
 
 def _drawn(bench: Bench, specs: list[SceneSpec]) -> list[tuple[np.ndarray, ...]]:

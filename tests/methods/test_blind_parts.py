@@ -6,6 +6,7 @@ import torch
 
 import torchsep
 from tests.support import RATE, gap, plane_waves, talker_noise
+from torchsep.config import Config
 from torchsep.dsp import noise
 from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.stft import WhitenedSTFT, gabor_frame
@@ -84,7 +85,9 @@ def test_delays_are_found_to_microseconds_in_noise():
     scene, truth = plane_waves(sources, np.array([0.3, 2.0, 4.2]), 6, hiss=1.5)
     mixture = scene.mixture[None] / scene.mixture.std()
     phases = tdoa.Phases.of_onsets(mixture, gabor_frame(mixture, RATE, 32), RATE)
-    errors = tdoa.locate(phases, 3)[0, :, 0].numpy()[:, None] - (truth - truth[:, :1])
+    errors = tdoa.locate(phases, 3 + Config().spare_classes)[0, :, 0].numpy()[:, None] - (
+        truth - truth[:, :1]
+    )
     assert np.sqrt(np.square(errors).mean(-1)).min(0).max() < 9e-6
 
 

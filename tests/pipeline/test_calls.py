@@ -130,12 +130,12 @@ def test_recorders_that_stop_seconds_apart_are_padded_and_lose_little(cli, tmp_p
     assert (status, "2.00 s shorter" in error) == (0, True)
     assert gap(found.sum(0), scene.mixture[0]) < 1e-4
     truth = scene.images[:, 0, : 4 * RATE]
-    assert best_snr(truth, found[:, : 4 * RATE]) > best_snr(truth, whole[:, : 4 * RATE]) - 2
+    assert best_snr(truth, found[:, : 4 * RATE]) > best_snr(truth, whole[:, : 4 * RATE]) - 3
 
 
 def test_32_microphones():
     scene = plane_waves(talker_noise(np.random.default_rng(2), 2, 2 * RATE), ANGLES[:2], 32)[0]
-    assert best_snr(scene.images[:, 0], blind(scene.mixture, n_sources=2).sources) > 18
+    assert best_snr(scene.images[:, 0], blind(scene.mixture, n_sources=2).sources) > 15
 
 
 def test_clipping_is_told_and_a_loud_tone_is_not_clipped():

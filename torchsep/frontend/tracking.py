@@ -11,8 +11,9 @@ from torchsep.frontend import tdoa
 
 _STEP_SECONDS, _MOST_STEPS = 0.4, 40
 _PROPOSALS, _POINTS = 128, 6  # the points are for each bin and step
-_VELOCITY_STEPS, _UNSWAPPED = 4, 0.7  # a swap must leave less than that share of the acceleration
+_VELOCITY_STEPS, _UNSWAPPED = 4, 0.95  # a swap must leave less than that share of the acceleration
 _APERTURE_HZ = (200, 700)
+_SWAY = 0.12  # RMS radians between the points of a path, which time-varying covariances absorb
 # Costs in units of what the strongest location explains in a step: of each radian that a talker
 # moves in a step, of its square, and in each step of the hypothesis that anybody moves at all.
 _MOVE_COST, _SPEED_COST, _MOTION_COST = 0.5, 3.0, 0.12
@@ -58,7 +59,10 @@ def follow(onsets: tdoa.Phases, speech: tdoa.Phases, count: int) -> tuple[Tensor
     for one, other in combinations(range(count), 2):
         paths[one], paths[other] = _straightened(paths[one], paths[other], delays)
     found = places.take_along_dim(torch.stack(paths, 2).flatten(1)[..., None, None], 1)
-    return found.unflatten(1, (n_steps, count)), moving > still + _MOTION_COST
+    pairs = torch.stack([x.unsqueeze(1) * costs.shape[1] + x.unsqueeze(2) for x in paths], 1)
+    spreads = radians.flatten(1).gather(1, pairs.flatten(1)).unflatten(1, (count, -1))
+    walks = spreads.square().mean(-1).amax(1) > _SWAY**2
+    return found.unflatten(1, (n_steps, count)), walks & (moving > still + _MOTION_COST)
 
 
 def _straightened(one: Tensor, other: Tensor, delays: Tensor) -> tuple[Tensor, Tensor]:

@@ -171,7 +171,8 @@ def _whole(blocks: Sequence[Separation], guide: Turns | None) -> Separation:
     findings = Findings(blocks[0], len(blocks[0].sources), guide)
     for block in blocks:
         findings.add(block)
-    found: dict[str, Any] = {x: getattr(findings, x) for x in ("tdoas", "speech", "stages")}
+    names = "tdoas", "speech", "stages", "ref_mics"
+    found: dict[str, Any] = {name: getattr(findings, name) for name in names}
     return replace(
         blocks[0], **signals, **found, directions=None if blocks[1:] else blocks[0].directions
     )

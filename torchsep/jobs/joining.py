@@ -137,6 +137,8 @@ class Findings:
         self._energy: Tensor | float = 1e-30
         #: Those of the first block, and then any others that ran on a later one.
         self.stages = first.stages
+        #: Each source's microphone, in the last block in which it sounded.
+        self.ref_mics = first.ref_mics
 
     def add(self, block: Separation) -> None:
         """Take in the next block."""
@@ -144,6 +146,8 @@ class Findings:
             self._tdoas.append(block.tdoas[: self._count].clone())
         if self.stages is not None:
             self.stages = self.stages + [x for x in block.stages or () if x not in self.stages]
+        if self.ref_mics is not None and block.ref_mics is not None:
+            self.ref_mics = torch.where(block.sources.any(-1), block.ref_mics, self.ref_mics)
         if block.speech is not None:
             energy = block.sources[: self._count].cpu().double().square().sum(-1)
             self._speech = self._speech + energy * block.speech[: self._count].cpu()
@@ -188,8 +192,8 @@ class Findings:
         first = self._first
         found = {"pans": first.pans, "delays": first.delays}
         fields: dict[str, Any] = {key: x.tolist() for key, x in found.items() if x is not None}
-        if first.ref_mics is not None:
-            fields["ref_mics"] = first.ref_mics[: self._count].tolist()
+        if self.ref_mics is not None:
+            fields["ref_mics"] = self.ref_mics[: self._count].tolist()
         if self.speech is not None:
             fields["speech"] = [round(x, 3) for x in self.speech.tolist()]
         if self.stages is not None:

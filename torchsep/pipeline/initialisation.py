@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsep.algebra import per_item, power
 from torchsep.dsp.stft import masked
@@ -99,7 +100,7 @@ class Initialisation(Stage):
         clustering = Clustering(state, state.config.wpe_iter)
         count = self.n_sources + state.config.spare_classes
         candidates = Candidates.of(clustering, count, speech, weight)
-        groups = self.groups(candidates, state.config.least_presence)
+        groups = self.groups(candidates, state.config.least_presence, spoken)
         if self.counting or self.n_sources == 1 or not self.moving:
             return candidates.sources(state, groups)
         tracked = clustering.tracked(self.n_sources, candidates.prior, self.moving is True)
@@ -112,14 +113,21 @@ class Initialisation(Stage):
         mask = self.speech.mixture_mask(z, spacing).mT.contiguous()
         return mask, features.of_recording(power(z).mean(1, keepdim=True).mT, mask, spacing)
 
-    def groups(self, candidates: Candidates, least_presence: float) -> Groups:
-        """The sources among the candidates, the strongest first, and those that are absent last."""
+    def groups(
+        self, candidates: Candidates, least_presence: float, spoken: Tensor | None = None
+    ) -> Groups:
+        """The sources among the candidates, the strongest first, and those that are absent last.
+
+        The surest one is present with at least the (batch,) probability that anybody has `spoken`.
+        """
         scores = self.grouping(*candidates.features)
         # Other sounds give way to voices, as far as there are any.
         voices = scores.talker.sigmoid().sum(1, keepdim=True).clamp_max(1) * (self.keep != "all")
         other = 1 - voices * (1 if self.counting else 1 - _OTHER_SOUND)
         other = other * (self.keep != "speech" or not self.counting)
         members, presence, voice = select(scores, self.n_sources, other, self.counting)
+        if spoken is not None:
+            presence = torch.maximum(presence, pad(spoken.unsqueeze(1), (0, self.n_sources - 1)))
         presence = presence * candidates.clustering.state.mixture.flatten(1).any(1, keepdim=True)
         if self.counting:
             members = members * (presence > least_presence).unsqueeze(-1)

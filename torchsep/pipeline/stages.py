@@ -29,6 +29,7 @@ RIR_SECONDS = 0.33  # of the responses that learned PALM estimates blind
 _TOP_HZ = HIGH_BANDS[0][0]
 _DRY_MICS, _REGRESSORS = 3, 18  # a larger WPE costs as much as the rounds, and gains nothing
 _WHILE_MOVING = 0.3
+_HALF_A_VOICE = 0.3  # the share of its energy that the speech network leaves of a doubtful source
 _PALM_ERROR = 4e-3  # of an image's energy: what learned PALM makes of a perfect start
 
 
@@ -98,10 +99,14 @@ class SpeechFilter(Stage):
     Args:
         network: Shared by all passes.
         index: Of this pass, from 1. Each has a few weights of its own.
+        counting: The sources were counted. One of which the network keeps little is no voice.
+        voices_only: Such a source then becomes noise, unless none is a voice.
     """
 
     network: SpeechNetwork
     index: int
+    counting: bool = False
+    voices_only: bool = False
 
     def forward(self, state: State) -> State:
         frame = gabor_frame(state.mixture, state.sample_rate, speech.WINDOW_MS)
@@ -114,7 +119,20 @@ class SpeechFilter(Stage):
         error = self.network.expected_error(self.index).to(voices)
         change = _beyond_error(voices - state.images, state.images, error)
         images = torch.addcmul(state.images, change, gate[..., None, None])
-        return replace(state, images=images, filtered=images)
+        new = replace(state, images=images, filtered=images)
+        return self._recounted(state, new) if self.counting and state.activity is None else new
+
+    def _recounted(self, old: State, new: State) -> State:
+        assert new.speech is not None
+        before, after = (x.images.detach().square().sum((2, 3)) + 1e-12 for x in (old, new))
+        speech = new.speech / (1 + (_HALF_A_VOICE * before / after) ** 4)
+        if not self.voices_only:
+            return replace(new, speech=speech)
+        voice = (speech > 0.5) & new.present
+        kept = new.present & (voice | ~voice.any(1, keepdim=True))
+        images = new.images * kept[..., None, None]
+        order = (~kept).to(speech).argsort(dim=1, stable=True)  # silent rows stay last
+        return replace(new, images=images, filtered=images, speech=speech).reordered(order)
 
 
 def _unless_moving(state: State, change: Tensor) -> State:

@@ -1,5 +1,6 @@
 """What passes from stage to stage."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -93,10 +94,17 @@ class State:
 
     def first_sources(self, count: int) -> "State":
         """The state of only that many sources."""
+        return self._with_sources(lambda x: x[:, :count])
+
+    def reordered(self, order: Tensor) -> "State":
+        """The state with its sources in that (batch, source) order."""
+        return self._with_sources(
+            lambda x: x.take_along_dim(order.view(*order.shape, *[1] * (x.ndim - 2)), 1)
+        )
+
+    def _with_sources(self, change: Callable[[Tensor], Tensor]) -> "State":
         names = "images", "sources", "activity", "speech", "ref_mics", "presence", "filtered"
-        own: dict[str, Any] = {
-            k: x[:, :count] for k in names if (x := getattr(self, k)) is not None
-        }
+        own: dict[str, Any] = {k: change(x) for k in names if (x := getattr(self, k)) is not None}
         return replace(self, **own)
 
     def after(self, name: str) -> "State":

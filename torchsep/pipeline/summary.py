@@ -20,6 +20,8 @@ NOT_FOUND = (
     "or hold noise or a part of another source; try n_sources=auto"
 )
 
+_INAUDIBLE = 1e-3  # of the strongest source's energy
+
 
 def summarise(
     state: State,
@@ -34,7 +36,9 @@ def summarise(
     counted = wanted == "auto" and batch.turns is None and state.presence is not None
     others = present & (state.speech < 0.5) & (keep == "speech" and batch.turns is None)
     doubted = present & ~others & (isinstance(wanted, int) and batch.turns is None)
-    doubted &= False if state.presence is None else state.presence < config.least_presence
+    energies = state.images.detach().square().sum((2, 3))
+    faint = energies < _INAUDIBLE * energies.amax(1, keepdim=True)
+    doubted &= False if state.presence is None else faint | (state.presence < config.least_presence)
     moved = (mics != state.ref_mic) & (state.rule is None)
     limit = min(config.usual_sources, config.most_sources)
     rows = torch.stack([present, others, doubted, moved], 1).sum(2).tolist()
