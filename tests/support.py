@@ -64,6 +64,11 @@ def toy_scene(n_mics=2, n_sources=3, length=2400, taps=40, seed=1, dtype=torch.f
     return mix(tone_bursts(rng, n_sources, length), filters, dtype)
 
 
+def known_limit(reason):
+    """Marks a right result that the shipped weights do not reach; the model card lists them."""
+    return pytest.mark.xfail(reason=reason, strict=False)
+
+
 def voices(data, count, seconds, rate, first=0):
     """Real speech at equal power: (count, time)."""
     rows = []

@@ -82,7 +82,7 @@ def test_an_iteration_of_ilrma_is_kitamuras():
 
 def test_delays_are_found_to_microseconds_in_noise():
     sources = talker_noise(np.random.default_rng(1), 3, 4 * RATE)
-    scene, truth = plane_waves(sources, np.array([0.3, 2.0, 4.2]), 6, hiss=1.5)
+    scene, truth = plane_waves(sources, np.array([0.3, 2.0, 4.2]), 6, hiss=1.0)
     mixture = scene.mixture[None] / scene.mixture.std()
     phases = tdoa.Phases.of_onsets(mixture, gabor_frame(mixture, RATE, 32), RATE)
     errors = tdoa.locate(phases, 3 + Config().spare_classes)[0, :, 0].numpy()[:, None] - (

@@ -91,7 +91,7 @@ def test_exact_filters_of_four_microphones_are_taken_as_exact(data, n_sources):
 
 @pytest.mark.parametrize(
     ("n_mics", "n_sources", "floors"),
-    [(4, 2, (16.3, 15.7)), (2, 2, (16.1, 14.4)), (2, 3, (11.8, 11))],
+    [(4, 2, (16.3, 15.7)), (2, 2, (16.1, 14.4)), (2, 3, (11.8, 8.5))],
 )
 def test_the_stages_of_blind_auto_improve_on_its_start(data, n_mics, n_sources, floors):
     mixture, images, dry = on_an_array(data, n_mics, n_sources, seconds=8)

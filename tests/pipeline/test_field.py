@@ -177,7 +177,7 @@ def test_recomputing_the_stages_saves_memory_and_keeps_the_gradient(monkeypatch)
     assert max(gap(found, expected), gap(nested, expected)) < 1e-6
 
 
-@pytest.mark.filterwarnings("ignore:1 of the 3 sources")  # the room has two
+@pytest.mark.filterwarnings("ignore:.*could not be found")  # in one second of noise
 @pytest.mark.parametrize("n_sources", [2, 3])
 def test_compile_makes_one_graph_of_each_models_iteration(n_sources, graphs):
     mixture = room(2, seconds=1)[0].mixture
