@@ -58,7 +58,7 @@ OTHERS = {
     "quality-perceptual": model.perceptual,
     "quality-peers": model.against_peers,
     "quality-meetings": meetings.quality,
-    "quality-counting": model.counting_and_walking,
+    "quality-random": model.quality,
     "quality-words": meetings.word_errors,
     "quality-speakers": speakers.verification,
     "quality-live": live.quality,

@@ -113,17 +113,19 @@ def against_a_release(bench: Bench) -> None:
     table(("", *SUMMARY, "CPU seconds", "Ratio", "Peak GiB"), rows)
 
 
-def counting_and_walking(bench: Bench) -> None:
-    def row(name: str, walking: bool) -> tuple[object, ...]:
-        each, exact = [], []
-        for mixture, images in random_scenes(bench, walking):
-            given = {"sample_rate": RATE, "n_sources": len(images) if walking else "auto"}
+def quality(bench: Bench) -> None:
+    """With a known number of talkers, with counting, and with two talkers who both walk."""
+
+    def row(name: str) -> tuple[object, ...]:
+        each, exact, counting = [], [], name == "Counting"
+        for mixture, images in random_scenes(bench, name == "Walking"):
+            given = {"sample_rate": RATE, "n_sources": "auto" if counting else len(images)}
             out = torchsep.separate(bench.tensor(mixture), denoise=True, **given)
             each.append(gains(images, mixture, out.images[:, 0].cpu()))
-            exact.append(walking or int(out.counts) == len(images))
-        return name, *summary(each), "" if walking else f"{np.mean(exact):.0%}"
+            exact.append(counting and int(out.counts) == len(images))
+        return name, *summary(each), f"{np.mean(exact):.0%}" * counting
 
-    table(("", *SUMMARY, "Exact counts"), map(row, ("Counting", "Walking"), (False, True)))
+    table(("", *SUMMARY, "Exact counts"), map(row, ("Known number", "Counting", "Walking")))
 
 
 def against_peers(bench: Bench) -> None:

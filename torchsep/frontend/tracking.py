@@ -15,8 +15,9 @@ _VELOCITY_STEPS, _UNSWAPPED = 4, 0.95  # a swap must leave less than that share 
 _APERTURE_HZ = (200, 700)
 _SWAY = 0.12  # RMS radians between the points of a path, which time-varying covariances absorb
 # Costs in units of what the strongest location explains in a step: of each radian that a talker
-# moves in a step, of its square, and in each step of the hypothesis that anybody moves at all.
-_MOVE_COST, _SPEED_COST, _MOTION_COST = 0.5, 3.0, 0.12
+# moves in a step, and of its square.
+_MOVE_COST, _SPEED_COST = 0.5, 3.0
+_MOTION_GAIN = 1.1  # tracks must explain so much more than constant locations, as they fit anything
 
 
 @torch.no_grad()
@@ -62,7 +63,7 @@ def follow(onsets: tdoa.Phases, speech: tdoa.Phases, count: int) -> tuple[Tensor
     pairs = torch.stack([x.unsqueeze(1) * costs.shape[1] + x.unsqueeze(2) for x in paths], 1)
     spreads = radians.flatten(1).gather(1, pairs.flatten(1)).unflatten(1, (count, -1))
     walks = spreads.square().mean(-1).amax(1) > _SWAY**2
-    return found.unflatten(1, (n_steps, count)), walks & (moving > still + _MOTION_COST)
+    return found.unflatten(1, (n_steps, count)), walks & (moving > _MOTION_GAIN * still)
 
 
 def _straightened(one: Tensor, other: Tensor, delays: Tensor) -> tuple[Tensor, Tensor]:
