@@ -63,7 +63,7 @@ def block_method(method: Auto, device: torch.device) -> Auto:
     config = replace(method.config, usual_sources=min(method.config.usual_sources, BLOCK_SOURCES))
     keep, stages = (
         "all" if method.keep == "all" else "auto",
-        (SpeechFilter(method.speech, 1, counting=True), _Doubt()),
+        (SpeechFilter(method.speech, 1, classifies=True), _Doubt()),
     )
     changes = {"n_sources": "auto", "dereverb": False, "ref_mic": 0, "keep": keep}
     return with_options_of(method, device, config=config, stages=stages, **changes)

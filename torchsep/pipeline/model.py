@@ -123,7 +123,7 @@ class RoomSeparator(nn.Module):
         self.initialise = Initialisation(speech, grouping, count, counting, keep, moving)
         self.stages = nn.ModuleList(
             [
-                SpeechFilter(speech, 1, counting, voices_only=keep != "all"),
+                SpeechFilter(speech, 1, counting or keep == "speech", counting and keep != "all"),
                 LearnedPALM(palm, 3),
                 FastFCA(128, 3, channels, after_palm=True),
                 SpeechFilter(speech, 2),

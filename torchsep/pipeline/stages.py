@@ -99,13 +99,13 @@ class SpeechFilter(Stage):
     Args:
         network: Shared by all passes.
         index: Of this pass, from 1. Each has a few weights of its own.
-        counting: The sources were counted. One of which the network keeps little is no voice.
+        classifies: Take a source of which the network keeps little for no voice.
         voices_only: Such a source then becomes noise, unless none is a voice.
     """
 
     network: SpeechNetwork
     index: int
-    counting: bool = False
+    classifies: bool = False
     voices_only: bool = False
 
     def forward(self, state: State) -> State:
@@ -120,9 +120,9 @@ class SpeechFilter(Stage):
         change = _beyond_error(voices - state.images, state.images, error)
         images = torch.addcmul(state.images, change, gate[..., None, None])
         new = replace(state, images=images, filtered=images)
-        return self._recounted(state, new) if self.counting and state.activity is None else new
+        return self._classified(state, new) if self.classifies and state.activity is None else new
 
-    def _recounted(self, old: State, new: State) -> State:
+    def _classified(self, old: State, new: State) -> State:
         assert new.speech is not None
         before, after = (x.images.detach().square().sum((2, 3)) + 1e-12 for x in (old, new))
         speech = new.speech / (1 + (_HALF_A_VOICE * before / after) ** 4)

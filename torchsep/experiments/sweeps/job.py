@@ -107,7 +107,7 @@ class JobSpec:
     seed: int
     blind: bool
     image_scores: bool
-    perceptual: bool
+    perceptual: bool = False
 
     @classmethod
     def of(cls, config: DictConfig) -> "JobSpec":
