@@ -72,7 +72,7 @@ parser.add_argument(
 )
 parser.add_argument("--device", default="auto", help="cpu, cuda or cuda:N; peers stay on the CPU")
 parser.add_argument("--scenes", type=Path, help="a folder of rendered scene sets; see harness.py")
-parser.add_argument("--size", type=int, nargs="+", help="clips for clips; minutes for meeting")
+parser.add_argument("--size", type=int, nargs="+", help="clips, scenes of a set, or minutes")
 parser.add_argument("--method", help="run only this one in quality-informed, -blind and -greedy")
 args = parser.parse_args()
 if unknown := set(args.names) - (SPEED | OTHERS).keys():
@@ -87,5 +87,6 @@ print(f"torch {torch.__version__} on {where}, {torch.get_num_threads()} threads"
 for name in args.names or SPEED:
     print(f"\n## {name}\n", flush=True)
     with torch.no_grad():
-        sizes = {"clips": args.size[0], "meeting": tuple(args.size)} if args.size else {}
+        sizes = args.size and dict.fromkeys(("clips", "quality-meetings"), args.size[0])
+        sizes = sizes | {"meeting": tuple(args.size)} if sizes else {}
         (SPEED | OTHERS)[name](bench, *[sizes[name]] if name in sizes else [])

@@ -40,12 +40,12 @@ def _turns(out: torchsep.Separation) -> torchsep.Turns:
     return torchsep.Turns.from_activity(out.activity, list(map(str, range(len(out.sources)))))
 
 
-def quality(bench: Bench) -> None:
+def quality(bench: Bench, count: int | None = None) -> None:
     """Counting. The diarisation error rate includes overlap, and has no collar."""
 
     def rows() -> Iterator[tuple[object, ...]]:
-        for name, some in _sets(bench).items():
-            found = []
+        for name, every in _sets(bench).items():
+            found, some = [], every[:count]
             for scene in some:
                 speed, out = _run(bench, scene, n_sources="auto")
                 wrong = simpleder.DER(*([tuple(t) for t in x] for x in (scene.turns, _turns(out))))

@@ -91,6 +91,7 @@ class Clustering:
         speech: Tensor,
         n_iter: int = 3,
         tracked: Tracked | None = None,
+        time_varying: bool = True,
     ) -> Tensor:
         """Masks of each group of the `candidates`, and of the two noises, fitted anew.
 
@@ -109,7 +110,7 @@ class Clustering:
             moves = per_item(tracked.moves, start)
             start = torch.where(moves, tracked.masks, start)
             priors = priors * torch.where(moves, tracked.masks**_ANCHOR, 1)
-        return self.model.fit(start, n_iter, priors, time_varying=True) * filled
+        return self.model.fit(start, n_iter, priors, time_varying=time_varying) * filled
 
     def tracked(self, count: int, speech: Tensor, always: bool) -> Tracked:
         """Masks along tracks of TDOAs. They are used `always`, or where they beat still talkers."""
