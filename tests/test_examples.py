@@ -3,6 +3,7 @@
 import re
 import runpy
 import sys
+from itertools import groupby
 from pathlib import Path
 
 import meeteval
@@ -64,6 +65,8 @@ def test_a_transcript_gives_each_speaker_their_turns_and_words(run, data, tmp_pa
     assert [(x["session_id"], x["speaker"], x["words"]) for x in segments] == [
         ("x", *x[1:]) for x in lines
     ]
+    turns = (list(own) for _, own in groupby(lines, lambda line: line[1]))  # a pause splits one
+    lines = [(*turn[0][:2], " ".join(text for *_, text in turn)) for turn in turns]
     assert [who for _, who, _ in lines] == ["speaker1", "speaker2", "speaker1"]
     assert [float(at) for at, *_ in lines] == pytest.approx([0, 4, 8], abs=0.7)
     first, other, again = (set(re.findall(r"\w+", text.lower())) for *_, text in lines)

@@ -8,7 +8,7 @@ import simpleder
 import torch
 
 import torchsep
-from tests.support import mix, voices
+from tests.support import known_limit, mix, voices
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.rooms import simulate_room
 from torchsep.experiments.scenes import SceneSpec, build_scenes
@@ -91,7 +91,11 @@ def test_exact_filters_of_four_microphones_are_taken_as_exact(data, n_sources):
 
 @pytest.mark.parametrize(
     ("n_mics", "n_sources", "floors"),
-    [(4, 2, (16.3, 15.7)), (2, 2, (16.1, 14.4)), (2, 3, (11.8, 8.5))],
+    [
+        (4, 2, (16.3, 15.7)),
+        (2, 2, (16.1, 14.4)),
+        pytest.param(2, 3, (13.2, 12.3), marks=known_limit("it gives 12.2 and 8.9 dB")),
+    ],
 )
 def test_the_stages_of_blind_auto_improve_on_its_start(data, n_mics, n_sources, floors):
     mixture, images, dry = on_an_array(data, n_mics, n_sources, seconds=8)

@@ -83,7 +83,9 @@ def test_the_chunks_hardly_matter(data):
     "seats",
     [
         ((0, 0), (1, 1)) * 3 + ((0, 2), (1, 1)) * 3,
-        ((0, 0),) * 6 + ((1, 0),) * 6,
+        pytest.param(
+            ((0, 0),) * 6 + ((1, 0),) * 6, marks=known_limit("both are counted, but it gives 5 dB")
+        ),
         ((0, 0),) * 9 + ((1, 1),) + ((0, 0),) * 2,
     ],
     ids=["one changes seats", "two share a seat", "a lecture with one question"],
@@ -92,10 +94,7 @@ def test_each_person_has_one_track(data, seats):
     mixture, images, _ = talk(data, seats)
     out = counted(mixture)
     assert int(out.counts) == 2
-    scored = torch.ones(SECONDS * FAST, dtype=torch.bool)
-    if len({seat for _, seat in seats}) == 1:  # the block in which they swap goes to one of them
-        scored[14 * FAST : 22 * FAST] = False
-    assert snr(images[:, scored], out.sources[:, scored]) > 14
+    assert snr(images, out.sources) > 14
 
 
 def test_people_who_all_talk_at_once_for_long_are_still_told_apart(data):

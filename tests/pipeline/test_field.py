@@ -1,5 +1,6 @@
 """Blind `auto` on arrays, in noise, and with faulty channels."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -177,9 +178,9 @@ def test_recomputing_the_stages_saves_memory_and_keeps_the_gradient(monkeypatch)
     assert max(gap(found, expected), gap(nested, expected)) < 1e-6
 
 
-@pytest.mark.filterwarnings("ignore:.*could not be found")  # in one second of noise
 @pytest.mark.parametrize("n_sources", [2, 3])
 def test_compile_makes_one_graph_of_each_models_iteration(n_sources, graphs):
+    warnings.filterwarnings("ignore", ".*could not be found")  # in one second of noise
     mixture = room(2, seconds=1)[0].mixture
     found = blind(mixture, n_sources, compile=True).images
     assert len(graphs) >= 2
