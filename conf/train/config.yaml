@@ -12,7 +12,9 @@ noises: null               # auto and speech: a folder of real noises, beside th
 rooms: []                  # auto and speech: filter files of measured rooms, beside simulated ones
 refined: 1.0               # auto: the share of steps that run every stage; others stop after the first
 replays: 0                 # auto and speech: passes of recent scenes that each step repeats
+rehearsals: 0              # auto and speech: updates from replays alone that follow each step
 bfloat16: false            # auto and speech: twice as fast on hardware that has this type
+compile: false             # auto and speech: compile the network for the replays, which takes minutes
 workers: 1                 # processes that load examples, for each one that trains
 device: auto
 seed: 1

@@ -20,6 +20,8 @@ from torchsep.models.grouping import (
     select,
 )
 from torchsep.pipeline import RoomSeparator, State
+from torchsep.pipeline.initialisation import Selection
+from torchsep.pipeline.stages import revised
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
 
@@ -74,15 +76,15 @@ def test_what_lies_past_an_items_length_changes_nothing():
 
 @torch.no_grad()
 def test_silent_rows_change_no_other_source():
-    model, mixture = RoomSeparator(2, RATE), room(3, 2, 1)[None].double()
+    model, mixture = RoomSeparator("auto", RATE), room(3, 2, 1)[None].double()
     state = model.initialise(State.of(mixture / mixture.std(), RATE))
-    rows = {"images": (0, 0, 0, 0, 0, 3), "speech": (0, 3)}
-    padded = {k: torch.nn.functional.pad(getattr(state, k), x) for k, x in rows.items()}
-    padded = State(**vars(state) | padded)
+    padded, count = state, int(state.present.sum())
+    state = padded.first_sources(count)
+    assert 0 < count < padded.images.shape[1]
     for stage in model.refinements:
         state, padded = stage(state), stage(padded)
-    assert not padded.images[:, 2:].any()
-    assert gap(padded.images[:, :2], state.images) < 1e-3
+    assert not padded.images[:, count:].any()
+    assert gap(padded.images[:, :count], state.images) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -167,3 +169,31 @@ def test_two_classes_that_share_one_talkers_probability_are_one_sure_source():
     groups = select(Scores(talker, 0 * talker - 20, talker, affinity), 3, torch.ones(1, 1), True)
     assert groups.members[0].round().tolist() == [[0, 0, 1, 0, 0], [1, 1, 0, 0, 0], [0, 0, 0, 1, 0]]
     assert groups.presence[0].tolist() == pytest.approx([0.9, 0.95, 0.01], abs=1e-4)
+
+
+def _four_sources():
+    """A quiet talker, a loud noise, a loud talker, and a copy of that talker."""
+    images = torch.tensor([1.0, 4, 3, 2]).view(1, 4, 1, 1).expand(-1, -1, 2, 8)
+    speech, presence = torch.tensor([[[0.9, 0.1, 0.95, 0.9]], [[0.8, 0.9, 0.95, 0.1]]])
+    return State(images.sum(1), images, RATE, speech=speech, presence=presence)
+
+
+@pytest.mark.parametrize(
+    ("selection", "levels"),
+    [
+        (Selection(2), [3, 1]),
+        (Selection(3), [4, 3, 1]),
+        (Selection(2, keep="all"), [4, 3]),
+        (Selection(4, counting=True), [3, 1, 0, 0]),
+        (Selection(4, counting=True, keep="all"), [4, 3, 1, 0]),
+    ],
+)
+def test_the_most_probable_sources_are_kept_with_the_strongest_first(selection, levels):
+    assert selection(_four_sources()).images[0, :, 0, 0].tolist() == levels
+
+
+def test_evidence_multiplies_the_odds_and_leaves_the_presence_of_other_sounds():
+    evidence = torch.tensor([[[2, 1], [1e-9, 1e-3], [1e9, 0.5], [1, 1]]]).log()
+    state = revised(_four_sources(), evidence)
+    assert state.speech[0].tolist() == pytest.approx([18 / 19, 0, 1, 0.9], abs=1e-5)
+    assert state.presence[0].tolist() == pytest.approx([0.8, 0.9, 9.5 / 10.5, 0.1], abs=1e-5)

@@ -116,7 +116,7 @@ def test_the_weights_of_the_speech_network_and_the_speaker_encoder():
     stored = load_file("../9d1153d/expected.safetensors")
     layer = torchsep.Auto(sample_rate=RATE, weights="../9d1153d/speech/weights.safetensors")
     track, mixture = (torch.view_as_complex(stored[name]) for name in ("track", "mixture"))
-    (found,) = layer.speech([track], [track], mixture, 15.625, 1)
+    (found,), _ = layer.speech([track], [track], mixture, 15.625, 1)
     assert gap(torch.view_as_real(found), stored["talker"]) < 1e-4
     layer = torchsep.Auto(sample_rate=RATE, weights="../9d1153d/speaker.safetensors")
     assert gap(layer.speaker(stored["bands"]), stored["embeddings"]) < 1e-4

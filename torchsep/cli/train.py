@@ -23,6 +23,7 @@ def run(args: Namespace) -> None:
     import torch
     from omegaconf import OmegaConf
 
+    from torchsep import hardware
     from torchsep.cli.display import progress_bar
     from torchsep.experiments.configs import as_object, compose_config, quote_paths
     from torchsep.experiments.training.trainer import Training, train
@@ -44,6 +45,7 @@ def run(args: Namespace) -> None:
             if "validation_matched" in row:
                 print(f"step {row['step']}: {row['validation_matched']:.0%} matched", flush=True)
 
+        hardware.keep_freed_memory()
         torch.set_flush_denormal(True)  # tiny gradients slow a CPU severalfold
         try:
             weights = train(settings, report)

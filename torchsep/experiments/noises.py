@@ -3,9 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
+import torch
 from numpy.random import Generator
 
+from torchsep.algebra import power, sliding_mean
 from torchsep.experiments.instruments import play
+
+_WINDOW, _CEPSTRA = 512, 36
 
 
 def coloured(signal: np.ndarray, spread_db: float, rng: Generator) -> np.ndarray:
@@ -66,8 +70,9 @@ def rustle(length: int, rate: int, rng: Generator) -> np.ndarray:
     return np.asarray(sum(x / x.std() for x in (layer() for _ in range(rng.integers(1, 4)))))
 
 
-def _harmonics(pitch: np.ndarray, rate: int, rng: Generator) -> np.ndarray:
-    k = np.arange(1, int(np.clip(0.48 * rate / pitch.max(), 1, _log_uniform(1, 30, rng))) + 1)
+def _harmonics(pitch: np.ndarray, rate: int, rng: Generator, least: int = 1) -> np.ndarray:
+    most = _log_uniform(least, 30, rng)
+    k = np.arange(1, int(np.clip(0.48 * rate / pitch.max(), 1, most)) + 1)
     phase = (np.cumsum(pitch) / rate % 1 * 2 * np.pi).astype(np.float32)
     gains = rng.random(len(k)) / k ** rng.uniform(0, 1.5)
     return np.asarray(gains @ np.sin(k[:, None].astype(np.float32) * phase))
@@ -109,6 +114,53 @@ def calls(length: int, rate: int, rng: Generator) -> np.ndarray:
         return np.asarray(tone * np.hanning(count) ** rng.uniform(0.1, 1))
 
     return _events(length, rate, seconds * _log_uniform(1, 5, rng), call, rng)
+
+
+def cries(length: int, rate: int, rng: Generator) -> np.ndarray:
+    """Barks, wails, crowing and bleating: a rough voice whose vocal tract hardly moves."""
+    pitch, seconds = _log_uniform(170, 1100, rng), _log_uniform(0.1, 1.6, rng)
+    arch, jitter = rng.uniform(0, 0.7), _log_uniform(0.003, 0.08, rng)
+    breath, rasp, decay = _log_uniform(0.02, 2, rng), rng.uniform(-0.7, 0.7), rng.uniform(-2, 5)
+    formants, width = np.exp(rng.uniform(6, 8.3, (rng.integers(1, 4), 1))), rng.uniform(0.1, 0.5)
+
+    def cry() -> np.ndarray:
+        count = 256 * (1 + int(rate * seconds * rng.uniform(0.6, 1.4)) // 256)
+        t = np.linspace(0, 1, count)
+        glide = arch * np.sqrt(t * (1 - t)) + 0.05 * _wander(count, 4 * seconds, rng)
+        glide += jitter * _wander(count, 80 * seconds, rng) + rng.normal(0, 0.06)
+        turns = np.cumsum(pitch * np.exp(glide)) / rate
+        source = _harmonics(pitch * np.exp(glide), rate, rng, 12)
+        source *= 1 + max(rasp, 0) * np.sin(np.pi * turns)  # subharmonics
+        source = source / source.std() + breath * rng.standard_normal(count)
+        gaps = np.log((np.fft.rfftfreq(count, 1 / rate) + 1) / formants) + rng.normal(0, 0.05)
+        sound = np.fft.irfft(np.fft.rfft(source) * (1 / (1 + (gaps / width) ** 4)).sum(0))
+        return np.asarray(sound * np.hanning(count) ** 0.3 * np.exp(-max(decay, 0) * t))
+
+    return _events(length, rate, seconds * _log_uniform(1.2, 5, rng), cry, rng)
+
+
+def disguised(signal: np.ndarray, spread: float, rng: Generator) -> np.ndarray:
+    """A (time,) sound as another of its kind might be, so that no recording is learned by heart.
+
+    Its formants move apart from its pitch, by about the share `spread`, and its dynamic range is
+    compressed or expanded.
+    """
+    window = torch.hann_window(_WINDOW).sqrt()
+    z = torch.stft(
+        torch.tensor(signal).float(), _WINDOW, _WINDOW // 2, window=window, return_complex=True
+    ).T
+    powers = power(z) + 1e-5 * power(z).mean() + 1e-20
+    cepstra = (
+        torch.fft.irfft(powers.log() / 2)[:, :_CEPSTRA] * torch.hann_window(2 * _CEPSTRA)[_CEPSTRA:]
+    )
+    angles = np.linspace(0, np.pi, z.shape[1])
+    moved = (angles * np.exp(spread * _wander(len(angles), 1, rng))).clip(0, np.pi)
+    orders = np.arange(_CEPSTRA)[:, None]
+    change = torch.from_numpy(2 * (np.cos(orders * moved) - np.cos(orders * angles))).float()
+    levels = sliding_mean(powers.mean(1), 5, 0).unsqueeze(1) / powers.mean() + 0.03
+    gains = (cepstra @ change).clamp(-2, 2).exp() * levels ** rng.uniform(-0.25, 0.12)
+    sound = torch.istft((z * gains).T, _WINDOW, _WINDOW // 2, window=window, length=len(signal))
+    return np.asarray(sound.numpy() * (signal.std() / (float(sound.std()) + 1e-12)))
 
 
 def music(length: int, rate: int, rng: Generator) -> np.ndarray:

@@ -1,8 +1,8 @@
 """The source model of speech: a network that estimates each talker from their separated track."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,14 +25,14 @@ _COARSE_BANDS, _COARSE_HZ = 96, 62.5  # from there to 8 kHz
 _N_BANDS = _FINE_BANDS + _COARSE_BANDS
 _N_FEATURES, _N_CONTEXT_FEATURES = 4, 4
 _DILATIONS = (1, 2, 4, 8)  # frames
-_FULL_BAND_CHANNELS = 6
+_FULL_BAND_CHANNELS, _EVIDENCE_CHANNELS = 6, 32
 _FIRST_ERROR = 3e-3
 
 
 class _Context(nn.Module):
     """The weights through which a track sees the other tracks, its past and the whole recording.
 
-    They start at zero, where they have no effect. Format 1 lacks them, and loads as that.
+    At first they have no effect. Format 1 lacks them, and loads as that.
     """
 
     def __init__(self, shape: SpeechShape) -> None:
@@ -49,12 +49,17 @@ class _Context(nn.Module):
         self.blend = zeros(shape.patch, width)
         self.across_sources = nn.ParameterList(zeros(width, width) for _ in blocks)
         self.across_time = nn.ParameterList(zeros(width, width) for _ in blocks)
-        self.register_load_state_dict_pre_hook(_zero_if_missing)
+        generator = torch.Generator().manual_seed(shape.seed + 1)
+        self.evidence_in = random_matrix(_EVIDENCE_CHANNELS, width, generator)
+        self.evidence_out = zeros(2, 2 * _EVIDENCE_CHANNELS + 1)
+        self.register_load_state_dict_pre_hook(_unchanged_if_missing)
 
 
-def _zero_if_missing(context: _Context, state: dict[str, Any], prefix: str, *_: object) -> None:
+def _unchanged_if_missing(
+    context: _Context, state: dict[str, Any], prefix: str, *_: object
+) -> None:
     if not any(name.startswith(prefix) for name in state):
-        state.update({k: torch.zeros_like(x) for k, x in context.state_dict(prefix=prefix).items()})
+        state.update(context.state_dict(prefix=prefix))
 
 
 class SpeechNetwork(nn.Module):
@@ -99,6 +104,7 @@ class SpeechNetwork(nn.Module):
         self.context = _Context(shape)
         #: Run the layers in bfloat16, which trains twice as fast on hardware that has it.
         self.in_bfloat16 = False
+        self._compiled: Callable[..., tuple[Tensor, Tensor]] | None = None
         if state is not None:
             weight_files.restore(self, state, source)
 
@@ -113,8 +119,11 @@ class SpeechNetwork(nn.Module):
         mixture: Tensor,
         spacing: float,
         index: int,
-    ) -> Iterator[Tensor]:
+    ) -> tuple[Iterator[Tensor], Tensor]:
         """Each track's talker. All STFTs are complex (batch, mic, frame, bin).
+
+        With them come (batch, source, 2) log likelihood ratios: that a track is of a voice, and
+        that no other track holds that voice better.
 
         Args:
             tracks: One for each source. A silent one has no effect on the others.
@@ -123,10 +132,16 @@ class SpeechNetwork(nn.Module):
             spacing: Hz between the bins.
             index: Of this pass, from 1.
         """
-        masks = self._masks(tracks, previous, mixture, spacing, index).unbind(1)
-        for track, before, mask in zip(tracks, previous, masks, strict=True):
+        masks, evidence = self._masks(tracks, previous, mixture, spacing, index)
+
+        def talker(track: Tensor, before: Tensor, mask: Tensor) -> Tensor:
             a, b, c = mask.split(1, 1)
-            yield (track * ((a - b) * (1 - c))).add_(before * ((a - b) * c)).add_(mixture * b)
+            if before is track:
+                return (track * (a - b)).add_(mixture * b)
+            return (track * ((a - b) * (1 - c))).add_(before * ((a - b) * c)).add_(mixture * b)
+
+        each = zip(tracks, previous, masks.unbind(1), strict=True)
+        return (talker(*x) for x in each), evidence
 
     def expected_error(self, index: int) -> Tensor:
         """The share of a track's energy by which that pass changes even a perfect one."""
@@ -134,7 +149,7 @@ class SpeechNetwork(nn.Module):
 
     def mixture_mask(self, mixture: Tensor, spacing: float) -> Tensor:
         """The (batch, 1, frame, bin) mask that keeps all speech of (batch, mic, frame, bin)."""
-        return self._masks([mixture], [mixture], mixture, spacing, 0)[:, :, 0]
+        return self._masks([mixture], [mixture], mixture, spacing, 0)[0][:, :, 0]
 
     @torch.no_grad()
     def presence(self, mixture: Tensor, rate: int, frame: GaborFrame) -> Tensor:
@@ -152,8 +167,8 @@ class SpeechNetwork(nn.Module):
         mixture: Tensor,
         spacing: float,
         index: int,
-    ) -> Tensor:
-        """(batch, source, 3, frame, bin)."""
+    ) -> tuple[Tensor, Tensor]:
+        """(batch, source, 3, frame, bin), and the evidence."""
         weights = _band_weights(mixture.shape[-1], spacing, torch.real(mixture))
         pool = weights / weights.sum(0).clamp_min(1e-6)
 
@@ -161,31 +176,60 @@ class SpeechNetwork(nn.Module):
             return torch.stack([power(z).mean(1) for z in parts], 1) @ pool
 
         own, whole = pooled(tracks), pooled([mixture])
-        features = _features(
-            own,
-            pooled(mixture - z for z in tracks),
-            whole,
-            pooled([mixture - sum(tracks)]),
-            pooled(previous),
-            pooled(z - before for z, before in zip(tracks, previous, strict=True)),
-        )
+        rest = pooled(mixture - z for z in tracks)
+        noise = rest.clone() if len(tracks) == 1 else pooled([mixture - sum(tracks)])
+        past = own.clone(), torch.zeros_like(own)
+        if previous[0] is not tracks[0]:
+            past = pooled(previous), pooled(z - x for z, x in zip(tracks, previous, strict=True))
+        biases = self.context.pass_biases[index], self.context.pass_offsets[index]
+        masks, evidence = (self._compiled or self.of_bands)(own, rest, whole, noise, *past, *biases)
+        return masks @ (weights.T / weights.sum(1)), evidence
+
+    def of_bands(self, *given: Tensor) -> tuple[Tensor, Tensor]:
+        """The masks in bands, from the powers that `_features` takes and the pass's two biases.
+
+        It has no complex tensors, so it is the part that gains from being compiled.
+        """
+        *powers, biases, offsets = given
+        own, _, whole, *_ = powers
+        features = _features(*powers)
         present = (own.detach().sum((2, 3)) > 0).to(own)
         sounding = (whole.detach().sum(-1) > 0).to(own)
         with torch.autocast(own.device.type, torch.bfloat16) if self.in_bfloat16 else nullcontext():
-            logits = self._logits(*features, present, sounding, index)
-        masks, blend = logits.to(own).movedim(-1, 2).split(2, 2)
-        return torch.cat([masks.sigmoid(), blend.tanh()], 2) @ (weights.T / weights.sum(1))
+            logits, hidden = self._logits(*features, present, sounding, biases)
+        masks, blend = (logits.to(own) + offsets.to(own)).movedim(-1, 2).split(2, 2)
+        return torch.cat([masks.sigmoid(), blend.tanh()], 2), self._evidence(hidden.to(own), own)
+
+    @contextmanager
+    def running(self, compiled: Callable[..., tuple[Tensor, Tensor]] | None) -> Iterator[None]:
+        """With that function in place of `of_bands`. Each new kind of input would compile anew."""
+        self._compiled = compiled
+        try:
+            yield
+        finally:
+            self._compiled = None
+
+    def _evidence(self, hidden: Tensor, powers: Tensor) -> Tensor:
+        """From the means of (batch, source, frame, patch, channel) where each track is loud."""
+        first, second = (
+            x.to(hidden) for x in (self.context.evidence_in, self.context.evidence_out)
+        )
+        powers = powers.detach().unflatten(3, (hidden.shape[3], -1)).sum(-1).flatten(2)
+        weights = torch.stack([powers.pow(0.25), powers.pow(0.75)], 2)
+        weights = weights / (weights.sum(-1, keepdim=True) + 1e-20)
+        local = silu(linear(layer_norm(hidden, hidden.shape[-1:]), first))
+        return linear((weights @ local.flatten(2, 3)).flatten(2), second[:, 1:], second[:, 0])
 
     def _logits(
-        self, features: Tensor, others: Tensor, present: Tensor, sounding: Tensor, index: int
-    ) -> Tensor:
-        """Two (batch, source, frame, band, feature) to (batch, source, frame, band, 3)."""
+        self, features: Tensor, others: Tensor, present: Tensor, sounding: Tensor, own: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Two (batch, source, frame, band, feature) to (..., band, 3), and the last layer."""
         like, context, shape = features, self.context, self.architecture
         patches = [x.unflatten(3, (-1, shape.patch)).flatten(4) for x in (features, others)]
         embedding = torch.cat([self.embedding, context.embedding], 1).to(like)
         hidden = linear(torch.cat(patches, -1), embedding)
         over_time = (sounding / sounding.sum(-1, keepdim=True).clamp_min(1)).unsqueeze(1)
-        *biases, last = (self.biases + context.pass_biases[index].unsqueeze(1)).to(hidden).unbind()
+        *biases, last = (self.biases + own.unsqueeze(1)).to(hidden).unbind()
         for depth, (kernel, bias) in enumerate(zip(self.kernels, biases, strict=True)):
             gap = _DILATIONS[depth % len(_DILATIONS)]
             active = silu(layer_norm(hidden, (shape.width,)) + bias)
@@ -207,7 +251,7 @@ class SpeechNetwork(nn.Module):
             for head in (self.head, context.blend)
         )
         masks = masks + linear(features, self.skip.to(like), self.offsets.to(like))
-        return torch.cat([masks, blend], -1) + context.pass_offsets[index].to(like)
+        return torch.cat([masks, blend], -1), hidden
 
 
 def _convolve(x: Tensor, kernel: Tensor, gap: int) -> Tensor:

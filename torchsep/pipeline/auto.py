@@ -1,7 +1,7 @@
 """The default method: condition the input, separate it by the model or an early exit, restore."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -37,7 +37,7 @@ from torchsep.pipeline import exits
 from torchsep.pipeline.clustering import Moving
 from torchsep.pipeline.exits import Part
 from torchsep.pipeline.finishing import Dereverberation, ImageWPE, TurnGate, with_shared_noise
-from torchsep.pipeline.initialisation import Keep
+from torchsep.pipeline.initialisation import Keep, Selection
 from torchsep.pipeline.model import Networks, RoomSeparator, padded_length
 from torchsep.pipeline.stages import FastFCA, SpeechFilter, run_stage
 from torchsep.pipeline.state import State
@@ -62,6 +62,18 @@ def _keep_networks_that_were_not_stored(
     for name in ("palm", "speech", "grouping"):
         if not any(key.startswith(f"{prefix}{name}.") for key in state):
             state.update(getattr(layer, name).state_dict(prefix=f"{prefix}{name}."))
+
+
+def _selection_in(stages: Iterable[nn.Module]) -> Selection | None:
+    return next((stage for stage in stages if isinstance(stage, Selection)), None)
+
+
+def _without_silent_rows(state: State, selection: Selection) -> State:
+    """As far as they are last in every item, and were not asked for."""
+    if state.activity is not None:
+        return state
+    sounding = [row for row, flag in enumerate(state.present.any(0).tolist(), 1) if flag]
+    return state.first_sources(max([1 if selection.counting else selection.n_sources, *sounding]))
 
 
 @with_options
@@ -215,9 +227,6 @@ class Auto(Separator):
             state = model.initialise.guided(state, batch.turns, batch.priors)
         else:
             state = model.initialise(state)
-            # Silent rows change no result. A CPU saves their work, but a GPU would have to wait.
-            if counts and (state.mixture.is_cpu or self.stages is not None):
-                state = state.first_sources(max(1, int(state.present.sum(1).max())))
         return Part(rows, state, stages=model.refinements)
 
     def _dereverberation(self, kind: str) -> list[nn.Module]:
@@ -228,11 +237,16 @@ class Auto(Separator):
         return [ImageWPE() if kind == "panned" else Dereverberation(again)]
 
     def _run_stages(self, part: Part, batch: Batch) -> Separation:
-        state = part.state
+        state, selection = part.state, _selection_in(part.stages)
+        if self.stages is not None and selection and not _selection_in(self.stages):
+            state = _without_silent_rows(selection(state), selection)
         stages = [*(part.stages if self.stages is None else self.own_stages), *part.finishing]
         for done, stage in enumerate(stages, 1):
             if batch.callback is not None:
                 batch.callback(done, len(stages) + 1)
+            # Silent rows change no result. A CPU saves their work, but a GPU would have to wait.
+            if selection and state.mixture.is_cpu:
+                state = _without_silent_rows(state, selection)
             state = run_stage(stage, state)
         if batch.filters is not None:
             result = replace(state, speech=None).result(**part.found)

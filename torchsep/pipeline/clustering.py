@@ -108,8 +108,12 @@ class Clustering:
         priors = _priors(speech, groups.voice) * filled
         if tracked is not None:
             moves = per_item(tracked.moves, start)
-            start = torch.where(moves, tracked.masks, start)
-            priors = priors * torch.where(moves, tracked.masks**_ANCHOR, 1)
+            sources, noises = tracked.masks.tensor_split([-2], 1)
+            spare = start.shape[1] - tracked.masks.shape[1]
+            along = torch.cat([pad(sources, (0, 0, 0, 0, 0, spare)), noises], 1)
+            filled = torch.where(moves, along.amax((2, 3), keepdim=True) > 0, filled)
+            start = torch.where(moves, along, start)
+            priors = priors * torch.where(moves, along**_ANCHOR, 1)
         return self.model.fit(start, n_iter, priors, time_varying=time_varying) * filled
 
     def tracked(self, count: int, speech: Tensor, always: bool) -> Tracked:
@@ -148,11 +152,9 @@ def guided_masks(
         known: The statistics of all classes but the last, from elsewhere in the recording.
     """
     # Given turns outweigh the network where it hears no speech in them at all, as in singing.
-    loud = model.over_floor > _LOUD
-    heard, whole = (
-        allowed.floor() @ x.sum(2, keepdim=True).mT for x in (speech * loud, loud.to(speech))
-    )
-    unheard = (allowed.floor() * (heard <= _UNHEARD * whole)).sum(1, keepdim=True)
+    loud, given = model.over_floor > _LOUD, allowed.floor()
+    heard, whole = (given @ x.sum(2, keepdim=True).mT for x in (speech * loud, loud.to(speech)))
+    unheard = (given * (heard <= _UNHEARD * whole)).sum(1, keepdim=True)
     speech = torch.maximum(speech, unheard.clamp_max(1))
     noise = 1 - speech * allowed.sum(1, keepdim=True).clamp_max(1)
     talkers = allowed * (speech + _TALKER_DOUBT).clamp_max(1)

@@ -29,7 +29,7 @@ from torchsep.methods.result import Separation
 from torchsep.models.cacgmm import directions_of
 from torchsep.pipeline.auto import Auto
 from torchsep.pipeline.clustering import GUIDED_WINDOW_MS
-from torchsep.pipeline.initialisation import BLOCK_SOURCES
+from torchsep.pipeline.initialisation import BLOCK_SOURCES, Selection
 from torchsep.pipeline.inspection import channel_gains, with_options_of
 from torchsep.pipeline.stages import SpeechFilter, Stage
 from torchsep.pipeline.state import State
@@ -61,10 +61,8 @@ class _Doubt(Stage):
 def block_method(method: Auto, device: torch.device) -> Auto:
     """The model as far as the first pass of its speech network, counting the sources."""
     config = replace(method.config, usual_sources=min(method.config.usual_sources, BLOCK_SOURCES))
-    keep, stages = (
-        "all" if method.keep == "all" else "auto",
-        (SpeechFilter(method.speech, 1, classifies=True), _Doubt()),
-    )
+    keep = "all" if method.keep == "all" else "auto"
+    stages = SpeechFilter(method.speech, 1), Selection(config.usual_sources, True, "all"), _Doubt()
     changes = {"n_sources": "auto", "dereverb": False, "ref_mic": 0, "keep": keep}
     return with_options_of(method, device, config=config, stages=stages, **changes)
 

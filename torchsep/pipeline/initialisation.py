@@ -25,6 +25,7 @@ Keep = Annotated[
 BLOCK_SOURCES = 4  # the most that are counted in one block of a conversation
 
 _OTHER_SOUND = 0.2  # what one is worth beside a talker, where a given count leaves a choice
+_LEAST_CANDIDATE = 0.05  # the presence from which a group is worth a pass of the speech network
 
 
 @dataclass(frozen=True)
@@ -78,8 +79,8 @@ class Initialisation(Stage):
     Args:
         speech: Gives the speech mask.
         grouping: Weighs that mask, and groups the classes.
-        n_sources: How many images to give.
-        counting: That number is only the most. Sources that are not present are left silent.
+        n_sources: How many there are. One spare image follows theirs, for `Selection`.
+        counting: That number is only the most, and there is no spare image.
         keep: Which sounds are sources: voices first, voices alone, or any.
         moving: Whether to start from tracks of the talkers, which needs their number.
     """
@@ -100,7 +101,7 @@ class Initialisation(Stage):
         clustering = Clustering(state, state.config.wpe_iter)
         count = self.n_sources + state.config.spare_classes
         candidates = Candidates.of(clustering, count, speech, weight)
-        groups = self.groups(candidates, state.config.least_presence, spoken)
+        groups = self.groups(candidates, spoken)
         if self.counting or self.n_sources == 1 or not self.moving:
             return candidates.sources(state, groups)
         tracked = clustering.tracked(self.n_sources, candidates.prior, self.moving is True)
@@ -113,27 +114,21 @@ class Initialisation(Stage):
         mask = self.speech.mixture_mask(z, spacing).mT.contiguous()
         return mask, features.of_recording(power(z).mean(1, keepdim=True).mT, mask, spacing)
 
-    def groups(
-        self, candidates: Candidates, least_presence: float, spoken: Tensor | None = None
-    ) -> Groups:
-        """The sources among the candidates, the strongest first, and those that are absent last.
+    def groups(self, candidates: Candidates, spoken: Tensor | None = None) -> Groups:
+        """The possible sources among the candidates, the surest first. Improbable ones are empty.
 
-        The surest one is present with at least the (batch,) probability that anybody has `spoken`.
+        The first is present with at least the (batch,) probability that anybody has `spoken`.
         """
-        scores = self.grouping(*candidates.features)
-        # Other sounds give way to voices, as far as there are any.
-        voices = scores.talker.sigmoid().sum(1, keepdim=True).clamp_max(1) * (self.keep != "all")
-        other = 1 - voices * (1 if self.counting else 1 - _OTHER_SOUND)
-        other = other * (self.keep != "speech" or not self.counting)
-        members, presence, voice = select(scores, self.n_sources, other, self.counting)
+        scores, count = self.grouping(*candidates.features), self.n_sources + (not self.counting)
+        count = min(count, candidates.masks.shape[1] - 1)
+        other = _worth_of_other_sounds(scores.talker.sigmoid(), self.keep, self.counting)
+        members, presence, voice = select(scores, count, other, self.counting)
         if spoken is not None:
-            presence = torch.maximum(presence, pad(spoken.unsqueeze(1), (0, self.n_sources - 1)))
+            presence = torch.maximum(presence, pad(spoken.unsqueeze(1), (0, count - 1)))
         presence = presence * candidates.clustering.state.mixture.flatten(1).any(1, keepdim=True)
-        if self.counting:
-            members = members * (presence > least_presence).unsqueeze(-1)
-        energies = (candidates.masks * candidates.clustering.model.powers).sum((2, 3))
-        strength = (members * energies.unsqueeze(1)).sum(-1)
-        order = strength.argsort(dim=1, descending=True, stable=True)
+        stated = torch.arange(count, device=voice.device) < self.n_sources * (not self.counting)
+        members = members * (stated | (presence > _LEAST_CANDIDATE)).unsqueeze(-1)
+        order = (~members.any(-1)).to(voice).argsort(dim=1, stable=True)
         members = members.take_along_dim(order.unsqueeze(-1), 1)
         return Groups(members, presence.gather(1, order), voice.gather(1, order))
 
@@ -156,6 +151,47 @@ class Initialisation(Stage):
         images = masked(state.mixture, frame, masks[:, :count] * presence[..., None, None])
         state = replace(state, images=images, activity=turns, presence=presence)
         return replace(state, speech=self.voice_probability(state))
+
+
+@dataclass(eq=False)
+class Selection(Stage):
+    """Keeps the most probable sources, the strongest first. The others become noise.
+
+    Args:
+        n_sources: How many to keep.
+        counting: That number is only the most. Sources that are not present are left silent.
+        keep: Which sounds are sources: voices first, voices alone, or any.
+    """
+
+    n_sources: int
+    counting: bool = False
+    keep: Keep = "auto"
+
+    def forward(self, state: State) -> State:
+        if state.activity is not None or state.speech is None or state.presence is None:
+            return state
+        presence = state.presence * state.present
+        talker = presence * state.speech
+        other = _worth_of_other_sounds(talker, self.keep, self.counting)
+        merit = talker + other * (presence - talker)
+        if self.counting:
+            kept = merit > state.config.least_presence
+        else:
+            ranks = merit.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
+            kept = ranks < self.n_sources
+        images = state.images * kept[..., None, None]
+        strength = torch.where(kept, images.detach().square().sum((2, 3)), -1)
+        filtered = None if state.filtered is None else images
+        state = replace(state, images=images, filtered=filtered, presence=presence * kept)
+        state = state.reordered(strength.argsort(dim=1, descending=True, stable=True))
+        return state.first_sources(self.n_sources)
+
+
+def _worth_of_other_sounds(talkers: Tensor, keep: Keep, counting: bool) -> Tensor:
+    """(batch, 1), from (batch, source) probabilities. They give way to voices, if there are any."""
+    voices = talkers.sum(1, keepdim=True).clamp_max(1) * (keep != "all")
+    worth = 1 - voices * (1 if counting else 1 - _OTHER_SOUND)
+    return worth * (keep != "speech" or not counting)
 
 
 def enhanced(state: State, speech: Tensor, weight: Tensor) -> State:

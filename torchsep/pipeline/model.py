@@ -22,7 +22,7 @@ from torchsep.models.speech import SpeechNetwork
 from torchsep.operators import fast_length
 from torchsep.options import about, option
 from torchsep.pipeline.clustering import Moving
-from torchsep.pipeline.initialisation import Initialisation, Keep
+from torchsep.pipeline.initialisation import Initialisation, Keep, Selection
 from torchsep.pipeline.stages import FastFCA, LearnedPALM, SpeechFilter, run_stage
 from torchsep.pipeline.state import State
 
@@ -123,7 +123,8 @@ class RoomSeparator(nn.Module):
         self.initialise = Initialisation(speech, grouping, count, counting, keep, moving)
         self.stages = nn.ModuleList(
             [
-                SpeechFilter(speech, 1, counting or keep == "speech", counting and keep != "all"),
+                SpeechFilter(speech, 1),
+                Selection(count, counting, keep),
                 LearnedPALM(palm, 3),
                 FastFCA(128, 3, channels, after_palm=True),
                 SpeechFilter(speech, 2),
@@ -146,7 +147,8 @@ class RoomSeparator(nn.Module):
             state = self.initialise(state)
             for stage in self.refinements:
                 state = run_stage(stage, state)
-        return fit_length(state.images.select(2, 0), mixture.shape[-1]) * (inside * level)
+        sources = state.images[:, : self.initialise.n_sources, 0]
+        return fit_length(sources, mixture.shape[-1]) * (inside * level)
 
     @property
     def refinements(self) -> Sequence[nn.Module]:

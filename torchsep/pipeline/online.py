@@ -36,7 +36,6 @@ _REFIT_STEPS, _FIRST_STEPS = 4, 8  # at first every step refits
 _REMEMBERED_FRAMES = 60  # of each talker's speech
 _RIDGE = 1e-4
 _NOISE_PRIOR = 0.2
-_LEAST_PRESENCE = 0.05  # the grouping network is seldom sure of a talker from so few seconds
 _SAME_TALKER = 0.5  # the likeness of their TDOAs from one refit to the next
 _SPEAKING = 0.22  # of a frame's bins
 _TALKER, _CLEAR_VOICE = 0.28, 0.45  # of the bins, at times
@@ -157,7 +156,7 @@ class Online:
         """The speech network's estimate for each of (batch, source, time)."""
         frame = gabor_frame(tracks, self.rate, WINDOW_MS)
         own, spacing = frame(tracks).split(1, 1), self.rate / frame.size
-        return frame.adjoint(torch.cat([*self.network(own, own, frame(mixture), spacing, 1)], 1))
+        return frame.adjoint(torch.cat([*self.network(own, own, frame(mixture), spacing, 1)[0]], 1))
 
     def _enhanced(self, mixture: Tensor) -> Tensor:
         """The speech in one microphone's (batch, 1, time)."""
@@ -216,7 +215,7 @@ class Online:
         """A quick fit: masks of the talkers and then of noise, and (batch, talker, mic) TDOAs."""
         weight = speech.new_ones(len(speech))
         found = Candidates.of(clustering, self.n_sources + 2, speech, weight, n_iter=3, effort=0.4)
-        groups = self.initialise.groups(found, _LEAST_PRESENCE)
+        groups = self.initialise.groups(found)
         masks = clustering.merged(found.masks, groups, speech, 2, time_varying=False)
         talkers, noises = masks.tensor_split([-2], 1)
         delays = found.delays.take_along_dim(groups.members[..., :-1].argmax(-1, keepdim=True), 1)

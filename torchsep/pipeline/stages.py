@@ -24,12 +24,12 @@ from torchsep.pipeline.dereverberation import wpe
 from torchsep.pipeline.state import State
 from torchsep.solvers import unroll
 
+LEAST_DOUBT = 0.01  # no prior probability is nearer than this to 0 or 1
 RIR_SECONDS = 0.33  # of the responses that learned PALM estimates blind
 
 _TOP_HZ = HIGH_BANDS[0][0]
 _DRY_MICS, _REGRESSORS = 3, 18  # a larger WPE costs as much as the rounds, and gains nothing
 _WHILE_MOVING = 0.3
-_HALF_A_VOICE = 0.3  # the share of its energy that the speech network leaves of a doubtful source
 _PALM_ERROR = 4e-3  # of an image's energy: what learned PALM makes of a perfect start
 
 
@@ -98,41 +98,42 @@ class SpeechFilter(Stage):
 
     Args:
         network: Shared by all passes.
-        index: Of this pass, from 1. Each has a few weights of its own.
-        classifies: Take a source of which the network keeps little for no voice.
-        voices_only: Such a source then becomes noise, unless none is a voice.
+        index: Of this pass, from 1. Each has a few weights of its own. The first also revises how
+            probably each source is present, and is a voice.
     """
 
     network: SpeechNetwork
     index: int
-    classifies: bool = False
-    voices_only: bool = False
 
     def forward(self, state: State) -> State:
+        voices, evidence = self.estimate(state)
+        if self.index == 1 and state.activity is None:
+            state = revised(state, evidence)
+        gate = state.present * _voices(state)
+        images = torch.lerp(state.images, voices, gate[..., None, None])
+        return replace(state, images=images, filtered=images)
+
+    def estimate(self, state: State) -> tuple[Tensor, Tensor]:
+        """The images if all sources are voices, and the network's (batch, source, 2) evidence."""
         frame = gabor_frame(state.mixture, state.sample_rate, speech.WINDOW_MS)
         tracks = previous = [frame(x) for x in state.images.unbind(1)]
         if state.filtered is not None and state.filtered is not state.images:
             previous = [frame(x) for x in state.filtered.unbind(1)]
         given = frame(state.mixture), state.sample_rate / frame.size, self.index
-        voices = torch.stack([frame.adjoint(z) for z in self.network(tracks, previous, *given)], 1)
-        gate = state.present * _voices(state)
+        talkers, evidence = self.network(tracks, previous, *given)
+        voices = torch.stack([frame.adjoint(z) for z in talkers], 1)
         error = self.network.expected_error(self.index).to(voices)
-        change = _beyond_error(voices - state.images, state.images, error)
-        images = torch.addcmul(state.images, change, gate[..., None, None])
-        new = replace(state, images=images, filtered=images)
-        return self._classified(state, new) if self.classifies and state.activity is None else new
+        return state.images + _beyond_error(voices - state.images, state.images, error), evidence
 
-    def _classified(self, old: State, new: State) -> State:
-        assert new.speech is not None
-        before, after = (x.images.detach().square().sum((2, 3)) + 1e-12 for x in (old, new))
-        speech = new.speech / (1 + (_HALF_A_VOICE * before / after) ** 4)
-        if not self.voices_only:
-            return replace(new, speech=speech)
-        voice = (speech > 0.5) & new.present
-        kept = new.present & (voice | ~voice.any(1, keepdim=True))
-        images = new.images * kept[..., None, None]
-        order = (~kept).to(speech).argsort(dim=1, stable=True)  # silent rows stay last
-        return replace(new, images=images, filtered=images, speech=speech).reordered(order)
+
+def revised(state: State, evidence: Tensor) -> State:
+    """Bayes' rule for `speech` and `presence`. The network knows nothing of other sounds."""
+    if state.speech is None or state.presence is None:
+        return state
+    of_voice, of_presence = evidence.unbind(-1)
+    voice = (state.speech.logit(LEAST_DOUBT) + of_voice).sigmoid()
+    presence = (state.presence.logit(LEAST_DOUBT) + voice * of_presence).sigmoid()
+    return replace(state, speech=voice, presence=presence * state.present)
 
 
 def _unless_moving(state: State, change: Tensor) -> State:

@@ -94,7 +94,7 @@ class State:
 
     def first_sources(self, count: int) -> "State":
         """The state of only that many sources."""
-        return self._with_sources(lambda x: x[:, :count])
+        return self if count >= self.images.shape[1] else self._with_sources(lambda x: x[:, :count])
 
     def reordered(self, order: Tensor) -> "State":
         """The state with its sources in that (batch, source) order."""
@@ -105,6 +105,8 @@ class State:
     def _with_sources(self, change: Callable[[Tensor], Tensor]) -> "State":
         names = "images", "sources", "activity", "speech", "ref_mics", "presence", "filtered"
         own: dict[str, Any] = {k: change(x) for k in names if (x := getattr(self, k)) is not None}
+        if self.filtered is self.images:  # the speech network then has less to compute
+            own["filtered"] = own["images"]
         return replace(self, **own)
 
     def after(self, name: str) -> "State":

@@ -85,7 +85,7 @@ class SimulatedRoom:
     def talkers(self, count: int, seconds: float, rng: Generator) -> list[np.ndarray]:
         """(waypoint, mic, tap) responses for each of some people, who may sway or walk."""
         sway = rng.choice((0, 0, 0.005, 0.01, 0.02))
-        walkers = rng.choice((0, 0.5, 1), p=(0.72, 0.08, 0.2))
+        walkers = rng.choice((0, 0.5, 1), p=(0.72, 0.12, 0.16))
         paths = []
         for seat in self._seats(count, rng):
             if rng.random() < walkers:

@@ -1,19 +1,23 @@
 """Replay buffers. Examples cost far more to make than to learn from, so each is used many times."""
 
 from collections import defaultdict, deque
+from functools import partial
 
 import numpy as np
 import torch
+from numpy.random import Generator
 from torch import Tensor
 from torch.fft import irfft, rfft
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 
 from torchsep.operators import fast_length
 
 GROUPING_BATCH = 64  # scenes
 
 _MOST_KEPT = 20000  # scenes, for the grouping network
-_RECENT_INPUTS, _MICS = 200, 2  # of each pass of the speech network
+_RECENT_INPUTS, _MICS = 600, 2  # of each pass of the speech network
+_REMIXED = 0.45  # their share of the replays
+_LENGTH = 64000  # samples of every replay
 _SPEED_RANGE, _COLOUR_DB = 0.1, 2.5
 
 
@@ -60,22 +64,57 @@ class PassReplay:
     """Recent inputs of each pass of the speech network. They are too large for a checkpoint."""
 
     def __init__(self) -> None:
-        self._inputs: dict[int, deque[Tensor]] = defaultdict(lambda: deque(maxlen=_RECENT_INPUTS))
+        recent = partial(deque, maxlen=_RECENT_INPUTS)
+        self._inputs: dict[int, deque[tuple[Tensor, Tensor]]] = defaultdict(recent)
+        self._voices: deque[Tensor] = recent()
+        self._noises: deque[Tensor] = recent()
 
-    def add(self, index: int, signals: Tensor, rng: np.random.Generator) -> None:
-        """Keep two microphones of the (signal, mic, time) input and target of that pass."""
-        mics = torch.from_numpy(rng.permutation(signals.shape[1])[:_MICS])
-        self._inputs[index].append(signals.detach().cpu().index_select(1, mics).half())
+    def add(self, index: int, signals: Tensor, labels: Tensor, rng: Generator) -> None:
+        """Keep the (signal, mic, time) input and target of that pass, with their labels."""
+        self._inputs[index].append((_stored(signals, rng), labels.cpu()))
 
-    def sample(self, rng: np.random.Generator) -> tuple[int, Tensor]:
-        """A pass and its signals, at another speed and through a random equaliser.
+    def add_mixture(self, voices: Tensor, noise: Tensor, rng: Generator) -> None:
+        """Keep the two (mic, time) parts of a mixture, each at unit power."""
+        for kept, part in ((self._voices, voices), (self._noises, noise)):
+            if part.any():
+                kept.append(_stored(part / part.std(), rng).expand(_MICS, -1))
 
-        The mixture's pass is drawn twice as often, since it costs less and all else rests on it.
-        """
-        index = int(rng.choice([0, *sorted(self._inputs)]))
-        signals = self._inputs[index][rng.integers(len(self._inputs[index]))].float()
-        length = fast_length(int(signals.shape[-1] * (1 + rng.uniform(-1, 1) * _SPEED_RANGE)))
-        spectra = rfft(signals)
-        decibels = torch.from_numpy(rng.normal(0, _COLOUR_DB, (1, 1, 12))).float()
-        gains = 10 ** (interpolate(decibels, spectra.shape[-1], mode="linear") / 20)
-        return index, irfft(spectra * gains, length)
+    def sample(self, rng: Generator) -> tuple[int, Tensor, Tensor] | None:
+        """A pass with its signals and labels, or nothing where it is the turn of `remixed`."""
+        if self._voices and self._noises and rng.random() < _REMIXED:
+            return None
+        index = int(rng.choice([1, 1, *sorted(self._inputs)]))
+        signals, labels = self._inputs[index][rng.integers(len(self._inputs[index]))]
+        return index, _varied(signals, signals[1 : 1 + labels.shape[1]], _SPEED_RANGE, rng), labels
+
+    def remixed(self, rng: Generator) -> tuple[Tensor, Tensor]:
+        """The (mic, time) voices of one scene, and the noise of another at a random level."""
+        voices, noise = (kept[rng.integers(len(kept))] for kept in (self._voices, self._noises))
+        voices = _varied(voices, voices[None], _SPEED_RANGE, rng)
+        noise = _varied(noise.repeat(1, 3), noise[None], 3 * _SPEED_RANGE, rng)
+        snr_db = rng.uniform(-6, 14) if rng.random() < 0.85 else rng.uniform(14, 40)
+        noise = noise * 10 ** (-snr_db / 20)
+        level = (voices + noise).std() + 1e-6
+        return voices / level, noise / level
+
+
+def _stored(signals: Tensor, rng: Generator) -> Tensor:
+    mics = torch.from_numpy(rng.permutation(signals.shape[-2])[:_MICS])
+    return signals.detach().cpu().index_select(-2, mics).half()
+
+
+def _varied(signals: Tensor, talkers: Tensor, speed_range: float, rng: Generator) -> Tensor:
+    """An excerpt at another speed, and through a random equaliser.
+
+    Of a few excerpts, it is the one that holds the most of its faintest (talker, mic, time) signal.
+    """
+    size = fast_length(int(_LENGTH * np.exp(rng.uniform(-1, 1) * speed_range)))
+    sums = pad(talkers[:, 0].float().square() + 1e-12, (1, size)).cumsum(1)
+    starts = torch.from_numpy(rng.integers(max(1, talkers.shape[-1] - size), size=3))
+    start = int(
+        starts[((sums[:, starts + size] - sums[:, starts]) / sums[:, -1:]).amin(0).argmax()]
+    )
+    spectra = rfft(signals[..., start : start + size].float(), size)
+    decibels = torch.from_numpy(rng.normal(0, _COLOUR_DB, (1, 1, 12))).float()
+    gains = 10 ** (interpolate(decibels, spectra.shape[-1], mode="linear")[0, 0] / 20)
+    return irfft(spectra * gains, _LENGTH)

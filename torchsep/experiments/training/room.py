@@ -2,9 +2,10 @@
 
 The speech network learns through the spatial stages, on the SDR of every pass. The choice of
 sources has no useful gradient, so the grouping network learns from labels, which the true images
-give. The stages then start from those labels too (teacher forcing).
+give. The stages start from its own choice, so that they learn to correct its mistakes.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,9 +20,15 @@ from torchsep.experiments.training.replay import GROUPING_BATCH, GroupingReplay,
 from torchsep.experiments.training.scenes import RATE, Scene
 from torchsep.models.grouping import Groups
 from torchsep.pipeline.clustering import WINDOW_MS, Clustering
-from torchsep.pipeline.initialisation import BLOCK_SOURCES, Candidates, Initialisation, enhanced
+from torchsep.pipeline.initialisation import (
+    BLOCK_SOURCES,
+    Candidates,
+    Initialisation,
+    Selection,
+    enhanced,
+)
 from torchsep.pipeline.model import Networks, RoomSeparator
-from torchsep.pipeline.stages import LearnedPALM, SpeechFilter
+from torchsep.pipeline.stages import LEAST_DOUBT, LearnedPALM, SpeechFilter
 from torchsep.pipeline.state import State
 
 _PASS_WEIGHTS = 0.3, 0.3, 0.4, 1.0  # of the mixture's mask, and of each later pass
@@ -31,6 +38,9 @@ _COMPRESSED = 0.3  # the weight of the SDR of compressed spectra, which is neare
 _LEAST_OVERLAP = 0.04  # between a class and the source that it represents
 _COUNTED, _UNWEIGHTED = 0.4, 0.06  # shares of scenes with the classes of counting; with no prior
 _FEATURE_NOISE = 0.3  # keeps the network from learning its examples by heart
+_SILENT = 0.12  # the weight of an image that should be silent, which is easy
+_EVIDENCE = 1.5  # the weight of its cross entropy, beside decibels
+_COMPILED_SOURCES = 4
 _REPLAY_WEIGHT = 0.35  # of each replayed pass
 
 
@@ -46,17 +56,29 @@ class RoomScorer(nn.Module):
     def __init__(self, networks: Networks, groups: bool = True, replays: int = 0) -> None:
         super().__init__()
         self.networks, self.replays = networks, replays
+        self._compiled: Callable[..., tuple[Tensor, Tensor]] | None = None
         self.replay, self.passes = GroupingReplay(), PassReplay()
         networks.palm.requires_grad_(False)
         networks.grouping.requires_grad_(groups)
 
-    def forward(self, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
-        losses, sdrs = zip(*map(self._of_scene, scenes), strict=True)
-        loss, rng = torch.stack(losses).mean(), np.random.default_rng([scenes[0].seed, 1])
+    def forward(self, scenes: list[Scene], rehearsal: int = 0) -> tuple[Tensor, Tensor]:
+        """Each later `rehearsal` of the same scenes has only replays, and so no SDR."""
+        rng = np.random.default_rng([scenes[0].seed, 1 + rehearsal])
+        loss = sdr = self.networks.speech.head.new_zeros(())
+        if not rehearsal:
+            losses, sdrs = zip(*map(self._of_scene, scenes), strict=True)
+            loss, sdr = torch.stack(losses).mean(), torch.stack(sdrs).nanmean()
         if torch.is_grad_enabled():
-            loss = loss + self.grouping_loss(rng)
-            loss = loss + _REPLAY_WEIGHT * sum(self._replayed(rng) for _ in range(self.replays))
-        return loss, torch.stack(sdrs).nanmean()
+            loss = loss if rehearsal else loss + self.grouping_loss(rng)
+            with self.networks.speech.running(self._compiled):
+                loss = loss + _REPLAY_WEIGHT * sum(self._replayed(rng) for _ in range(self.replays))
+        return loss, sdr
+
+    def compile_replays(self) -> None:
+        """Compile the speech network for them. They have one length, and mostly few sources."""
+        eager = self.networks.speech.of_bands
+        compiled = torch.compile(eager, dynamic=False)
+        self._compiled = lambda *x: (compiled if x[0].shape[1] <= _COMPILED_SOURCES else eager)(*x)
 
     def grouping_loss(self, rng: np.random.Generator) -> Tensor:
         """The cross entropy of a sample of the examples so far."""
@@ -95,73 +117,101 @@ class RoomScorer(nn.Module):
         spoken = like.new_full((1,), float(scene.spoken))
         self._keep("recordings", features=recording, spoken=spoken)
         wanted = truth.sum(1, keepdim=True) * spoken
-        self._keep_pass(0, state, wanted, rng)
+        if self._remembers:
+            self.passes.add_mixture(wanted[0, 0], mixture[0, : truth.shape[2]] - wanted[0, 0], rng)
         loss = _PASS_WEIGHTS[0] * _mask_loss(state, speech, wanted)
         if mixture.shape[1] == 1:
-            state = enhanced(state, speech, spoken)
+            state = enhanced(state, speech, spoken if scene.spoken else spoken + 0.5)
         else:
-            state = self._teacher_forced(state, scene, speech.detach(), rng)
-        if not scene.spoken:
-            return loss, nothing
-        for stage in model.refinements if scene.refined else model.refinements[:1]:
-            # The gradients of learned PALM would double the time, so they pass straight through.
-            with torch.set_grad_enabled(torch.is_grad_enabled() and type(stage) is not LearnedPALM):
-                new = stage(state)
-            if isinstance(stage, LearnedPALM):
-                new = replace(new, images=state.images + (new.images - state.images).detach())
+            candidates, state = self._start(state, scene, speech.detach(), rng)
+            self._label(candidates, mixture, truth, scene.noises[None].to(like), scene.spoken)
+        truth, labels = _matched(state, truth * spoken)
+        talkers = truth.flatten(2).any(-1)[0].nonzero().squeeze(1)
+        refined = scene.refined and len(talkers) > 0
+        for stage in model.refinements if refined else model.refinements[:1]:
             if isinstance(stage, SpeechFilter):
-                self._keep_pass(stage.index, state, truth, rng)
-                loss = loss + _PASS_WEIGHTS[stage.index] * _loss(new.images, truth, mixture)
-            state = new
+                self._keep_pass(stage.index, state, truth, labels, rng)
+                images, own = _pass_loss(stage, state, truth, labels)
+                loss = loss + _PASS_WEIGHTS[stage.index] * own
+                state = replace(state, images=images, filtered=images)
+            elif isinstance(stage, Selection):  # the true images select
+                images, truth, labels = (x[:, talkers] for x in (state.images, truth, labels))
+                state = replace(state, images=images, filtered=images, speech=None, presence=None)
+            elif isinstance(stage, LearnedPALM):
+                with torch.no_grad():  # its gradients would double the time, so they pass through
+                    change = stage(state).images - state.images
+                state = replace(state, images=state.images + change)
+            else:
+                state = stage(state)
         sdr = _sdr(state.images.detach()[:, :, :1], truth[:, :, :1], mixture).mean()
-        return loss, sdr if scene.refined else nothing
+        return loss, sdr if refined else nothing
 
-    def _teacher_forced(
+    @torch.no_grad()
+    def _start(
         self, state: State, scene: Scene, speech: Tensor, rng: np.random.Generator
-    ) -> State:
-        """The first images, with the classes grouped as the true images say."""
-        truth, noises = (x[None].to(speech) for x in scene[1:3])
+    ) -> tuple[Candidates, State]:
+        """As `Initialisation`, with a known number of sources or with counting."""
         unusual = rng.random() < (_UNWEIGHTED if scene.spoken else 0.3)
         limit = rng.choice((BLOCK_SOURCES, state.config.usual_sources)) * (rng.random() < _COUNTED)
-        count = max(1, truth.shape[1], int(limit))
+        count = max(1, len(scene.sources), int(limit))
         weight = speech.new_full((1,), float(scene.spoken != unusual))
         clustering = Clustering(state, state.config.wpe_iter)
         candidates = Candidates.of(clustering, count + state.config.spare_classes, speech, weight)
-        mixture = state.mixture[:, : truth.shape[2]]
-        groups = self._labelled(candidates, mixture, truth, noises, scene.spoken)
-        return candidates.sources(state, groups) if scene.spoken else state
+        initialise = Initialisation(
+            self.networks.speech, self.networks.grouping, count, bool(limit)
+        )
+        groups, tracked = initialise.groups(candidates), None
+        if scene.moving and count > 1 and not limit:
+            tracked = clustering.tracked(count, candidates.prior, rng.random() < 0.5)
+        filled = max(1, int(groups.members.any(-1).sum()))
+        groups = Groups(*(x[:, :filled] for x in groups))
+        state = candidates.sources(state, groups, tracked)
+        return candidates, state.first_sources(max(1, int(state.present.sum())))
 
-    def _keep_pass(self, index: int, state: State, truth: Tensor, rng: np.random.Generator) -> None:
-        if self.replays and torch.is_grad_enabled():
-            previous = state.images if state.filtered is None else state.filtered
-            parts = state.mixture.unsqueeze(1), state.images, previous, truth
-            self.passes.add(index, torch.cat([x[0, :, : truth.shape[2]] for x in parts]), rng)
+    @property
+    def _remembers(self) -> bool:
+        return self.replays > 0 and torch.is_grad_enabled()
+
+    def _keep_pass(
+        self, index: int, state: State, truth: Tensor, labels: Tensor, rng: np.random.Generator
+    ) -> None:
+        if self._remembers:
+            previous = [] if index == 1 or state.filtered is None else [state.filtered]
+            parts = state.mixture.unsqueeze(1), truth, state.images, *previous
+            self.passes.add(
+                index, torch.cat([x[0, :, : truth.shape[2]] for x in parts]), labels, rng
+            )
 
     def _replayed(self, rng: np.random.Generator) -> Tensor:
-        """The loss of one pass of an earlier scene."""
-        (index, signals), speech = self.passes.sample(rng), self.networks.speech
+        """The loss of one pass of an earlier scene, or of a new mixture of their parts."""
+        speech = self.networks.speech
+        if (sample := self.passes.sample(rng)) is None:
+            voices, noise = (x[None].to(speech.head) for x in self.passes.remixed(rng))
+            state = State.of(voices + noise, RATE)
+            frame = state.frame(WINDOW_MS)
+            mask = speech.mixture_mask(frame(state.mixture), RATE / frame.size).mT
+            return _mask_loss(state, mask, voices.unsqueeze(1))
+        index, signals, labels = sample
         mixture, rest = signals[None].to(speech.head).tensor_split([1], 1)
-        images, previous, truth = rest.chunk(3, 1)
-        state = State(mixture.squeeze(1), images, RATE, filtered=previous)
-        if index:
-            return _loss(SpeechFilter(speech, index)(state).images, truth, state.mixture)
-        mask = Initialisation(speech, self.networks.grouping, 1).speech_mask(state)[0]
-        return _mask_loss(state, mask, truth)
+        truth, images, *previous = rest.split(labels.shape[1], 1)
+        state = State(mixture.squeeze(1), images, RATE, filtered=previous[0] if previous else None)
+        return _pass_loss(SpeechFilter(speech, index), state, truth, labels.to(truth))[1]
 
     def _keep(self, kind: str, **tensors: Tensor) -> None:
         if torch.is_grad_enabled() and self.networks.grouping.heads.requires_grad:
             self.replay.add(kind, **tensors)
 
-    def _labelled(
+    def _label(
         self, candidates: Candidates, mixture: Tensor, truth: Tensor, noises: Tensor, spoken: bool
-    ) -> Groups:
-        """The true groups of one scene's classes, which are also kept as an example."""
+    ) -> None:
+        """Keep the true groups of one scene's classes as an example."""
         located, count = torch.cat([truth, noises], 1), truth.shape[1]
-        parts = torch.cat([located, (mixture - located.sum(1)).unsqueeze(1)], 1)[0, :, 0]
-        powers = power(candidates.clustering.stft.frame(parts)).mT.flatten(1) + 1e-12
-        shares = powers / powers.sum(0) * powers.sum(0).pow(0.6)
-        held = (candidates.masks[0].flatten(1) @ shares.T).cpu()  # (class, part)
-        overlap = held / (held.sum(1, keepdim=True) + held.sum(0) - held)
+        parts = torch.cat(
+            [located, (mixture[:, : truth.shape[2]] - located.sum(1)).unsqueeze(1)], 1
+        )[0, :, 0]
+        held, overlap = _overlaps(
+            candidates.masks[0], power(candidates.clustering.stft.frame(parts)).mT
+        )
         # The sources choose their classes first, and never the diffuse one.
         merits = overlap[:-1, :-1].sqrt() * torch.where(
             torch.arange(len(parts) - 1) < count, 1, 0.1
@@ -186,8 +236,51 @@ class RoomScorer(nn.Module):
             labels=labels[None],
             affinity=affinity[None],
         )
-        ones = mixture.new_ones(1, count)
-        return Groups(belongs.T[None, :count].to(mixture), ones, ones)
+
+
+def _overlaps(masks: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
+    """(class, part), on the host: what each mask holds of each part, and their Jaccard index."""
+    powers = powers.flatten(1) + 1e-12
+    held = (masks.flatten(1) @ (powers * powers.sum(0).pow(-0.4)).T).cpu()
+    return held, held / (held.sum(1, keepdim=True) + held.sum(0) - held + 1e-20)
+
+
+@torch.no_grad()
+def _matched(state: State, talkers: Tensor) -> tuple[Tensor, Tensor]:
+    """The talker of each image, or silence, and its (1, source, 4) labels.
+
+    These are the probabilities so far that it is a voice and that it is present, and then the truth
+    of those two.
+    """
+    assert state.speech is not None
+    assert state.presence is not None
+    frame, mixture = state.frame(WINDOW_MS), state.mixture[0, :1]
+    parts = torch.cat([talkers[0, :, 0], mixture - talkers[0, :, 0].sum(0)])
+    masks = power(frame(state.images[0, :, 0])) / (power(frame(mixture)) + 1e-12)
+    held, overlap = _overlaps(masks.sqrt().clamp_max(1), power(frame(parts)))
+    rows, columns = map(torch.as_tensor, linear_sum_assignment(overlap[:, :-1].sqrt(), True))
+    truth = talkers.new_zeros(1, len(masks), *talkers.shape[2:])
+    truth[:, rows] = talkers[:, columns]
+    found = torch.zeros(len(masks))
+    found[rows] = (overlap[rows, columns] > _LEAST_OVERLAP / 2).float()
+    voice = (held[:, :-1].sum(1) > held[:, -1]).float().maximum(found)
+    labels = state.speech[0], state.presence[0], voice.to(truth), found.to(truth)
+    return truth, torch.stack(labels, -1).unsqueeze(0)
+
+
+def _pass_loss(
+    stage: SpeechFilter, state: State, truth: Tensor, labels: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The images after that pass, and their loss. The first pass has that of its evidence too."""
+    images, evidence = stage.estimate(state)
+    loss = _loss(images, truth, state.mixture)
+    if stage.index > 1:
+        return images, loss
+    priors, facts = labels.chunk(2, -1)
+    # Whether another sound is present is not this network's to say.
+    weights = torch.stack([torch.ones_like(facts[..., 0]), facts[..., 0]], -1)
+    logits = priors.logit(LEAST_DOUBT) + evidence
+    return images, loss + _EVIDENCE * cross_entropy(logits, facts, weights, reduction="sum")
 
 
 def _sdr(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
@@ -199,9 +292,9 @@ def _sdr(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
 
 
 def _mask_loss(state: State, speech: Tensor, wanted: Tensor) -> Tensor:
-    """Of the mixture's speech mask. Silence is easy, so a scene without speech counts for less."""
+    """Of the mixture's speech mask."""
     voices = masked(state.mixture[:, :1], state.frame(WINDOW_MS), speech)
-    return _loss(voices, wanted[:, :, :1], state.mixture) * torch.where(wanted.any(), 1, 0.3)
+    return _loss(voices, wanted[:, :, :1], state.mixture)
 
 
 def _loss(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
@@ -213,5 +306,7 @@ def _loss(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
     spectra = (frame(x.narrow(-2, 0, 1)) for x in (estimate, truth, mixture))
     compressed = _sdr(*(z * (power(z) + 1e-3).pow(-0.25) for z in spectra))
     sdr = _sdr(estimate, truth, mixture)
-    weights = (sdr.detach() / -_WORST_DB).softmax(1)
+    heard = truth.flatten(2).any(-1)
+    weights = (sdr.detach() / -_WORST_DB).exp() * heard
+    weights = torch.where(heard, weights / (weights.sum(1, keepdim=True) + 1e-9), _SILENT)
     return -(weights * (sdr + _COMPRESSED * compressed)).sum(1).mean()

@@ -6,13 +6,22 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.random import Generator
+from scipy.fft import irfft, rfft
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import istft, stft
 from torch import Tensor
 
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.instruments import INSTRUMENTS, play
-from torchsep.experiments.noises import bursts, buzz, coloured, music, synthesised_noise
+from torchsep.experiments.noises import (
+    bursts,
+    buzz,
+    coloured,
+    cries,
+    disguised,
+    music,
+    synthesised_noise,
+)
 from torchsep.experiments.rooms import rumble
 from torchsep.experiments.training.acoustics import (
     MeasuredRoom,
@@ -42,6 +51,7 @@ class Scene(NamedTuple):
         spoken: Whether the sources are talkers.
         refined: Whether it is to train the stages too, and not only the grouping.
         seed: For anything else that is drawn for it.
+        moving: Whether some talker may walk.
     """
 
     mixture: Tensor
@@ -50,6 +60,7 @@ class Scene(NamedTuple):
     spoken: bool
     refined: bool
     seed: int
+    moving: bool = False
 
 
 class Scenes:
@@ -87,7 +98,7 @@ class Scenes:
         if not spoken and rng.random() < 0.15:
             sources = sources[:0]
         level, clean = sources.sum(0).std() or 1, rng.random() < (0.15 if spoken else 0.6)
-        n_noises = 0 if clean or not spoken else rng.choice(3, p=(0.25, 0.42, 0.33))
+        n_noises = 0 if clean or not spoken else rng.choice(3, p=(0.2, 0.42, 0.38))
         noises = np.zeros((n_noises, *sources.shape[1:]), np.float32)
         for noise in noises:
             noise += self._localised(room, len(noise), whole, rng)
@@ -102,12 +113,20 @@ class Scenes:
             parts = (
                 parts[:, :1] * np.where(np.arange(n_mics) > 0, rng.choice((1, 1, 0)), 1)[:, None]
             )
-        parts = _band_limited(parts * 10 ** rng.normal(0, 0.05, (parts.shape[1], 1)), rng)
+        elif n_mics > 2 and rng.random() < 0.04:  # a surround mix, with a source in one channel
+            parts[0, 1:] *= 10 ** -rng.uniform(1, 4)
+            parts[1:, 0] *= 10 ** -rng.uniform(0, 3)
+        gains = 10 ** rng.normal(0, 0.05, (parts.shape[1], 1))
+        parts = _band_limited(np.multiply(parts, gains, dtype=np.float32), rng)
         if rng.random() < 0.3:  # the padding of a clip that shares a batch with longer ones
             parts[..., int(length * rng.uniform(0.7, 1)) :] = 0
         signals = torch.from_numpy((parts / parts.sum(0).std()).astype(np.float32))
         images, others, _ = signals.split([len(sources), len(noises), 1])
-        return Scene(signals.sum(0), images, others, spoken, refined, int(rng.integers(2**31)))
+        seed, moving = (
+            int(rng.integers(2**31)),
+            any(len(path) > 2 + whole / RATE / 2 for path in paths),
+        )
+        return Scene(signals.sum(0), images, others, spoken, refined, seed, moving)
 
     def _room(self, n_mics: int, rng: Generator) -> Room:
         if (usable := [x for x in self.rooms if len(x) >= n_mics]) and rng.random() < 0.18:
@@ -116,7 +135,7 @@ class Scenes:
         return SimulatedRoom.draw(n_mics, RATE, rng)
 
     def _talkers(self, count: int, length: int, rng: Generator) -> list[np.ndarray]:
-        voices = list(self.voices.excerpts(count, length, RATE, rng, 0.15))
+        voices = list(self.voices.excerpts(count, length, RATE, rng, 0.2))
         if (kind := rng.random()) < 0.12:  # a small child has a high pitch and a short vocal tract
             voices[0] = self.voices.excerpts(1, length, int(RATE / rng.uniform(1.2, 1.65)), rng)[0]
         elif kind < 0.15:
@@ -124,8 +143,9 @@ class Scenes:
         elif kind < 0.16:
             voices[0] = play("voice", length, RATE, rng, rng.uniform(0.25, 0.7), rng.uniform(-6, 6))
         decibels = rng.uniform(-4, 4, count)
-        decibels[rng.integers(count)] -= rng.uniform(0, 20) * (rng.random() < 0.15)
-        voices = [coloured(x, 2.5, rng) for x in voices]
+        decibels[rng.integers(count)] -= rng.uniform(0, 20) * (rng.random() < 0.2)
+        voices = [disguised(x, 0.08, rng) if rng.random() < 0.7 else x for x in voices]
+        voices = [coloured(x, 3, rng) for x in voices]
         gates = [_turn(length, 0.3 if k else 0.7, rng) for k in rng.permutation(count)]
         if rng.random() < 0.2:  # a block of a conversation, with short turns and asides
             gates = [_turn(length, 0.12, rng, log_uniform(0.15, 1, rng)) for _ in range(count)]
@@ -155,13 +175,15 @@ class Scenes:
         return np.asarray(image[:, _LEAD:] / (image.std() + 1e-9) * 10 ** rng.normal(0, 0.15))
 
     def _noise(self, length: int, rng: Generator) -> np.ndarray:
-        if (kind := rng.random()) < 0.36:
+        if (kind := rng.random()) < 0.08:
             noise = coloured(music(length, RATE, rng), 4, rng)
-        elif kind < 0.54 or self.noises is None:
+        elif kind < 0.22:
+            noise = cries(length, RATE, rng)
+        elif kind < 0.36 or self.noises is None:
             noise = synthesised_noise(length, RATE, rng)
         else:
-            noise = coloured(self.noises.excerpts(1, length, RATE, rng, 0.4)[0], 4, rng)
-            noise = noise[:: rng.choice((1, 1, 1, 1, -1))]
+            noise = disguised(self.noises.excerpts(1, length, RATE, rng, 0.45)[0], 0.2, rng)
+            noise = coloured(noise, 5, rng)[:: rng.choice((1, 1, 1, 1, -1))]
         return np.asarray(noise / (noise.std() + 1e-9), np.float32)
 
     def _diffuse(self, room: Room, length: int, rng: Generator) -> np.ndarray:
@@ -206,6 +228,7 @@ def _band_limited(signals: np.ndarray, rng: Generator) -> np.ndarray:
     if rng.random() > 0.12:
         return signals
     low, high = ((300, 3400), (0, 4000), (0, 5500))[rng.integers(3)]
-    hz = np.fft.rfftfreq(signals.shape[-1], 1 / RATE)
+    length, size = signals.shape[-1], signals.shape[-1] + _LEAD
+    hz = np.fft.rfftfreq(size, 1 / RATE).astype(np.float32)
     gains = ((hz - low) / 150 + 1).clip(0, 1) * ((high - hz) / 150).clip(0, 1)
-    return np.asarray(np.fft.irfft(np.fft.rfft(signals) * gains))
+    return np.asarray(irfft(rfft(signals.astype(np.float32), size) * gains)[..., :length])

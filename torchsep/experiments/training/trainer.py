@@ -38,7 +38,7 @@ from torchsep.pipeline.model import Networks
 Data = Examples | Scenes | RecordedScenes | SpeakerExamples
 
 _WARM_UP_STEPS = 30
-_GROUPING_WARM_UP_STEPS = 1200  # until then it has few examples, and would learn them by heart
+_GROUPING_WARM_UP_STEPS = 3000  # until then it has few examples, and would learn them by heart
 _LEAST_POSITIONS = 5  # in a measured room: three talkers and two noises
 
 
@@ -70,6 +70,8 @@ class Training:
     replays: int = 0
     pairs: str | None = None
     workers: int = 0
+    compile: bool = False
+    rehearsals: int = 0
 
 
 def _optimisers(model: models.Model, rate: float) -> list[torch.optim.Optimizer]:
@@ -91,6 +93,16 @@ def _optimisers(model: models.Model, rate: float) -> list[torch.optim.Optimizer]
         torch.optim.Muon(hidden, 1.5 * rate, weight_decay=0.02, momentum=0.9),
         torch.optim.Adam(rest, rate / 2, betas=(0.9, 0.99)),
     ]
+
+
+def _descend(loss: torch.Tensor, model: nn.Module, optimisers: list[torch.optim.Optimizer]) -> None:
+    if loss.requires_grad:
+        loss.backward()
+    finite = nn.utils.clip_grad_norm_(model.parameters(), 2.0).isfinite()
+    for optimiser in optimisers:
+        if finite:
+            optimiser.step()
+        optimiser.zero_grad()
 
 
 def _examples(s: Training, voices: Corpus, part: int) -> Data:
@@ -183,6 +195,8 @@ def train(
                 part.in_bfloat16 = s.bfloat16
         if isinstance(scorer, RoomScorer):
             scorer.replays = s.replays
+            if s.compile:
+                scorer.compile_replays()
         optimisers = _optimisers(model, s.learning_rate)
         peaks = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
         warm_ups = [_WARM_UP_STEPS, _WARM_UP_STEPS, _GROUPING_WARM_UP_STEPS]
@@ -206,15 +220,16 @@ def train(
             if isinstance(batch, InputError):
                 raise batch
             share = min(1, (s.steps - step + 1) / (s.decay * s.steps))
-            loss, snr = parallel(batch)
-            if loss.requires_grad:
-                loss.backward()
-            norm = nn.utils.clip_grad_norm_(model.parameters(), 2.0)
             for optimiser, peak, warm_up in zip(optimisers, peaks, warm_ups, strict=False):
                 optimiser.param_groups[0]["lr"] = peak * min(share, step / warm_up)
-                if norm.isfinite():
-                    optimiser.step()
-                optimiser.zero_grad()
+            loss, snr = parallel(batch)
+            _descend(loss, model, optimisers)
+            # At first there is too little to replay, and it would be learned by heart.
+            rehearses = (
+                isinstance(scorer, RoomScorer) and s.replays and step > done + _WARM_UP_STEPS
+            )
+            for rehearsal in range(s.rehearsals if rehearses else 0):
+                _descend(parallel(batch, 1 + rehearsal)[0], model, optimisers)
             if rank:
                 continue
             row = {"step": step, measure: round(float(snr), 3)}
