@@ -6,7 +6,7 @@ import pytest
 import safetensors.torch
 import torch
 from pyroomacoustics.experimental import measure_rt60
-from scipy.signal import butter, sosfilt
+from scipy.signal import butter, sosfilt, welch
 
 import torchsep
 from tests.support import (
@@ -20,8 +20,10 @@ from tests.support import (
     write_wav,
 )
 from torchsep.experiments.corpus import Corpus
+from torchsep.experiments.noises import cries, disguised
 from torchsep.experiments.training import trainer
 from torchsep.experiments.training.acoustics import SimulatedRoom
+from torchsep.experiments.training.replay import PassReplay
 from torchsep.methods.informed.learned import SHIPPED_WEIGHTS
 from torchsep.models.speech import SpeechNetwork
 
@@ -250,6 +252,42 @@ def test_a_random_room_has_the_delays_and_the_decay_that_were_drawn():
     assert np.subtract(*responses.argmax(-1)) == pytest.approx(0.5 / 343 * 16000, abs=1)
     low = sosfilt(butter(4, 500, fs=16000, output="sos"), responses[0])
     assert measure_rt60(low, 16000, decay_db=20) == pytest.approx(0.5, rel=0.3)
+
+
+def test_a_disguised_vowel_keeps_its_pitch_and_its_level_and_moves_its_formant():
+    pulses, peaks = (np.arange(16000) % 160 == 0).astype(float), set()
+    vowel = sosfilt(butter(1, (1800, 2200), "bandpass", fs=16000, output="sos"), pulses)
+    for seed in range(4):
+        sound = disguised(vowel, 0.2, np.random.default_rng(seed))
+        hz, powers = welch(sound, 16000, nperseg=1600)
+        assert sound.std() == pytest.approx(vowel.std(), rel=1e-3)
+        assert powers[::10].sum() > 0.6 * powers.sum()  # a Hann window leaves 2/3 in the bin
+        peaks.add(hz[powers.argmax()])
+    assert max(peaks) - min(peaks) >= 200
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_synthesised_cries_are_finite_and_audible(seed):
+    sound = cries(16000, 8000, np.random.default_rng(seed))
+    assert (sound.shape, np.isfinite(sound).all(), sound.std() > 0) == ((16000,), True, True)
+
+
+def test_a_replay_keeps_the_sum_of_its_parts_and_has_one_length():
+    replay, rng, talkers = PassReplay(), np.random.default_rng(1), torch.randn(2, 3, 90000)
+    for length in (90000, 30000):
+        signals = torch.cat([talkers.sum(0, keepdim=True), talkers, talkers])[..., :length]
+        replay.add(1, signals, torch.ones(1, 2, 4), rng)
+        _, found, _ = replay.sample(rng)
+        assert found.shape == (5, 2, 64000)
+        assert gap(found[1:3].sum(0), found[0]) < 2e-3
+
+
+def test_rehearsals_are_further_updates(cli, corpus, tmp_path, monkeypatch):
+    monkeypatch.setattr(trainer, "_WARM_UP_STEPS", 1)
+    small = "init=null", "network.speech.width=8", "network.speech.depth=2", "refined=0"
+    given = "steps=2", "replays=1", "rehearsals=3", "validation_mixtures=1", f"out={tmp_path}"
+    assert cli("train", "model=auto", f"corpus={corpus}", *small, *given)[0] == 0
+    assert safetensors.torch.load_file(tmp_path / "checkpoint.safetensors")["1/0/step"] == 5
 
 
 def test_the_speaker_encoder_trains_and_auto_takes_it(cli, corpus, tmp_path):

@@ -1,7 +1,7 @@
 """The source model of speech: a network that estimates each talker from their separated track."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -172,10 +172,17 @@ class SpeechNetwork(nn.Module):
         weights = _band_weights(mixture.shape[-1], spacing, torch.real(mixture))
         pool = weights / weights.sum(0).clamp_min(1e-6)
 
-        def pooled(parts: Iterator[Tensor] | Sequence[Tensor]) -> Tensor:
-            return torch.stack([power(z).mean(1) for z in parts], 1) @ pool
+        of_tracks, of_mixture = [power(z) for z in tracks], power(mixture)
+        mics = _microphone_weights(of_tracks, of_mixture)
 
-        own, whole = pooled(tracks), pooled([mixture])
+        def mean(powers: Iterable[Tensor]) -> Tensor:
+            means = torch.cat([mics @ x.flatten(2) for x in powers], 1)
+            return means.unflatten(2, mixture.shape[2:]) @ pool
+
+        def pooled(parts: Iterable[Tensor]) -> Tensor:
+            return mean(power(z) for z in parts)
+
+        own, whole = mean(of_tracks), mean([of_mixture])
         rest = pooled(mixture - z for z in tracks)
         noise = rest.clone() if len(tracks) == 1 else pooled([mixture - sum(tracks)])
         past = own.clone(), torch.zeros_like(own)
@@ -252,6 +259,14 @@ class SpeechNetwork(nn.Module):
         )
         masks = masks + linear(features, self.skip.to(like), self.offsets.to(like))
         return torch.cat([masks, blend], -1), hidden
+
+
+def _microphone_weights(tracks: Sequence[Tensor], mixture: Tensor) -> Tensor:
+    """(batch, 1, mic), from powers. They are equal, unless a microphone hardly hears the tracks."""
+    heard = torch.stack([x.detach().sum((2, 3)) for x in tracks]).sum(0)
+    shares = heard / (mixture.detach().sum((2, 3)) + 1e-12) + 1e-12
+    weights = (2 * shares / shares.amax(1, keepdim=True)).clamp_max(1)
+    return (weights / weights.sum(1, keepdim=True)).unsqueeze(1)
 
 
 def _convolve(x: Tensor, kernel: Tensor, gap: int) -> Tensor:

@@ -136,6 +136,14 @@ def revised(state: State, evidence: Tensor) -> State:
     return replace(state, speech=voice, presence=presence * state.present)
 
 
+def _at_clear_mics(images: Tensor) -> Tensor:
+    """Each of (batch, source, mic, time) at the first few microphones, or at far louder ones."""
+    n_mics = images.shape[2]
+    places = torch.arange(n_mics, device=images.device)
+    merits = (images.detach().square().sum(-1) + 1e-12) / (1 + places).square()
+    return images.take_along_dim(merits.topk(min(_DRY_MICS, n_mics)).indices.unsqueeze(-1), 2)
+
+
 def _unless_moving(state: State, change: Tensor) -> State:
     """With the change that a model of constant filters made, or little of it if talkers walk."""
     if state.motion is not None:
@@ -186,7 +194,7 @@ class LearnedPALM(Stage):
             0, 2 * (_TOP_HZ + OVERLAP_HZ)
         )
         wet, skipped = circle.cut(wet), lead * circle.length // length
-        dry = wpe(wet[:, :, :_DRY_MICS, skipped:], round(circle.rate), 1, regressors=_REGRESSORS)
+        dry = wpe(_at_clear_mics(wet[..., skipped:]), round(circle.rate), 1, regressors=_REGRESSORS)
         dry = pad(dry.select(2, 0), (skipped, 0))
         change = self.network(circle.estimate_rirs(wet, dry), (self.rounds,), **state.loop)[1] - wet
         below = _palm_band(circle.length, circle.rate, mixture)

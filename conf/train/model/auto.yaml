@@ -7,10 +7,12 @@ model: auto
 init: shipped
 out: runs/auto
 
-steps: 1400
+steps: 725
 batch: 1                   # scenes on each process; the shipped weights were trained by two
-refined: 0.36
+refined: 0.3
 replays: 6
+rehearsals: 3
+decay: 0.7
 learning_rate: 0.002
 save_every: 100
 validate_every: 400

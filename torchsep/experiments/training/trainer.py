@@ -171,10 +171,9 @@ def train(
     for name in ("steps", "batch", "save_every", "validate_every", "validation_mixtures", "decay"):
         if getattr(s, name) <= 0:
             raise InputError(f"{name} is {getattr(s, name)}; it must be above 0")
-    if min(s.workers, s.replays) < 0:
-        raise InputError(
-            f"workers is {s.workers} and replays is {s.replays}; neither can be negative"
-        )
+    for name in ("workers", "replays", "rehearsals"):
+        if getattr(s, name) < 0:
+            raise InputError(f"{name} is {getattr(s, name)}; it cannot be negative")
     examples, validation = _data(s)
     checkpoint = out / "checkpoint.safetensors"
     if s.model == Networks.name and checkpoint.exists():
