@@ -82,6 +82,7 @@ def word_errors(bench: Bench) -> None:
         ways = {
             "`gss`, true turns": {"turns": truth, "method": "gss"},
             "`auto`, true turns": {"turns": truth, "dereverb": True},
+            "`auto`, known number": {"n_sources": len(scene.dry), "dereverb": True},
             "`auto`, counting": {"n_sources": "auto", "dereverb": True},
         }
         for label, options in ways.items():

@@ -7,12 +7,12 @@ model: auto
 init: shipped
 out: runs/auto
 
-steps: 725
+steps: 375
 batch: 1                   # scenes on each process; the shipped weights were trained by two
 refined: 0.3
 replays: 6
 rehearsals: 3
-decay: 0.7
+decay: 0.8
 learning_rate: 0.002
 save_every: 100
 validate_every: 400
