@@ -21,7 +21,7 @@ from torchsep.models.grouping import (
 )
 from torchsep.pipeline import RoomSeparator, State
 from torchsep.pipeline.initialisation import Selection
-from torchsep.pipeline.stages import better_of, revised
+from torchsep.pipeline.stages import revised
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
 
@@ -193,17 +193,7 @@ def test_the_most_probable_sources_are_kept_with_the_strongest_first(selection, 
 
 
 def test_evidence_multiplies_the_odds_and_leaves_the_presence_of_other_sounds():
-    evidence = torch.tensor([[[2, 1, 1], [1e-9, 1e-3, 1], [1e9, 0.5, 1], [1, 1, 1]]]).log()
+    evidence = torch.tensor([[[2, 1], [1e-9, 1e-3], [1e9, 0.5], [1, 1]]]).log()
     state = revised(_four_sources(), evidence)
     assert state.speech[0].tolist() == pytest.approx([18 / 19, 0, 1, 0.9], abs=1e-5)
     assert state.presence[0].tolist() == pytest.approx([0.8, 0.9, 9.5 / 10.5, 0.1], abs=1e-5)
-
-
-def test_each_voice_is_taken_from_the_start_with_the_higher_expected_sdr():
-    tones = (torch.tensor([0.3, 1.1, 2.2]).view(3, 1) * torch.arange(4000)).sin().view(1, 3, 1, -1)
-    sure, doubtful = torch.ones(1, 3), torch.tensor([[0.3, 1, 1]])
-    one = State(tones.sum(1), tones, RATE, speech=sure, presence=doubtful)
-    other = State(one.mixture, 2 * tones[:, [2, 0]], RATE, speech=sure[:, :2], presence=sure[:, :2])
-    best = better_of(one, torch.tensor([[0.0, 5, 40]]), other, torch.tensor([[20.0, 20]]))
-    assert gap(best.images, tones * torch.tensor([2, 1, 1]).view(3, 1, 1)) < 1e-3
-    assert best.presence[0].tolist() == pytest.approx([1, 1, 1], abs=1e-3)

@@ -51,7 +51,7 @@ class _Context(nn.Module):
         self.across_time = nn.ParameterList(zeros(width, width) for _ in blocks)
         generator = torch.Generator().manual_seed(shape.seed + 1)
         self.evidence_in = random_matrix(_EVIDENCE_CHANNELS, width, generator)
-        self.evidence_out = zeros(3, 2 * _EVIDENCE_CHANNELS + 1)
+        self.evidence_out = zeros(2, 2 * _EVIDENCE_CHANNELS + 1)
         self.register_load_state_dict_pre_hook(_unchanged_if_missing)
 
 
@@ -122,8 +122,8 @@ class SpeechNetwork(nn.Module):
     ) -> tuple[Iterator[Tensor], Tensor]:
         """Each track's talker. All STFTs are complex (batch, mic, frame, bin).
 
-        With them comes (batch, source, 3) evidence: the log likelihood ratios that a track is of a
-        voice, and that no other track holds that voice better; and the expected SDR in bels.
+        With them come (batch, source, 2) log likelihood ratios: that a track is of a voice, and
+        that no other track holds that voice better.
 
         Args:
             tracks: One for each source. A silent one has no effect on the others.

@@ -82,8 +82,7 @@ class Initialisation(Stage):
         n_sources: How many there are. One spare image follows theirs, for `Selection`.
         counting: That number is only the most, and there is no spare image.
         keep: Which sounds are sources: voices first, voices alone, or any.
-        moving: Whether to start from tracks of the talkers, which needs their number. With "auto"
-            there are both starts, and the one that fits worse is the `alternative`.
+        moving: Whether to start from tracks of the talkers, which needs their number.
     """
 
     speech: SpeechNetwork
@@ -106,11 +105,7 @@ class Initialisation(Stage):
         if self.counting or self.n_sources == 1 or not self.moving:
             return candidates.sources(state, groups)
         tracked = clustering.tracked(self.n_sources, candidates.prior, self.moving is True)
-        if self.moving is True:
-            return candidates.sources(state, groups, tracked)
-        surest = Groups(*(x[:, : self.n_sources] for x in groups))
-        other = candidates.sources(state, surest, Tracked(tracked.masks, ~tracked.moves))
-        return replace(candidates.sources(state, groups, tracked), alternative=other.images)
+        return candidates.sources(state, groups, tracked)
 
     def speech_mask(self, state: State) -> tuple[Tensor, Tensor]:
         """The mixture's (batch, 1, bin, frame) speech mask, and its (batch, feature) statistics."""
@@ -188,7 +183,6 @@ class Selection(Stage):
         strength = torch.where(kept, images.detach().square().sum((2, 3)), -1)
         filtered = None if state.filtered is None else images
         state = replace(state, images=images, filtered=filtered, presence=presence * kept)
-        state = replace(state, alternative=None)
         state = state.reordered(strength.argsort(dim=1, descending=True, stable=True))
         return state.first_sources(self.n_sources)
 

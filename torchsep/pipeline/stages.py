@@ -7,16 +7,15 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 from torch.fft import irfft, rfft
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint as recompute
 
-from torchsep.algebra import per_item, power, untracked
+from torchsep.algebra import per_item, untracked
 from torchsep.dsp.signals import frequencies, within_ends
 from torchsep.dsp.stft import gabor_frame
 from torchsep.errors import InputError
 from torchsep.hardware import has_values
 from torchsep.models import fca, speech
-from torchsep.models.binwise import best_permutation
 from torchsep.models.palm import HIGH_BANDS, OVERLAP_HZ, Bands
 from torchsep.models.rirs import Circle
 from torchsep.models.speech import SpeechNetwork
@@ -31,7 +30,6 @@ RIR_SECONDS = 0.33  # of the responses that learned PALM estimates blind
 _TOP_HZ = HIGH_BANDS[0][0]
 _DRY_MICS, _REGRESSORS = 3, 18  # a larger WPE costs as much as the rounds, and gains nothing
 _WHILE_MOVING = 0.3
-_SDR_DOUBT = 1.0  # dB: the error in the difference of two SDRs that the speech network expects
 _PALM_ERROR = 4e-3  # of an image's energy: what learned PALM makes of a perfect start
 
 
@@ -101,32 +99,22 @@ class SpeechFilter(Stage):
     Args:
         network: Shared by all passes.
         index: Of this pass, from 1. Each has a few weights of its own. The first also revises how
-            probably each source is present, and is a voice. Where there are two starts, it takes
-            each source from the one for which the network expects the higher SDR.
+            probably each source is present, and is a voice.
     """
 
     network: SpeechNetwork
     index: int
 
     def forward(self, state: State) -> State:
-        if state.alternative is None or state.speech is None:
-            return self._filtered(state)[0]
-        # No grouping has judged these images, so they are voices as surely as anything is.
-        speech = state.speech.amax(1, keepdim=True).expand(state.alternative.shape[:2])
-        other = replace(state, images=state.alternative, speech=speech, presence=0 * speech + 0.5)
-        return better_of(*self._filtered(state), *self._filtered(other))
-
-    def _filtered(self, state: State) -> tuple[State, Tensor]:
-        """With the (batch, source) SDR that the network expects of each image."""
         voices, evidence = self.estimate(state)
         if self.index == 1 and state.activity is None:
             state = revised(state, evidence)
         gate = state.present * _voices(state)
         images = torch.lerp(state.images, voices, gate[..., None, None])
-        return replace(state, images=images, filtered=images), 10 * evidence[..., 2] * gate
+        return replace(state, images=images, filtered=images)
 
     def estimate(self, state: State) -> tuple[Tensor, Tensor]:
-        """The images if all sources are voices, and the network's (batch, source, 3) evidence."""
+        """The images if all sources are voices, and the network's (batch, source, 2) evidence."""
         frame = gabor_frame(state.mixture, state.sample_rate, speech.WINDOW_MS)
         tracks = previous = [frame(x) for x in state.images.unbind(1)]
         if state.filtered is not None and state.filtered is not state.images:
@@ -142,34 +130,10 @@ def revised(state: State, evidence: Tensor) -> State:
     """Bayes' rule for `speech` and `presence`. The network knows nothing of other sounds."""
     if state.speech is None or state.presence is None:
         return state
-    of_voice, of_presence, _ = evidence.unbind(-1)
+    of_voice, of_presence = evidence.unbind(-1)
     voice = (state.speech.logit(LEAST_DOUBT) + of_voice).sigmoid()
     presence = (state.presence.logit(LEAST_DOUBT) + voice * of_presence).sigmoid()
     return replace(state, speech=voice, presence=presence * state.present)
-
-
-def better_of(one: State, own_sdrs: Tensor, other: State, other_sdrs: Tensor) -> State:
-    """Pairs the sources of two states, and blends each pair by their (batch, source) SDRs.
-
-    `other` may have fewer sources, and only its voices are taken.
-    """
-    frame, spare = one.frame(speech.WINDOW_MS), one.images.shape[1] - other.images.shape[1]
-    first, second = (
-        normalize(power(frame(x.images.detach()[:, :, 0])).flatten(2).pow(0.25), dim=-1)
-        for x in (one, other)
-    )
-    pairs = best_permutation(pad(first @ second.mT, (0, spare)))[..., : second.shape[1]]
-    theirs = torch.stack([other_sdrs, other.speech, other.presence], -1)  # type: ignore[list-item]
-    sdrs, voice, presence = (pairs @ theirs).unbind(-1)
-    shares = voice * presence * ((sdrs - own_sdrs) / _SDR_DOUBT).sigmoid()
-    images = (pairs @ other.images.flatten(2)).view_as(one.images)
-    images = torch.lerp(one.images, images, shares[..., None, None])
-    voice, presence = (
-        torch.lerp(x, torch.ones_like(x), shares) for x in (one.speech, one.presence)
-    )  # type: ignore[arg-type]
-    return replace(
-        one, images=images, filtered=images, speech=voice, presence=presence, alternative=None
-    )
 
 
 def _at_clear_mics(images: Tensor) -> Tensor:

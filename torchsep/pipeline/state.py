@@ -45,8 +45,6 @@ class State:
         presence: (batch, source) from 0 to 1: how surely each source exists.
         filtered: The images as the speech network last left them.
         motion: (batch,) from 0 to 1: whether the talkers walk, once that is known.
-        alternative: (batch, source, mic, time): first images from another start, in any order,
-            until the speech network has chosen between the two.
     """
 
     mixture: Tensor
@@ -69,7 +67,6 @@ class State:
     presence: Tensor | None = None
     filtered: Tensor | None = None
     motion: Tensor | None = None
-    alternative: Tensor | None = None
 
     @classmethod
     def of(cls, mixture: Tensor, sample_rate: int, **settings: Any) -> "State":

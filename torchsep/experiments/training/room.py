@@ -13,7 +13,6 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
-from torch.nn.functional import huber_loss
 
 from torchsep.algebra import power
 from torchsep.dsp.stft import gabor_frame, masked
@@ -41,7 +40,6 @@ _COUNTED, _UNWEIGHTED = 0.4, 0.06  # shares of scenes with the classes of counti
 _FEATURE_NOISE = 0.3  # keeps the network from learning its examples by heart
 _SILENT = 0.12  # the weight of an image that should be silent, which is easy
 _EVIDENCE = 1.5  # the weight of its cross entropy, beside decibels
-_EXPECTED = 0.1  # the weight of the error in the SDR that the network expects
 _TRACKED = 0.3  # the share of scenes with still talkers that start from tracks all the same
 _COMPILED_SOURCES = 4
 _REPLAY_WEIGHT = 0.35  # of each replayed pass
@@ -283,11 +281,8 @@ def _pass_loss(
     priors, facts = labels.chunk(2, -1)
     # Whether another sound is present is not this network's to say.
     weights = torch.stack([torch.ones_like(facts[..., 0]), facts[..., 0]], -1)
-    logits = priors.logit(LEAST_DOUBT) + evidence[..., :2]
-    loss = loss + _EVIDENCE * cross_entropy(logits, facts, weights, reduction="sum")
-    reached = _sdr(images.detach()[:, :, :1], truth[:, :, :1], state.mixture).clamp_min(0)
-    reached = reached * truth.flatten(2).any(-1)
-    return images, loss + _EXPECTED * huber_loss(10 * evidence[..., 2], reached, "sum", delta=2)
+    logits = priors.logit(LEAST_DOUBT) + evidence
+    return images, loss + _EVIDENCE * cross_entropy(logits, facts, weights, reduction="sum")
 
 
 def _sdr(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
