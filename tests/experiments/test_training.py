@@ -24,8 +24,10 @@ from torchsep.experiments.noises import cries, disguised
 from torchsep.experiments.training import trainer
 from torchsep.experiments.training.acoustics import SimulatedRoom
 from torchsep.experiments.training.replay import PassReplay
+from torchsep.experiments.training.room import RoomScorer
 from torchsep.methods.informed.learned import SHIPPED_WEIGHTS
 from torchsep.models.speech import SpeechNetwork
+from torchsep.pipeline.model import Networks
 
 TINY = [
     "network.low.n_iter=1", "network.low.width=8", "network.high.n_iter=1", "network.high.width=8",
@@ -280,6 +282,13 @@ def test_a_replay_keeps_the_sum_of_its_parts_and_has_one_length():
         _, found, _ = replay.sample(rng)
         assert found.shape == (5, 2, 64000)
         assert gap(found[1:3].sum(0), found[0]) < 2e-3
+
+
+def test_a_replay_of_dead_microphones_has_finite_gradients():
+    scorer, rng = RoomScorer(Networks.load(), replays=1), np.random.default_rng(1)
+    scorer.passes.add(1, torch.zeros(3, 2, 8000), torch.full((1, 1, 4), 0.5), rng)
+    scorer._replayed(rng).backward()
+    assert scorer.networks.speech.head.grad.isfinite().all()
 
 
 def test_rehearsals_are_further_updates(cli, corpus, tmp_path, monkeypatch):

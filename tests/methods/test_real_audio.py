@@ -104,8 +104,9 @@ def test_the_stages_of_blind_auto_improve_on_its_start(data, n_mics, n_sources, 
     model = layer.model(n_sources)
     stages, (drying,) = model.refinements, layer._dereverberation("room")
     state = replace(model.initialise(state), ref_mics=torch.zeros(1, n_sources, dtype=torch.long))
-    scores = [sdr(images, state.images[0, :, 0])]
-    for stage in stages:
+    first, selection, *later = stages
+    scores = [sdr(images, selection(state).images[0, :, 0])]
+    for stage in (torch.nn.Sequential(first, selection), *later):
         state = stage(state)
         scores.append(sdr(images, state.images[0, :, 0]))
     wet, dried = sdr(dry, state.images[0, :, 0]), sdr(dry, drying(state).sources[0])

@@ -24,12 +24,12 @@ from torchsep.pipeline.dereverberation import wpe
 from torchsep.pipeline.state import State
 from torchsep.solvers import unroll
 
-LEAST_DOUBT = 0.01  # no prior probability is nearer than this to 0 or 1
 RIR_SECONDS = 0.33  # of the responses that learned PALM estimates blind
 
 _TOP_HZ = HIGH_BANDS[0][0]
 _DRY_MICS, _REGRESSORS = 3, 18  # a larger WPE costs as much as the rounds, and gains nothing
 _WHILE_MOVING = 0.3
+_LEAST_DOUBT = 0.01
 _PALM_ERROR = 4e-3  # of an image's energy: what learned PALM makes of a perfect start
 
 
@@ -126,13 +126,18 @@ class SpeechFilter(Stage):
         return state.images + _beyond_error(voices - state.images, state.images, error), evidence
 
 
+def prior_logit(probability: Tensor) -> Tensor:
+    """Its log odds, bounded so that evidence can overrule it. A clamp would stop the gradients."""
+    return (_LEAST_DOUBT + (1 - 2 * _LEAST_DOUBT) * probability).logit()
+
+
 def revised(state: State, evidence: Tensor) -> State:
     """Bayes' rule for `speech` and `presence`. The network knows nothing of other sounds."""
     if state.speech is None or state.presence is None:
         return state
     of_voice, of_presence = evidence.unbind(-1)
-    voice = (state.speech.logit(LEAST_DOUBT) + of_voice).sigmoid()
-    presence = (state.presence.logit(LEAST_DOUBT) + voice * of_presence).sigmoid()
+    voice = (prior_logit(state.speech) + of_voice).sigmoid()
+    presence = (prior_logit(state.presence) + voice * of_presence).sigmoid()
     return replace(state, speech=voice, presence=presence * state.present)
 
 

@@ -28,7 +28,7 @@ from torchsep.pipeline.initialisation import (
     enhanced,
 )
 from torchsep.pipeline.model import Networks, RoomSeparator
-from torchsep.pipeline.stages import LEAST_DOUBT, LearnedPALM, SpeechFilter
+from torchsep.pipeline.stages import LearnedPALM, SpeechFilter, prior_logit
 from torchsep.pipeline.state import State
 
 _PASS_WEIGHTS = 0.3, 0.3, 0.4, 1.0  # of the mixture's mask, and of each later pass
@@ -281,14 +281,14 @@ def _pass_loss(
     priors, facts = labels.chunk(2, -1)
     # Whether another sound is present is not this network's to say.
     weights = torch.stack([torch.ones_like(facts[..., 0]), facts[..., 0]], -1)
-    logits = priors.logit(LEAST_DOUBT) + evidence
+    logits = prior_logit(priors) + evidence
     return images, loss + _EVIDENCE * cross_entropy(logits, facts, weights, reduction="sum")
 
 
 def _sdr(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
     """(batch, source) in dB. For a silent source, it is how far the estimate was suppressed."""
     wanted, error = (power(x).flatten(2).mean(2) for x in (truth, truth - estimate))
-    whole = power(mixture).flatten(1).mean(1, keepdim=True)
+    whole = power(mixture).flatten(1).mean(1, keepdim=True) + 1e-9  # an excerpt may be silent
     floor = 10 ** (-_CEILING_DB / 10) * wanted + whole * torch.where(wanted > 0, 1e-5, 3e-3)
     return 10 * ((wanted + floor) / (error + floor)).log10()
 
