@@ -259,7 +259,7 @@ def test_a_random_room_has_the_delays_and_the_decay_that_were_drawn():
 def test_a_disguised_vowel_keeps_its_pitch_and_its_level_and_moves_its_formant():
     pulses, peaks = (np.arange(16000) % 160 == 0).astype(float), set()
     vowel = sosfilt(butter(1, (1800, 2200), "bandpass", fs=16000, output="sos"), pulses)
-    for seed in range(4):
+    for seed in range(12):
         sound = disguised(vowel, 0.2, np.random.default_rng(seed))
         hz, powers = welch(sound, 16000, nperseg=1600)
         assert sound.std() == pytest.approx(vowel.std(), rel=1e-3)
