@@ -181,11 +181,9 @@ def _four_sources():
 @pytest.mark.parametrize(
     ("selection", "levels"),
     [
-        (Selection(2), [3, 1]),
-        (Selection(3), [4, 3, 1]),
-        (Selection(2, keep="all"), [4, 3]),
-        (Selection(4, counting=True), [3, 1, 0, 0]),
-        (Selection(4, counting=True, keep="all"), [4, 3, 1, 0]),
+        (Selection(), [4, 3, 2, 1]),
+        (Selection(counting=True), [3, 1, 0, 0]),
+        (Selection(counting=True, keep="all"), [4, 3, 1, 0]),
     ],
 )
 def test_the_most_probable_sources_are_kept_with_the_strongest_first(selection, levels):

@@ -69,11 +69,11 @@ def _selection_in(stages: Iterable[nn.Module]) -> Selection | None:
 
 
 def _without_silent_rows(state: State, selection: Selection) -> State:
-    """As far as they are last in every item, and were not asked for."""
-    if state.activity is not None:
+    """Those that counting left, as far as they are last in every item."""
+    if state.activity is not None or not selection.counting:
         return state
     sounding = [row for row, flag in enumerate(state.present.any(0).tolist(), 1) if flag]
-    return state.first_sources(max([1 if selection.counting else selection.n_sources, *sounding]))
+    return state.first_sources(max(sounding, default=1))
 
 
 @with_options

@@ -108,12 +108,8 @@ class Clustering:
         priors = _priors(speech, groups.voice) * filled
         if tracked is not None:
             moves = per_item(tracked.moves, start)
-            sources, noises = tracked.masks.tensor_split([-2], 1)
-            spare = start.shape[1] - tracked.masks.shape[1]
-            along = torch.cat([pad(sources, (0, 0, 0, 0, 0, spare)), noises], 1)
-            filled = torch.where(moves, along.amax((2, 3), keepdim=True) > 0, filled)
-            start = torch.where(moves, along, start)
-            priors = priors * torch.where(moves, along**_ANCHOR, 1)
+            start = torch.where(moves, tracked.masks, start)
+            priors = priors * torch.where(moves, tracked.masks**_ANCHOR, 1)
         return self.model.fit(start, n_iter, priors, time_varying=time_varying) * filled
 
     def tracked(self, count: int, speech: Tensor, always: bool) -> Tracked:

@@ -62,7 +62,7 @@ def block_method(method: Auto, device: torch.device) -> Auto:
     """The model as far as the first pass of its speech network, counting the sources."""
     config = replace(method.config, usual_sources=min(method.config.usual_sources, BLOCK_SOURCES))
     keep = "all" if method.keep == "all" else "auto"
-    stages = SpeechFilter(method.speech, 1), Selection(config.usual_sources, True, "all"), _Doubt()
+    stages = SpeechFilter(method.speech, 1), Selection(True, "all"), _Doubt()
     changes = {"n_sources": "auto", "dereverb": False, "ref_mic": 0, "keep": keep}
     return with_options_of(method, device, config=config, stages=stages, **changes)
 

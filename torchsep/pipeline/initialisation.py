@@ -25,7 +25,6 @@ Keep = Annotated[
 BLOCK_SOURCES = 4  # the most that are counted in one block of a conversation
 
 _OTHER_SOUND = 0.2  # what one is worth beside a talker, where a given count leaves a choice
-_LEAST_CANDIDATE = 0.05  # the presence from which a group is worth a pass of the speech network
 
 
 @dataclass(frozen=True)
@@ -79,8 +78,8 @@ class Initialisation(Stage):
     Args:
         speech: Gives the speech mask.
         grouping: Weighs that mask, and groups the classes.
-        n_sources: How many there are. One spare image follows theirs, for `Selection`.
-        counting: That number is only the most, and there is no spare image.
+        n_sources: How many there are.
+        counting: That number is only the most. Sources that are not present are left silent.
         keep: Which sounds are sources: voices first, voices alone, or any.
         moving: Whether to start from tracks of the talkers, which needs their number.
     """
@@ -119,15 +118,15 @@ class Initialisation(Stage):
 
         The first is present with at least the (batch,) probability that anybody has `spoken`.
         """
-        scores, count = self.grouping(*candidates.features), self.n_sources + (not self.counting)
-        count = min(count, candidates.masks.shape[1] - 1)
+        scores, count = self.grouping(*candidates.features), self.n_sources
+        state = candidates.clustering.state
         other = _worth_of_other_sounds(scores.talker.sigmoid(), self.keep, self.counting)
         members, presence, voice = select(scores, count, other, self.counting)
         if spoken is not None:
             presence = torch.maximum(presence, pad(spoken.unsqueeze(1), (0, count - 1)))
-        presence = presence * candidates.clustering.state.mixture.flatten(1).any(1, keepdim=True)
-        stated = torch.arange(count, device=voice.device) < self.n_sources * (not self.counting)
-        members = members * (stated | (presence > _LEAST_CANDIDATE)).unsqueeze(-1)
+        presence = presence * state.mixture.flatten(1).any(1, keepdim=True)
+        if self.counting:
+            members = members * (presence > state.config.least_presence).unsqueeze(-1)
         order = (~members.any(-1)).to(voice).argsort(dim=1, stable=True)
         members = members.take_along_dim(order.unsqueeze(-1), 1)
         return Groups(members, presence.gather(1, order), voice.gather(1, order))
@@ -155,15 +154,13 @@ class Initialisation(Stage):
 
 @dataclass(eq=False)
 class Selection(Stage):
-    """Keeps the most probable sources, the strongest first. The others become noise.
+    """Puts the strongest source first.
 
     Args:
-        n_sources: How many to keep.
-        counting: That number is only the most. Sources that are not present are left silent.
+        counting: Sources that are probably not present become noise, and their rows silent.
         keep: Which sounds are sources: voices first, voices alone, or any.
     """
 
-    n_sources: int
     counting: bool = False
     keep: Keep = "auto"
 
@@ -171,20 +168,17 @@ class Selection(Stage):
         if state.activity is not None or state.speech is None or state.presence is None:
             return state
         presence = state.presence * state.present
-        talker = presence * state.speech
-        other = _worth_of_other_sounds(talker, self.keep, self.counting)
-        merit = talker + other * (presence - talker)
         if self.counting:
-            kept = merit > state.config.least_presence
-        else:
-            ranks = merit.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
-            kept = ranks < self.n_sources
-        images = state.images * kept[..., None, None]
-        strength = torch.where(kept, images.detach().square().sum((2, 3)), -1)
-        filtered = None if state.filtered is None else images
-        state = replace(state, images=images, filtered=filtered, presence=presence * kept)
-        state = state.reordered(strength.argsort(dim=1, descending=True, stable=True))
-        return state.first_sources(self.n_sources)
+            talker = presence * state.speech
+            other = _worth_of_other_sounds(talker, self.keep, self.counting)
+            kept = talker + other * (presence - talker) > state.config.least_presence
+            images, presence = state.images * kept[..., None, None], presence * kept
+            state = replace(
+                state, images=images, filtered=None if state.filtered is None else images
+            )
+        strength = state.images.detach().square().sum((2, 3))
+        order = strength.argsort(dim=1, descending=True, stable=True)
+        return replace(state, presence=presence).reordered(order)
 
 
 def _worth_of_other_sounds(talkers: Tensor, keep: Keep, counting: bool) -> Tensor:

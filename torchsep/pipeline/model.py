@@ -124,7 +124,7 @@ class RoomSeparator(nn.Module):
         self.stages = nn.ModuleList(
             [
                 SpeechFilter(speech, 1),
-                Selection(count, counting, keep),
+                Selection(counting, keep),
                 LearnedPALM(palm, 3),
                 FastFCA(128, 3, channels, after_palm=True),
                 SpeechFilter(speech, 2),

@@ -20,6 +20,8 @@ from torchsep.pipeline.initialisation import Initialisation
 from torchsep.pipeline.model import Networks
 from torchsep.pipeline.online import KEPT_HOPS, Memory, Online
 
+# The grouping network is seldom sure of a talker from so few seconds.
+_CONFIG = Config(least_presence=0.05)
 _LIMITS: dict[str, Any] = {
     "n_mics": Annotated[int, Field(ge=1, le=16)],
     "n_sources": Annotated[int, Field(ge=1, le=8)],
@@ -87,7 +89,7 @@ class Stream(nn.Module):
         self.speech, self.grouping = networks.speech, networks.grouping
         make_constant(self)
         initialise = Initialisation(self.speech, self.grouping, self.n_sources, counting=True)
-        self._online = Online(initialise, self.sample_rate, Config())
+        self._online = Online(initialise, self.sample_rate, _CONFIG)
         self.latency: int = 3 * self._online.hop
         count = min(self.n_mics, Config.most_channels)
         self._mics = [(first + k * self.n_mics // count) % self.n_mics for k in range(count)]
