@@ -64,7 +64,6 @@ def counted(mixture, **options):
 THREE = ((0, 0), (1, 1), (0, 0), (2, 2)) * 3
 
 
-@known_limit("a dog that barks throughout is counted")
 def test_a_dog_is_no_person(data):
     assert int(counted(talk(data, THREE, dog=True)[0], stages=[]).counts) == 3
 
