@@ -64,10 +64,11 @@ class PassReplay:
     """Recent inputs of each pass of the speech network. They are too large for a checkpoint."""
 
     def __init__(self) -> None:
-        recent = partial(deque, maxlen=_RECENT_INPUTS)
-        self._inputs: dict[int, deque[tuple[Tensor, Tensor]]] = defaultdict(recent)
-        self._voices: deque[Tensor] = recent()
-        self._noises: deque[Tensor] = recent()
+        self._inputs: dict[int, deque[tuple[Tensor, Tensor]]] = defaultdict(
+            partial(deque, maxlen=_RECENT_INPUTS)
+        )
+        self._voices: deque[Tensor] = deque(maxlen=_RECENT_INPUTS)
+        self._noises: deque[Tensor] = deque(maxlen=_RECENT_INPUTS)
 
     def add(self, index: int, signals: Tensor, labels: Tensor, rng: Generator) -> None:
         """Keep the (signal, mic, time) input and target of that pass, with their labels."""
