@@ -95,7 +95,9 @@ def test_every_other_command_is_checked_or_marked(page):
     table = (ROOT / "benchmarks/__main__.py").read_text("utf-8")
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         assert line.isspace() or line.lstrip().startswith(known), line
-        if line.startswith("python -m benchmarks"):
+        if line.startswith("python -m benchmarks."):
+            assert (ROOT / f"{line.split()[2].replace('.', '/')}.py").is_file(), line
+        elif line.startswith("python -m benchmarks"):
             words = shlex.split(line, comments=True)[3:]
             assert all(f'"{word}"' in table for word in words[:1]), line
     languages = set(re.findall(r"```(\w+)", PAGES[page].read_text("utf-8")))

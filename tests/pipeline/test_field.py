@@ -13,6 +13,7 @@ from tests.support import (
     RATE,
     best_snr,
     gap,
+    known_limit,
     mix,
     plane_waves,
     snr,
@@ -47,10 +48,17 @@ def on_another_clock(signal, late, ppm):
     return torch.tensor(np.reshape(moved, signal.shape)).float()
 
 
+@known_limit("one of them is separated, but its presence is doubted")
+def test_three_bursts_of_noise_are_found_without_a_warning():
+    assert blind(room(3, 3)[0].mixture, 3).sources.any(-1).all()
+
+
 @pytest.mark.parametrize(("n_mics", "n_sources", "ref_mic"), [(3, 3, 0), (5, 2, 3), (16, 3, 1)])
 def test_tdoas_are_the_delays_of_each_image(n_mics, n_sources, ref_mic):
     scene, delays = room(n_mics, n_sources)
-    out = blind(scene.mixture, n_sources, ref_mic=ref_mic)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "1 of the 3 sources that were asked for")
+        out = blind(scene.mixture, n_sources, ref_mic=ref_mic)
     order = torchsep.metrics.evaluate(
         scene.images[:, ref_mic], out.sources, permute=True
     ).permutation
