@@ -39,6 +39,7 @@ SPEED = {
     "stages": stages.costs,
     "training": stages.training_step,
     "live": live.speed,
+    "live-memory": live.memory,
     "meeting": meetings.long_meeting,
     "pursuit": greedy.pursuit,
     "dictionaries": greedy.dictionaries,

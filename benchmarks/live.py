@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import accumulate, combinations, product
+from tempfile import NamedTemporaryFile
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch.nn.functional import normalize
 
 import torchsep
 from benchmarks.field import RATE, Scene, scenes, score
-from benchmarks.harness import Bench, table
+from benchmarks.harness import Bench, in_new_process, table
 from torchsep.dsp.stft import gabor_frame
 
 _SETTLED = 3 * RATE
@@ -95,3 +96,23 @@ def speed(bench: Bench) -> None:
     header = "Talkers", "RTF", "99th percentile, ms", "Longest, ms", "Buffer, ms"
     table(header, map(row, scenes(bench, "sway4")[:2]))
     torch.set_num_threads(threads)
+
+
+_ENDLESS = """
+import numpy, torch, torchsep
+mixture, stream = torch.tensor(numpy.load("{path}")), torchsep.Stream(2, 2, 8000)
+def resident_after(minutes):
+    for _ in range(minutes * 60 * 8000 // mixture.shape[-1]):
+        stream(mixture)
+    return int(open("/proc/self/status").read().split("VmRSS:")[1].split()[0]) / 2**10
+print(resident_after(1), resident_after(59))
+"""
+
+
+def memory(bench: Bench) -> None:
+    """One scene of two microphones at 8 kHz, over and over for an hour."""
+    mixture = torchsep.resample(torch.from_numpy(scenes(bench, "sway2")[0].mixture), RATE, 8000)
+    with NamedTemporaryFile(suffix=".npy") as file:
+        np.save(file.name, mixture.numpy())
+        sizes = in_new_process(_ENDLESS.format(path=file.name), OMP_NUM_THREADS="1")[2]
+    table(("Resident MiB after a minute", "After an hour"), [sizes])

@@ -15,6 +15,7 @@ from benchmarks.release import NOW, both_versions, run_command
 from torchsep.files.audio import audio_writer
 
 _SETS = "talk4", "talk2", "talk-measured", "seats"
+_WITH_MORE_GIVEN = 2
 
 
 def _sets(bench: Bench) -> dict[str, list[Scene]]:
@@ -41,7 +42,15 @@ def _turns(out: torchsep.Separation) -> torchsep.Turns:
 
 
 def quality(bench: Bench, count: int | None = None) -> None:
-    """Counting. The diarisation error rate includes overlap, and has no collar."""
+    """The diarisation error rate includes overlap, and has no collar.
+
+    The first two scenes of each set are also run with their count, and with their turns.
+    """
+
+    def given(scene: Scene, counted: tuple[float, ...]) -> tuple[float, ...]:
+        speed, known = _run(bench, scene, n_sources=len(scene.dry), denoise=True)
+        guided = _run(bench, scene, turns=scene.turns)[1]
+        return _sdr(scene, known) - counted[0], speed / counted[3], _sdr(scene, guided) - counted[0]
 
     def rows() -> Iterator[tuple[object, ...]]:
         for name, every in _sets(bench).items():
@@ -51,18 +60,12 @@ def quality(bench: Bench, count: int | None = None) -> None:
                 wrong = simpleder.DER(*([tuple(t) for t in x] for x in (scene.turns, _turns(out))))
                 found.append((_sdr(scene, out), wrong, int(out.counts) == len(scene.dry), speed))
             sdrs, wrong, exact, speed = np.transpose(found)
-            spread = f"{sdrs.min():.1f} to {sdrs.max():.1f}"
-            yield (
-                name,
-                len(some),
-                sdrs.mean(),
-                spread,
-                f"{wrong.mean():.1%}",
-                int(exact.sum()),
-                speed.mean(),
-            )
+            scores = sdrs.mean(), f"{sdrs.min():.1f} to {sdrs.max():.1f}", f"{wrong.mean():.1%}"
+            changes = np.mean(list(map(given, some[:_WITH_MORE_GIVEN], found)), 0)
+            yield name, len(some), *scores, int(exact.sum()), speed.mean(), *changes
 
-    table(("Set", "Scenes", "SDR", "Range", "DER", "Exact counts", "RTF"), rows())
+    counting = "Set", "Scenes", "SDR", "Range", "DER", "Exact counts", "RTF"
+    table((*counting, "Count given, dB", "Its relative time", "Turns given, dB"), rows())
 
 
 def word_errors(bench: Bench) -> None:

@@ -8,7 +8,6 @@ from collections import Counter
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("cuda:0")
 aten = torch.ops.aten
@@ -26,6 +25,13 @@ def as_tf32(x):
     return ((x.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float)
 
 
+def mapped(function, x):
+    """Applied to each tensor. `tree_map` would take most of the time."""
+    if isinstance(x, torch.Tensor):
+        return function(x)
+    return type(x)([mapped(function, part) for part in x]) if isinstance(x, list | tuple) else x
+
+
 def install():
     torch.cuda._lazy_init = lambda: None
     torch.cuda.mem_get_info = lambda device: (8 << 30, 8 << 30)
@@ -40,12 +46,17 @@ class OnDevice(torch.Tensor):
 
     @staticmethod
     def __new__(cls, values):
-        layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
         tensor = cls._make_wrapper_subclass(
-            cls, values.shape, dtype=values.dtype, device=DEVICE, **layout
+            cls,
+            values.shape,
+            values.stride(),
+            values.storage_offset(),
+            dtype=values.dtype,
+            device=DEVICE,
         )
-        torch._C._set_conj(tensor, values.is_conj())
-        torch._C._set_neg(tensor, values.is_neg())
+        if values.is_conj() or values.is_neg():
+            torch._C._set_conj(tensor, values.is_conj())
+            torch._C._set_neg(tensor, values.is_neg())
         tensor.held = values
         return tensor
 
@@ -65,11 +76,16 @@ class Traffic(TorchDispatchMode):
         self.counts, self.operations = Counter(), 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        kwargs = dict(kwargs or {})
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
-        there = [x for x in tensors if isinstance(x, OnDevice)]
+        there, on_host = [], []
+
+        def unwrapped(x):
+            (there if type(x) is OnDevice else on_host).append(x)
+            return getattr(x, "held", x)
+
+        args = mapped(unwrapped, args)
+        kwargs = {name: mapped(unwrapped, x) for name, x in (kwargs or {}).items()}
         ends_there = kwargs["device"].type == "cuda" if kwargs.get("device") else bool(there)
-        if there and any(x.ndim for x in tensors if not isinstance(x, OnDevice)):
+        if there and any(x.ndim for x in on_host):
             if operation.overloadpacket.__name__ not in ACCEPT_HOST:
                 raise RuntimeError(f"{operation} was given tensors on two devices")
             self.counts["uploads"] += 1
@@ -79,15 +95,12 @@ class Traffic(TorchDispatchMode):
         self.operations += ends_there and not operation.is_view
         if kwargs.get("device"):
             kwargs["device"] = torch.device("cpu")
-        args, kwargs = tree_map_only(OnDevice, lambda x: x.held, (args, kwargs))
         if there and operation in PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
-            args = tree_map_only(torch.Tensor, as_tf32, args)
+            args = mapped(as_tf32, args)
         keys, include = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
         with include(keys.Conjugate, False), include(keys.Negative, False):
             result = operation(*args, **kwargs)
         if not ends_there:
             return result
-        written = {id(x.held): x for x in there if operation._schema.is_mutable}
-        return tree_map_only(
-            torch.Tensor, lambda x: written[id(x)] if id(x) in written else OnDevice(x), result
-        )
+        written = {id(x.held): x for x in there} if operation._schema.is_mutable else {}
+        return mapped(lambda x: written[id(x)] if id(x) in written else OnDevice(x), result)

@@ -10,6 +10,7 @@ init: null                 # weights to start from, or `shipped`, in place of ra
 init_high: null            # other weights for the high band, so that two runs can be joined
 noises: null               # auto and speech: a folder of real noises, beside the synthesised ones
 rooms: []                  # auto and speech: filter files of measured rooms, beside simulated ones
+learns: [speech, grouping, refinement]   # auto: the networks that are trained
 refined: 1.0               # auto: the share of steps that run every stage; others stop after the first
 replays: 0                 # auto and speech: passes of recent scenes that each step repeats
 rehearsals: 0              # auto and speech: updates from replays alone that follow each step

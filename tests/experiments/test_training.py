@@ -23,10 +23,13 @@ from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.noises import cries, disguised
 from torchsep.experiments.training import trainer
 from torchsep.experiments.training.acoustics import SimulatedRoom
+from torchsep.experiments.training.grouping import track_labels
+from torchsep.experiments.training.refinement import Example, RefinementReplay, refinement_loss
 from torchsep.experiments.training.replay import PassReplay
 from torchsep.experiments.training.room import RoomScorer
 from torchsep.methods.informed.learned import SHIPPED_WEIGHTS
 from torchsep.models.speech import SpeechNetwork
+from torchsep.pipeline import State
 from torchsep.pipeline.model import Networks
 
 TINY = [
@@ -156,6 +159,34 @@ def test_the_blind_model_is_fine_tuned_from_the_shipped_weights(cli, corpus, tmp
     given = f"corpus={corpus}", f"noises={corpus}", f"rooms=[{room}]", f"out={tmp_path}"
     assert cli("train", "model=auto", *given, "steps=1", "batch=2", "validation_mixtures=1")[0] == 0
     assert 0 < gap(weights(tmp_path)["speech.head"], SpeechNetwork().head.detach()) < 0.01
+
+
+def test_only_the_networks_that_are_named_learn(cli, corpus, tmp_path):
+    given = "train", "model=auto", f"corpus={corpus}", f"out={tmp_path}", "validation_mixtures=1"
+    assert "refinement" in cli(*given, "learns=[palm]")[2]
+    assert cli(*given, "steps=1", "batch=2", "learns=[refinement]")[0] == 0
+    before = Networks.load().state_dict()
+    changed = (name for name, x in weights(tmp_path).items() if not torch.equal(x, before[name]))
+    assert {name.split(".")[0] for name in changed} == {"refinement"}
+
+
+def test_the_loss_of_the_refinement_is_the_negative_snr_in_the_best_order():
+    truth, error = torch.randn(2, 2, 3, 4000).unbind()
+    replay, images = RefinementReplay(), (truth + 0.1 * error).flip(0)
+    example = Example(truth.sum(0), images, truth, torch.ones(2), torch.zeros(()))
+    assert float(refinement_loss([torch.nn.Identity()], example)) == pytest.approx(-20, abs=0.5)
+    replay.add(
+        State(example.mixture[None], truth[None], 16000, speech=torch.ones(1, 2)), truth[None]
+    )
+    varied = replay.sample(np.random.default_rng(1))
+    assert gap(varied.truth.sum(0), varied.mixture) < 2e-3
+
+
+def test_only_the_strongest_track_of_each_talker_is_labelled_as_one():
+    cosines = torch.tensor([[0.6, 0], [0.9, 0.1], [0.5, 0.45], [0.1, 0.1]])
+    talker, same = track_labels(cosines, torch.tensor([1.0, 4, 2, 9]))
+    assert talker.tolist() == [0, 1, 1, 0]
+    assert same.tolist() == [[1, 1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 0]]
 
 
 def test_a_resumed_run_of_the_model_ends_where_an_unbroken_one_does(cli, corpus, tmp_path):

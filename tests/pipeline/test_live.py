@@ -16,10 +16,11 @@ from hypothesis import strategies as st
 from scipy.signal import resample_poly
 
 import torchsep
-from tests.support import RATE, best_snr, gap, plane_waves, snr, voices
+from tests.support import RATE, best_snr, gap, mix, plane_waves, snr, voices
 from torchsep import InputError, SeparationWarning, Stream
 from torchsep.dsp.correlation import gcc_phat
 from torchsep.experiments.noises import impacts
+from torchsep.experiments.rooms import random_seating, responses
 from torchsep.experiments.scenes import SceneSpec, build_scenes
 from torchsep.files import pcm
 from torchsep.files.wave_format import Samples
@@ -144,6 +145,15 @@ def test_a_voice_keeps_its_output_a_latecomer_takes_a_free_one_and_a_noise_none(
         assert snr(images[who, part], found[who, part]) > 10
     assert found[:, 1].norm() < 0.3 * images[2, 1].norm()
     assert not found[2].any()
+
+
+def test_three_who_speak_at_once_in_a_room_each_get_an_output(data):
+    seating = random_seating(np.random.default_rng(3), 3, 4, "circle", 0.065, 1.1)
+    filters = responses(seating.size, 0.35, seating.mics, seating.sources, RATE, 35)
+    scene = mix(voices(data, 3, 6, RATE, first=8), filters)
+    found, late = streamed(scene.mixture, 3), slice(3 * RATE, None)
+    assert found[:, late].any(-1).all()
+    assert best_snr(scene.images[:, 0, late], found[:, late]) > 2
 
 
 def test_a_bad_block_raises_and_changes_nothing(data):

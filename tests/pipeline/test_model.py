@@ -5,10 +5,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.fft import irfft, rfft
 
 import torchsep
 from tests.pipeline.routes import room
-from tests.support import RATE, gap, toy_scene
+from tests.support import RATE, gap, mix, plane_waves, toy_scene, voices
 from torchsep import InputError
 from torchsep.dsp.stft import principal_axes
 from torchsep.models import fca
@@ -19,9 +20,13 @@ from torchsep.models.grouping import (
     Scores,
     select,
 )
+from torchsep.models.palm import Bands
+from torchsep.models.rirs import Circle
+from torchsep.models.weights import shipped
 from torchsep.pipeline import RoomSeparator, State
-from torchsep.pipeline.initialisation import Selection
-from torchsep.pipeline.stages import revised
+from torchsep.pipeline.model import Networks
+from torchsep.pipeline.selection import Selection
+from torchsep.pipeline.stages import LearnedPALM, revised
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
 
@@ -30,15 +35,23 @@ def clips():
     return room(2, 2, 1)[None, :, :4000], room(2, 3, 1)[None, :, 4000:]
 
 
+def with_few_rounds(model):
+    """Further rounds repeat the same operations, and only make tracing slow."""
+    for stage in model.stages:
+        if isinstance(stage, LearnedPALM):
+            stage.rounds = 2 - stage.index
+    return model
+
+
 @torch.no_grad()
 def test_the_exported_program_equals_the_eager_one_on_other_audio():
-    model, (one, other) = RoomSeparator(2, RATE), clips()
+    model, (one, other) = with_few_rounds(RoomSeparator(2, RATE)), clips()
     assert gap(torch.export.export(model, (one,)).module()(other), model(other)) < 1e-4
 
 
 @torch.no_grad()
 def test_it_compiles_to_one_graph():
-    model, (mixture, _) = RoomSeparator(2, RATE), clips()
+    model, (mixture, _) = with_few_rounds(RoomSeparator(2, RATE)), clips()
     compiled = torch.compile(model, fullgraph=True, backend="eager")
     assert gap(compiled(mixture), model(mixture)) < 1e-3
 
@@ -47,7 +60,7 @@ def test_it_compiles_to_one_graph():
 def test_gradients_reach_the_weights_and_the_input_and_are_finite(gain):
     model, mixture = RoomSeparator(2, RATE), (gain * clips()[0]).requires_grad_()
     model(mixture).square().sum().backward()
-    used = (x for x in model.named_parameters() if x[1].requires_grad)
+    used = (x for x in model.named_parameters() if ".counting." not in x[0])
     for name, tensor in (("mixture", mixture), *used):
         assert tensor.grad.isfinite().all(), name
         assert bool(tensor.grad.any()) == bool(gain), name
@@ -107,7 +120,7 @@ def test_saved_weights_give_the_trained_layer(tmp_path, learnable):
     layer, mixture = torchsep.create("auto", learnable=learnable, **options), clips()[0]
     with torch.no_grad():
         before = layer(mixture).sources
-        for tensor in (layer.speech.head, layer.grouping.heads, layer.palm.bands.low.steps):
+        for tensor in (layer.speech.head, layer.grouping.heads, layer.refinement.gains_out):
             tensor *= 0.8
         layer.save_weights(path)
         expected = layer(mixture).sources
@@ -190,8 +203,44 @@ def test_the_most_probable_sources_are_kept_with_the_strongest_first(selection, 
     assert selection(_four_sources()).images[0, :, 0, 0].tolist() == levels
 
 
+@torch.no_grad()
+def test_counting_joins_the_parts_of_one_talker_and_drops_a_faint_track(data):
+    scene = plane_waves(voices(data, 2, 4, RATE), np.array([0.3, 2.4]), 3)[0]
+    one, other = scene.images / scene.mixture.std()
+    images = torch.stack([0.65 * one, 0.8 * other, 0.35 * one, 0.003 * other])[None]
+    sure = torch.full((1, 4), 0.9)
+    state = State(images.sum(1), images, RATE, speech=0 * sure + 1, presence=sure)
+    found = Selection(True, network=GroupingNetwork().counting)(state)
+    assert found.present.tolist() == [[True, True, False, False]]
+    assert gap(found.images[0, 0], one) < 0.15
+
+
 def test_evidence_multiplies_the_odds_and_leaves_the_presence_of_other_sounds():
     evidence = torch.tensor([[[2, 1], [1e-9, 1e-3], [1e9, 0.5], [1, 1]]]).log()
     state = revised(_four_sources(), evidence)
     assert state.speech[0].tolist() == pytest.approx([18 / 19, 0, 1, 0.9], abs=0.02)
     assert state.presence[0].tolist() == pytest.approx([0.8, 0.9, 9.5 / 10.5, 0.1], abs=0.02)
+
+
+@torch.no_grad()
+def test_weights_of_learned_palm_give_its_own_images_in_the_blind_model():
+    scene, network = (
+        toy_scene(dtype=torch.float64),
+        Networks.load(shipped("learned-palm")).refinement,
+    )
+    target, images = scene.mixture[None] / scene.mixture.std(), torch.randn(1, 3, 2, 2400).double()
+    band = Circle(target, 1 + 0 * target[:, :1], rfft(scene.filters[None], 2400), 2000, 0.02)
+    found = network(band, images, images[:, :, 0], target.new_ones(1, 3), target.new_zeros(1), 0, 2)
+    expected = irfft(Bands().low(band, rounds=2).image_spectra(), norm="ortho")
+    assert gap(found, expected) < 1e-9
+
+
+@torch.no_grad()
+def test_the_refinement_improves_a_poor_guess_in_any_order_of_the_sources(data):
+    filters = toy_scene(3, 2, taps=400).filters.numpy()
+    scene = mix(voices(data, 2, 4, RATE), filters)
+    mixture, truth = (x[None] / scene.mixture.std() for x in (scene.mixture, scene.images))
+    guess, stage = 0.8 * truth + 0.2 * truth.flip(1), LearnedPALM(Networks.load().refinement, 0, 3)
+    found, flipped = (stage(State(mixture, x, RATE)).images for x in (guess, guess.flip(1)))
+    assert gap(found, truth) < 0.8 * gap(guess, truth)
+    assert gap(flipped.flip(1), found) < 1e-3

@@ -122,6 +122,19 @@ def test_the_weights_of_the_speech_network_and_the_speaker_encoder():
     assert gap(layer.speaker(stored["bands"]), stored["embeddings"]) < 1e-4
 
 
+def test_an_earlier_state_dict_leaves_nothing_of_the_shipped_networks():
+    layer = torchsep.Auto(sample_rate=RATE, learnable=True)
+    earlier = {
+        name: 0.5 * value
+        for name, value in layer.state_dict().items()
+        if not name.startswith(("speech.context.", "grouping.", "refinement."))
+    }
+    layer.load_state_dict(earlier)
+    assert not layer.speech.context.pass_biases.any()
+    assert not layer.refinement.gains_out.any()
+    assert torch.equal(layer.refinement.solver.steps, earlier["palm.bands.low.steps"])
+
+
 def test_a_run_of_the_speech_network_goes_on_under_the_name_auto(cli):
     for n, voice in enumerate(tone_bursts(np.random.default_rng(1), 3, 16000)):
         write_wav(Path(f"corpus/{n}.wav"), voice[None])

@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from torchsep.algebra import power, sliding_mean
 from torchsep.experiments.instruments import play
+from torchsep.operators import GaborFrame
 
 _WINDOW, _CEPSTRA = 512, 36
 
@@ -145,10 +146,8 @@ def disguised(signal: np.ndarray, spread: float, rng: Generator) -> np.ndarray:
     Its formants move apart from its pitch, by about the share `spread`, and its dynamic range is
     compressed or expanded.
     """
-    window = torch.hann_window(_WINDOW).sqrt()
-    z = torch.stft(
-        torch.tensor(signal).float(), _WINDOW, _WINDOW // 2, window=window, return_complex=True
-    ).T
+    frame = GaborFrame(len(signal), _WINDOW)
+    z = frame(torch.tensor(signal).float())
     powers = power(z) + 1e-5 * power(z).mean() + 1e-20
     cepstra = (
         torch.fft.irfft(powers.log() / 2)[:, :_CEPSTRA] * torch.hann_window(2 * _CEPSTRA)[_CEPSTRA:]
@@ -159,7 +158,7 @@ def disguised(signal: np.ndarray, spread: float, rng: Generator) -> np.ndarray:
     change = torch.from_numpy(2 * (np.cos(orders * moved) - np.cos(orders * angles))).float()
     levels = sliding_mean(powers.mean(1), 5, 0).unsqueeze(1) / powers.mean() + 0.03
     gains = (cepstra @ change).clamp(-2, 2).exp() * levels ** rng.uniform(-0.25, 0.12)
-    sound = torch.istft((z * gains).T, _WINDOW, _WINDOW // 2, window=window, length=len(signal))
+    sound = frame.adjoint(z * gains)
     return np.asarray(sound.numpy() * (signal.std() / (float(sound.std()) + 1e-12)))
 
 

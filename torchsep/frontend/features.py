@@ -1,4 +1,4 @@
-"""The statistics that the grouping network reads. None depends on the level."""
+"""The statistics that the grouping and the counting network read. None depends on the level."""
 
 import math
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchsep.algebra import sliding_mean
+from torchsep.algebra import power, side_by_side, sliding_mean
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.noise import across_bins, noise_floor
 from torchsep.frontend import tdoa
@@ -112,6 +112,54 @@ def of_classes(
         2 * torch.stack(together, -1),
     ]
     return torch.cat([torch.stack(single, -1), *by_band], -1), torch.cat(pairs, -1)
+
+
+@torch.no_grad()
+def of_tracks(tracks: Tensor, mixture: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
+    """(batch, source, feature) and (batch, source, source, feature) of separated tracks.
+
+    Args:
+        tracks: Complex (batch, source, mic, frame, bin), after the speech network.
+        mixture: Complex (batch, mic, frame, bin).
+        spacing: Hz between the bins.
+    """
+    top = int(_BAND_EDGES_HZ[-2] / spacing) + 1
+    z, whole = tracks[..., :top], power(mixture[..., :top]).sum(1, keepdim=True)
+    level = whole.mean((2, 3), keepdim=True) + 1e-20
+    powers, whole = power(z).sum(2) / level, whole / level
+    sizes, mixed = (powers + 1e-12) ** 0.3, (whole + 1e-12) ** 0.3
+    masks = (powers / (whole + 1e-6)).clamp_max(1)
+    shares = (masks * mixed).sum(-1) / (mixed.sum(-1) + 0.1 * mixed.sum(-1).mean(-1, True))
+    among = (powers * mixed).sum(-1) / ((powers * mixed).sum((1, 3)).unsqueeze(1) + 1e-2)
+    energies = powers.mean((2, 3))
+    levels = energies, energies / (energies.amax(1, keepdim=True) + 1e-9)
+    single = [
+        *(_log(x.sqrt()) for x in levels),
+        *(_centred(peak_activity(x, n)) for x in (shares, among) for n in _PEAK_FRAMES),
+        *(_centred(_share(sizes * x, sizes, (2, 3))) for x in (masks, masks > 0.5)),
+        _log((masks > 0.5).to(masks).mean((2, 3))),
+        torch.full_like(energies, 2 / z.shape[2]),
+    ]
+
+    # Each point counts by the root of its amplitude, so that low frequencies do not decide alone.
+    z = z * ((whole + 1e-3) ** -0.25 * level.rsqrt()).unsqueeze(2)
+    waves = normalize(side_by_side(z).flatten(2), dim=-1, eps=1e-4)
+    by_bin = z.permute(0, 1, 4, 2, 3)
+    covariances = side_by_side((by_bin @ by_bin.mH).flatten(3))
+    directions = normalize(covariances, dim=-1, eps=1e-9)
+    directions = (directions - directions.mean(2, keepdim=True)).flatten(2)
+    fine, envelope = sizes - sliding_mean(sizes, 9, 3), powers.sqrt().sum(-1)
+    following, spectrum = _correlation(envelope, envelope.roll(-2, -1)), powers.sum(2).pow(0.3)
+    together = [
+        2 * waves @ waves.mT,
+        *map(_correlation, (directions, envelope, shares, among)),
+        *(_correlation(x.flatten(2)) for x in (sizes, fine, masks * mixed)),
+        _correlation(spectrum - sliding_mean(spectrum, 25, 2)),
+        following,
+        following.mT,
+        ((single[0].unsqueeze(1) - single[0].unsqueeze(2)) * 4).tanh() / 2,
+    ]
+    return torch.stack(single, -1), 2 * torch.stack(together, -1)
 
 
 def _bands(model: CACGMM) -> Tensor:

@@ -1,4 +1,4 @@
-"""Grouping the classes of a mixture model into sources, which also counts the sources.
+"""Grouping the classes of a mixture model into sources.
 
 The model has more classes than there are sources. Some hold a talker's reflections, or a part of
 their path, and some hold noise. A graph network reads statistics of each class and of each pair. It
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import layer_norm, linear, silu
 
 from torchsep.models import weights as weight_files
+from torchsep.models.counting import CountingNetwork
 from torchsep.models.weights import GroupingShape, random_matrix
 
 N_CLASS_FEATURES, N_PAIR_FEATURES, N_RECORDING_FEATURES = 54, 21, 10
@@ -54,6 +55,9 @@ class GroupingNetwork(nn.Module):
 
     Args:
         weights: A file, or a shape for an untrained network; by default the shipped file.
+
+    Attributes:
+        counting: Judges the sources again once they are separated. The two are trained together.
     """
 
     name = "grouping"
@@ -76,6 +80,7 @@ class GroupingNetwork(nn.Module):
         self.recording_bias = nn.Parameter(torch.zeros(width))
         self.recording_out = matrix(1, width, gain=0.1)
         self.offsets = nn.Parameter(torch.tensor([-1.0, -2.0, 0.0, -1.0, 1.0]))
+        self.counting = CountingNetwork(torch.Generator().manual_seed(shape.seed + 1))
         if state is not None:
             weight_files.restore(self, state, source)
 

@@ -41,6 +41,8 @@ ROUNDS = (256, 256, 2)
 
 OVERLAP_HZ = 150
 
+Hints = Callable[[int, GaborFrame], Tensor]
+
 
 class Estimate(NamedTuple):
     """Where a round ended.
@@ -51,12 +53,16 @@ class Estimate(NamedTuple):
         log_error: (batch, source, patch): the share of their energy that the network holds to
             point the wrong way.
         ridge: (batch, 1, patch): for the next source step, as a share of the filters' power.
+        hidden: (batch, source, frame, patch, width): the network's state in its last window.
+        frame: That window's STFT.
     """
 
     sources: Tensor
     response: Tensor
     log_error: Tensor
     ridge: Tensor
+    hidden: Tensor
+    frame: GaborFrame
 
     def image_spectra(self) -> Tensor:
         """Complex (batch, source, mic, frequency), of an orthonormal transform."""
@@ -122,6 +128,7 @@ class RoundSolver(nn.Module):
         guide: Tensor | None = None,
         rounds: int | None = None,
         watch: Callable[[Estimate], None] | None = None,
+        hints: Hints | None = None,
         **loop: Any,
     ) -> Estimate:
         """Separate, and correct the filters.
@@ -131,6 +138,7 @@ class RoundSolver(nn.Module):
             guide: (batch, source, any length): the sources in another band, if `guided`.
             rounds: Stop after so many.
             watch: Is given each round's estimate.
+            hints: Gives a further input of the network for each window, from its index and STFT.
             **loop: For `unroll`.
         """
         like, rounds = circle.target, min(rounds or self.band.n_iter, self.band.n_iter)
@@ -142,6 +150,9 @@ class RoundSolver(nn.Module):
         first = matvec(_inverse(response, colour, _ridge(beliefs, present)), rfft(like))
         first = irfft(first, circle.length)
         scene = self._scene(circle, colour, self.held(first), guide, present)
+        if hints is not None:
+            views = (x._replace(context=hints(k, x.frame)) for k, x in enumerate(scene.views))
+            scene = scene._replace(views=list(views))
         hidden = [
             like.new_zeros(*first.shape[:2], view.frame.n_frames, patches, self.band.width)
             for view in scene.views
@@ -154,7 +165,7 @@ class RoundSolver(nn.Module):
         def watched(step: Callable[..., State], state: State, *row: Tensor) -> State:
             state = step(scene, state, *row)
             if watch is not None:
-                watch(_estimate(state, present))
+                watch(_estimate(state, scene))
             return state
 
         zeros = torch.zeros_like(first)
@@ -162,7 +173,7 @@ class RoundSolver(nn.Module):
         state = watched(self._source_step, state, *(row.select(0, 0) for row in rows))
         later = [row.narrow(0, 1, rounds - 1) for row in rows]
         state = unroll(partial(watched, self._round), state, rounds - 1, later, **loop).state
-        return _estimate(state, present)
+        return _estimate(state, scene)
 
     def held(self, x: Tensor) -> Tensor:
         """`x`, as a constant if gradients may be rough."""
@@ -183,7 +194,7 @@ class RoundSolver(nn.Module):
                 assert guide is not None
                 activity = _activity(guide, frame, present)
                 context = linear(activity, self.guide_in.to(first)).unsqueeze(3)
-            weight = 1 / unrolled.local_power(frame(first), window_ms, present)
+            weight = 1 / unrolled.local_mean(power(frame(first)), window_ms, present)
             views.append(unrolled.FrameContext(frame, weight, context, present))
             hz = frequencies(size, circle.rate, first) + circle.lowest_hz
             fixed.append(unrolled.fixed_cues(dryness, hz / 1000, present.sum(1).view(-1, 1, 1)))
@@ -252,9 +263,10 @@ def log_share_astray(response: Tensor, other: Tensor, count: int) -> Tensor:
     return (off.clamp_min(0) / (total + 1e-9) + 1e-4).log()
 
 
-def _estimate(state: State, present: Tensor) -> Estimate:
-    sources, response, beliefs, *_ = state
-    return Estimate(sources, response, beliefs.select(2, 0), _ridge(beliefs, present))
+def _estimate(state: State, scene: _Scene) -> Estimate:
+    sources, response, beliefs, *_, hidden = state
+    ridge, frame = _ridge(beliefs, scene.present), scene.views[-1].frame
+    return Estimate(sources, response, beliefs.select(2, 0), ridge, hidden, frame)
 
 
 def _colour(circle: Circle, response: Tensor) -> Tensor:

@@ -52,14 +52,16 @@ class _Context(nn.Module):
         generator = torch.Generator().manual_seed(shape.seed + 1)
         self.evidence_in = random_matrix(_EVIDENCE_CHANNELS, width, generator)
         self.evidence_out = zeros(2, 2 * _EVIDENCE_CHANNELS + 1)
-        self.register_load_state_dict_pre_hook(_unchanged_if_missing)
+        self.shape = shape
+        self.register_load_state_dict_pre_hook(_untrained_if_missing)
 
 
-def _unchanged_if_missing(
+def _untrained_if_missing(
     context: _Context, state: dict[str, Any], prefix: str, *_: object
 ) -> None:
-    if not any(name.startswith(prefix) for name in state):
-        state.update(context.state_dict(prefix=prefix))
+    """Weights that were made constant are in no state dict, and so are not missing."""
+    if context.state_dict() and not weight_files.below(state, prefix):
+        state.update(_Context(context.shape).state_dict(prefix=prefix))
 
 
 class SpeechNetwork(nn.Module):

@@ -69,7 +69,7 @@ class BandSolver(nn.Module):
         for window_ms in self.band.windows_ms:
             size = window_size(window_ms, rate)
             frame = GaborFrame(first.shape[-1], size, device=first.device, dtype=first.dtype)
-            local = local_power(frame(first), window_ms)
+            local = local_mean(power(frame(first)), window_ms)
             context = self.network.context(_cues(fit, frame, rate, dryness, noise, local))
             views.append(FrameContext(frame, 1 / local, context))
             hidden.append(first.new_zeros(*first.shape[:2], frame.n_frames, *context.shape[3:]))
@@ -103,10 +103,10 @@ def schedules(network: MaskNetwork, steps: Tensor, n_iter: int, ratio: Tensor) -
     return [row.to(ratio).unflatten(0, (n_iter, -1)) for row in rows]
 
 
-def local_power(z: Tensor, window_ms: int, present: Tensor | None = None) -> Tensor:
-    """The level around each point of complex (batch, source, frame, bin), over all sources."""
+def local_mean(powers: Tensor, window_ms: int, present: Tensor | None = None) -> Tensor:
+    """The level around each point of (batch, source, frame, bin), over all sources."""
     around = WindowedGroup((_LOCAL_MS // window_ms * 2 + 1, window_ms // 6 * 2 + 1))
-    return around.mean(mean_among(power(z), present)) + 1e-7
+    return around.mean(mean_among(powers, present)) + 1e-7
 
 
 def dryness_of(taps: Tensor, rate: float) -> Tensor:

@@ -92,6 +92,14 @@ class GroupingShape:
 
 
 @dataclass(frozen=True)
+class RefinementShape:
+    """The size of a `RefinementNetwork`, which is that of its solver."""
+
+    band: Band
+    seed: int = 0
+
+
+@dataclass(frozen=True)
 class AutoShape:
     """The networks in a file for `auto`. Each one's tensors have its field's name as a prefix."""
 
@@ -99,6 +107,7 @@ class AutoShape:
     grouping: GroupingShape
     palm: Architecture | None = None
     learned: Architecture | None = None
+    refinement: RefinementShape | None = None
 
 
 @dataclass(frozen=True)
@@ -108,7 +117,15 @@ class Parameters:
     method: str
 
 
-Shape = Architecture | SpeechShape | SpeakerShape | GroupingShape | AutoShape | Parameters
+Shape = (
+    Architecture
+    | SpeechShape
+    | SpeakerShape
+    | GroupingShape
+    | RefinementShape
+    | AutoShape
+    | Parameters
+)
 SHAPES: dict[str, type[Any]] = {"speech": SpeechShape, "speaker": SpeakerShape, "auto": AutoShape}
 SHAPES["parameters"] = Parameters
 
@@ -116,6 +133,7 @@ _CONSTANT = "_constant_weights"
 _FIELDS = {
     "speech": "speech",
     "grouping": "grouping",
+    "refinement": "refinement",
     "learned-palm": "palm",
     "unrolled": "learned",
 }
@@ -123,7 +141,7 @@ _FIELDS = {
 
 def shipped(method: str) -> Path:
     """The file that comes with torchsep."""
-    name = "auto" if method in ("speech", "grouping") else method
+    name = "auto" if method in ("speech", "grouping", "refinement") else method
     return Path(__file__).with_name(f"{name}.safetensors")
 
 

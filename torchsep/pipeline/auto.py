@@ -29,16 +29,15 @@ from torchsep.methods.inputs import MAX_CHANNELS
 from torchsep.methods.options import Checkpoint, Compile, Learnable, Seed
 from torchsep.methods.result import Separation, map_signals
 from torchsep.models import weights as weight_files
-from torchsep.models.grouping import GroupingNetwork
 from torchsep.models.speaker import SpeakerEncoder
-from torchsep.models.speech import SpeechNetwork
 from torchsep.options import about, options_of, with_options
 from torchsep.pipeline import exits
 from torchsep.pipeline.clustering import Moving
 from torchsep.pipeline.exits import Part
 from torchsep.pipeline.finishing import Dereverberation, ImageWPE, TurnGate, with_shared_noise
-from torchsep.pipeline.initialisation import Keep, Selection
+from torchsep.pipeline.initialisation import Keep
 from torchsep.pipeline.model import Networks, RoomSeparator, padded_length
+from torchsep.pipeline.selection import Selection
 from torchsep.pipeline.stages import FastFCA, SpeechFilter, run_stage
 from torchsep.pipeline.state import State
 from torchsep.pipeline.summary import summarise
@@ -59,8 +58,12 @@ def _keep_networks_that_were_not_stored(
     layer: "Auto", state: dict[str, Any], prefix: str, *_: object
 ) -> None:
     """Earlier releases stored fewer networks, and so does a layer that does not learn."""
-    for name in ("palm", "speech", "grouping"):
-        if not any(key.startswith(f"{prefix}{name}.") for key in state):
+    solver = weight_files.below(state, f"{prefix}palm.bands.low.")
+    if solver and not weight_files.below(state, f"{prefix}refinement."):
+        own = layer.refinement.state_around(solver) if layer.learnable else {}
+        state.update({f"{prefix}refinement.{name}": value for name, value in own.items()})
+    for name in ("palm", "speech", "grouping", "refinement"):
+        if not weight_files.below(state, f"{prefix}{name}."):
             state.update(getattr(layer, name).state_dict(prefix=f"{prefix}{name}."))
 
 
@@ -68,9 +71,9 @@ def _selection_in(stages: Iterable[nn.Module]) -> Selection | None:
     return next((stage for stage in stages if isinstance(stage, Selection)), None)
 
 
-def _without_silent_rows(state: State, selection: Selection) -> State:
+def _without_silent_rows(state: State, selection: Selection | None) -> State:
     """Those that counting left, as far as they are last in every item."""
-    if state.activity is not None or not selection.counting:
+    if state.activity is not None or selection is None or not selection.counting:
         return state
     sounding = [row for row, flag in enumerate(state.present.any(0).tolist(), 1) if flag]
     return state.first_sources(max(sounding, default=1))
@@ -136,12 +139,12 @@ class Auto(Separator):
         self.palm = LearnedPALM(
             weights=files.get(LearnedPALM.name), learnable=self.learnable, **given
         )
-        self.speech = SpeechNetwork(files.get(SpeechNetwork.name))
-        self.grouping = GroupingNetwork(files.get(GroupingNetwork.name))
+        blind = Networks.from_files(files)
+        self.speech, self.grouping, self.refinement = blind.speech, blind.grouping, blind.refinement
         self.speaker = SpeakerEncoder(files.get(SpeakerEncoder.name))
         # It serves long recordings, which have no gradients.
         weight_files.make_constant(self.speaker)
-        for network in (self.palm, self.speech, self.grouping):
+        for network in (self.palm, blind):
             if not self.learnable:
                 weight_files.make_constant(network)
         self.register_load_state_dict_pre_hook(_keep_networks_that_were_not_stored)
@@ -223,6 +226,8 @@ class Auto(Separator):
     def _room(self, state: State, batch: Batch, n_sources: int) -> Part:
         counts, rows = self.n_sources == "auto", list(range(len(state.mixture)))
         model = self.model("auto" if counts or batch.turns is not None else n_sources)
+        if self.stages is not None and not _selection_in(self.stages):
+            model.initialise.leniency = 1  # no counting network follows
         if batch.turns is not None:
             state = model.initialise.guided(state, batch.turns, batch.priors)
         else:
@@ -239,15 +244,17 @@ class Auto(Separator):
     def _run_stages(self, part: Part, batch: Batch) -> Separation:
         state, selection = part.state, _selection_in(part.stages)
         if self.stages is not None and selection and not _selection_in(self.stages):
-            state = _without_silent_rows(selection(state), selection)
+            state = _without_silent_rows(replace(selection, network=None)(state), selection)
         stages = [*(part.stages if self.stages is None else self.own_stages), *part.finishing]
+        # Silent rows change no result. A CPU saves their work, but a GPU would have to wait.
+        trims = selection if state.mixture.is_cpu else None
+        state = _without_silent_rows(state, trims)
         for done, stage in enumerate(stages, 1):
             if batch.callback is not None:
                 batch.callback(done, len(stages) + 1)
-            # Silent rows change no result. A CPU saves their work, but a GPU would have to wait.
-            if selection and state.mixture.is_cpu:
-                state = _without_silent_rows(state, selection)
             state = run_stage(stage, state)
+            if isinstance(stage, Selection):
+                state = _without_silent_rows(state, trims)
         if batch.filters is not None:
             result = replace(state, speech=None).result(**part.found)
         else:
@@ -278,7 +285,7 @@ class Auto(Separator):
 
     def model(self, n_sources: int | Literal["auto"]) -> RoomSeparator:
         """The model of a room with that many sources. It shares this layer's weights."""
-        networks = Networks(self.speech, self.grouping, self.palm.bands)
+        networks = Networks(self.speech, self.grouping, self.refinement)
         return RoomSeparator(
             n_sources,
             self.sample_rate,
@@ -290,7 +297,7 @@ class Auto(Separator):
 
     def save_weights(self, path: str | os.PathLike[str]) -> None:
         """Write all networks that can learn as safetensors, for `weights=`."""
-        parts = {"speech": self.speech, "grouping": self.grouping}
+        parts = {"speech": self.speech, "grouping": self.grouping, "refinement": self.refinement}
         parts |= {"palm": self.palm.bands, "learned": self.learned}
         weight_files.write_together(path, parts)
 

@@ -29,8 +29,9 @@ from torchsep.methods.result import Separation
 from torchsep.models.cacgmm import directions_of
 from torchsep.pipeline.auto import Auto
 from torchsep.pipeline.clustering import GUIDED_WINDOW_MS
-from torchsep.pipeline.initialisation import BLOCK_SOURCES, Selection
+from torchsep.pipeline.initialisation import BLOCK_SOURCES
 from torchsep.pipeline.inspection import channel_gains, with_options_of
+from torchsep.pipeline.selection import Selection
 from torchsep.pipeline.stages import SpeechFilter, Stage
 from torchsep.pipeline.state import State
 from torchsep.pipeline.summary import AT_THE_LIMIT, NOBODY, NOT_FOUND
@@ -48,7 +49,7 @@ _DROPOUT = (
 )
 
 
-class _Doubt(Stage):
+class _TalkerProbability(Stage):
     """Makes `speech` the probability that a source both exists and is a talker."""
 
     def forward(self, state: State) -> State:
@@ -62,7 +63,8 @@ def block_method(method: Auto, device: torch.device) -> Auto:
     """The model as far as the first pass of its speech network, counting the sources."""
     config = replace(method.config, usual_sources=min(method.config.usual_sources, BLOCK_SOURCES))
     keep = "all" if method.keep == "all" else "auto"
-    stages = SpeechFilter(method.speech, 1), Selection(True, "all"), _Doubt()
+    selection = Selection(True, "all", method.grouping.counting)
+    stages = SpeechFilter(method.speech, 1), selection, _TalkerProbability()
     changes = {"n_sources": "auto", "dereverb": False, "ref_mic": 0, "keep": keep}
     return with_options_of(method, device, config=config, stages=stages, **changes)
 

@@ -22,6 +22,7 @@ Keep = Annotated[
     about("Which sounds are sources: auto takes voices first, speech only those, all any."),
 ]
 
+LENIENCY = 3  # of an `Initialisation` that the counting network follows
 BLOCK_SOURCES = 4  # the most that are counted in one block of a conversation
 
 _OTHER_SOUND = 0.2  # what one is worth beside a talker, where a given count leaves a choice
@@ -82,6 +83,8 @@ class Initialisation(Stage):
         counting: That number is only the most. Sources that are not present are left silent.
         keep: Which sounds are sources: voices first, voices alone, or any.
         moving: Whether to start from tracks of the talkers, which needs their number.
+        leniency: In counting, a voice is kept if this many times its probability would be enough.
+            That is for a model that counts again later.
     """
 
     speech: SpeechNetwork
@@ -90,6 +93,7 @@ class Initialisation(Stage):
     counting: bool = False
     keep: Keep = "auto"
     moving: Moving = "auto"
+    leniency: float = 1
 
     def forward(self, state: State) -> State:
         speech, recording = self.speech_mask(state)
@@ -118,15 +122,16 @@ class Initialisation(Stage):
 
         The first is present with at least the (batch,) probability that anybody has `spoken`.
         """
-        scores, count = self.grouping(*candidates.features), self.n_sources
+        scores = self.grouping(*candidates.features)
         state = candidates.clustering.state
-        other = _worth_of_other_sounds(scores.talker.sigmoid(), self.keep, self.counting)
-        members, presence, voice = select(scores, count, other, self.counting)
+        other = worth_of_other_sounds(scores.talker.sigmoid(), self.keep, self.counting)
+        members, presence, voice = select(scores, self.n_sources, other, self.counting)
         if spoken is not None:
-            presence = torch.maximum(presence, pad(spoken.unsqueeze(1), (0, count - 1)))
+            presence = torch.maximum(presence, pad(spoken.unsqueeze(1), (0, self.n_sources - 1)))
         presence = presence * state.mixture.flatten(1).any(1, keepdim=True)
         if self.counting:
-            members = members * (presence > state.config.least_presence).unsqueeze(-1)
+            merit = presence * (1 + (self.leniency - 1) * voice)
+            members = members * (merit > state.config.least_presence).unsqueeze(-1)
         order = (~members.any(-1)).to(voice).argsort(dim=1, stable=True)
         members = members.take_along_dim(order.unsqueeze(-1), 1)
         return Groups(members, presence.gather(1, order), voice.gather(1, order))
@@ -152,36 +157,7 @@ class Initialisation(Stage):
         return replace(state, speech=self.voice_probability(state))
 
 
-@dataclass(eq=False)
-class Selection(Stage):
-    """Puts the strongest source first.
-
-    Args:
-        counting: Sources that are probably not present become noise, and their rows silent.
-        keep: Which sounds are sources: voices first, voices alone, or any.
-    """
-
-    counting: bool = False
-    keep: Keep = "auto"
-
-    def forward(self, state: State) -> State:
-        if state.activity is not None or state.speech is None or state.presence is None:
-            return state
-        presence = state.presence * state.present
-        if self.counting:
-            talker = presence * state.speech
-            other = _worth_of_other_sounds(talker, self.keep, self.counting)
-            kept = talker + other * (presence - talker) > state.config.least_presence
-            images, presence = state.images * kept[..., None, None], presence * kept
-            state = replace(
-                state, images=images, filtered=None if state.filtered is None else images
-            )
-        strength = state.images.detach().square().sum((2, 3))
-        order = strength.argsort(dim=1, descending=True, stable=True)
-        return replace(state, presence=presence).reordered(order)
-
-
-def _worth_of_other_sounds(talkers: Tensor, keep: Keep, counting: bool) -> Tensor:
+def worth_of_other_sounds(talkers: Tensor, keep: Keep, counting: bool) -> Tensor:
     """(batch, 1), from (batch, source) probabilities. They give way to voices, if there are any."""
     voices = talkers.sum(1, keepdim=True).clamp_max(1) * (keep != "all")
     worth = 1 - voices * (1 if counting else 1 - _OTHER_SOUND)

@@ -1,7 +1,7 @@
 """The one model that separates every recording of a room."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, cast
 
@@ -18,11 +18,13 @@ from torchsep.methods.options import SampleRate
 from torchsep.models import weights as weight_files
 from torchsep.models.grouping import GroupingNetwork
 from torchsep.models.palm import Bands
+from torchsep.models.refinement import RefinementNetwork
 from torchsep.models.speech import SpeechNetwork
 from torchsep.operators import fast_length
 from torchsep.options import about, option
 from torchsep.pipeline.clustering import Moving
-from torchsep.pipeline.initialisation import Initialisation, Keep, Selection
+from torchsep.pipeline.initialisation import LENIENCY, Initialisation, Keep
+from torchsep.pipeline.selection import Selection
 from torchsep.pipeline.stages import FastFCA, LearnedPALM, SpeechFilter, run_stage
 from torchsep.pipeline.state import State
 
@@ -47,19 +49,27 @@ class Networks(nn.Module):
 
     name = "auto"
 
-    def __init__(self, speech: SpeechNetwork, grouping: GroupingNetwork, palm: Bands) -> None:
+    def __init__(
+        self, speech: SpeechNetwork, grouping: GroupingNetwork, refinement: RefinementNetwork
+    ) -> None:
         super().__init__()
-        self.speech, self.grouping, self.palm = speech, grouping, palm
+        self.speech, self.grouping, self.refinement = speech, grouping, refinement
 
     @classmethod
     def load(cls, path: str | Path | None = None) -> "Networks":
         """Those that the file holds, and the shipped ones for the rest."""
         files = weight_files.by_network(path)
-        kinds = SpeechNetwork, GroupingNetwork, Bands
-        if files and not any(kind.name in files for kind in kinds):
+        if files and not files.keys() & {SpeechNetwork.name, Bands.name}:
             raise InputError(f"weights: {path} is for {next(iter(files))}, not for this model")
-        speech, grouping, palm = (files.get(kind.name) for kind in kinds)
-        return cls(SpeechNetwork(speech), GroupingNetwork(grouping), Bands(palm))
+        return cls.from_files(files)
+
+    @classmethod
+    def from_files(cls, files: Mapping[str, str | Path]) -> "Networks":
+        """The same, from the result of `weights.by_network`."""
+        speech, grouping = (files.get(kind.name) for kind in (SpeechNetwork, GroupingNetwork))
+        return cls(
+            SpeechNetwork(speech), GroupingNetwork(grouping), RefinementNetwork.from_files(files)
+        )
 
     @property
     def architecture(self) -> weight_files.AutoShape:
@@ -113,22 +123,21 @@ class RoomSeparator(nn.Module):
         self.sample_rate = option("sample_rate", SampleRate).convert(sample_rate)
         self.config, self.checkpoint = config or Config(), checkpoint
         self.networks = weights if isinstance(weights, Networks) else Networks.load(weights)
-        if self.networks is not weights:
-            self.networks.palm.high.requires_grad_(False)  # only given filters need this band
-        speech, palm, counting = self.networks.speech, self.networks.palm, self.n_sources == "auto"
+        speech, palm = self.networks.speech, self.networks.refinement
+        counting = self.n_sources == "auto"
         most = min(self.config.usual_sources, self.config.most_sources)
         count = most if counting else self.n_sources
         keep, channels = option("keep", Keep).convert(keep), 4 if counting else count + 1
         grouping, moving = self.networks.grouping, option("moving", Moving).convert(moving)
-        self.initialise = Initialisation(speech, grouping, count, counting, keep, moving)
+        self.initialise = Initialisation(speech, grouping, count, counting, keep, moving, LENIENCY)
         self.stages = nn.ModuleList(
             [
                 SpeechFilter(speech, 1),
-                Selection(counting, keep),
-                LearnedPALM(palm, 3),
+                Selection(counting, keep, grouping.counting),
+                LearnedPALM(palm, 0, rounds=3),
                 FastFCA(128, 3, channels, after_palm=True),
                 SpeechFilter(speech, 2),
-                LearnedPALM(palm, 6),
+                LearnedPALM(palm, 1, rounds=6),
             ]
         )
         self.post_filter = SpeechFilter(speech, 3)
@@ -147,8 +156,7 @@ class RoomSeparator(nn.Module):
             state = self.initialise(state)
             for stage in self.refinements:
                 state = run_stage(stage, state)
-        sources = state.images[:, : self.initialise.n_sources, 0]
-        return fit_length(sources, mixture.shape[-1]) * (inside * level)
+        return fit_length(state.images[:, :, 0], mixture.shape[-1]) * (inside * level)
 
     @property
     def refinements(self) -> Sequence[nn.Module]:

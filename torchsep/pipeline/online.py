@@ -38,7 +38,8 @@ _RIDGE = 1e-4
 _NOISE_PRIOR = 0.2
 _SAME_TALKER = 0.5  # the likeness of their TDOAs from one refit to the next
 _SPEAKING = 0.22  # of a frame's bins
-_TALKER, _CLEAR_VOICE = 0.28, 0.45  # of the bins, at times
+_TALKER, _CLEAR_VOICE = 0.28, 0.63  # of the bins, at times
+_KNOWN_TALKER = 0.5  # how much more the bins of a sure talker count
 _FOLLOWING, _SETTLING = 0.6, 0.04  # how far a refit moves a talker's delays, and their home
 _HOME_WEIGHT = 3
 
@@ -123,7 +124,8 @@ class Online:
         new = (frame.adjoint(pad(z, (0, 0, 1, 1))) + stands_in * whole) * level
         tracks = pad(memory.tracks, (-2 * hop, 2 * hop)) + pad(new, ((_HEARD_HOPS - 3) * hop, 0))
         heard = torch.cat([recent[:, :1, :-hop], whole[..., -hop:]], -1)
-        voices = self._voices(tracks / level, heard)[..., -3 * hop : -hop] * level
+        # In the model too, the second pass is the one that follows a Wiener filter.
+        voices = self._voices(tracks / level, heard, 2)[..., -3 * hop : -hop] * level
         open_ = stands_in | memory.taken.unsqueeze(-1)
         return replace(memory, statistics=statistics, tracks=tracks), voices * open_
 
@@ -152,11 +154,12 @@ class Online:
         gains = masks[:, :count, self.n_bins // 2 :].mean(2).unsqueeze(-1)
         return total, torch.cat([low.permute(0, 2, 3, 1), gains * z[:, :1, :, self.n_bins :]], -1)
 
-    def _voices(self, tracks: Tensor, mixture: Tensor) -> Tensor:
-        """The speech network's estimate for each of (batch, source, time)."""
+    def _voices(self, tracks: Tensor, mixture: Tensor, index: int) -> Tensor:
+        """That pass of the speech network over each of (batch, source, time)."""
         frame = gabor_frame(tracks, self.rate, WINDOW_MS)
         own, spacing = frame(tracks).split(1, 1), self.rate / frame.size
-        return frame.adjoint(torch.cat([*self.network(own, own, frame(mixture), spacing, 1)[0]], 1))
+        voices, _ = self.network(own, own, frame(mixture), spacing, index)
+        return frame.adjoint(torch.cat([*voices], 1))
 
     def _enhanced(self, mixture: Tensor) -> Tensor:
         """The speech in one microphone's (batch, 1, time)."""
@@ -164,7 +167,7 @@ class Online:
         frame = gabor_frame(unit, self.rate, WINDOW_MS)
         z = frame(unit)
         first = frame.adjoint(z * self.network.mixture_mask(z, self.rate / frame.size))
-        return self._voices(first, unit) * level
+        return self._voices(first, unit, 1) * level
 
     def _refit(self, memory: Memory, steps: int) -> Memory:
         """The slow path, `steps` after the last one."""
@@ -179,8 +182,10 @@ class Online:
 
         state = State.of(unit, rate, config=config)
         clustering = Clustering(state, 0, 2000 * hop / rate, least=unit.shape[1])
-        model, (masks, delays) = clustering.model, self._talkers(clustering, speech)
+        model, (masks, delays, talkers) = clustering.model, self._talkers(clustering, speech)
+        # Of several who speak at once, each holds few bins. The grouping network still knows them.
         activity = model.activity(masks[:, :count] * speech).squeeze(2)
+        activity = activity * (1 + _KNOWN_TALKER * talkers.unsqueeze(-1))
         peaks = peak_activity(activity)
         alike = tdoa.likeness(memory.delays, delays)
         at_home = _HOME_WEIGHT * tdoa.likeness(memory.homes, delays).clamp_min(0)
@@ -211,12 +216,13 @@ class Online:
             memory, speech=speech, statistics=statistics, delays=delays, homes=homes, taken=taken
         )
 
-    def _talkers(self, clustering: Clustering, speech: Tensor) -> tuple[Tensor, Tensor]:
-        """A quick fit: masks of the talkers and then of noise, and (batch, talker, mic) TDOAs."""
+    def _talkers(self, clustering: Clustering, speech: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A quick fit: the talkers' masks and the noise's, their TDOAs and their probabilities."""
         weight = speech.new_ones(len(speech))
         found = Candidates.of(clustering, self.n_sources + 2, speech, weight, n_iter=3, effort=0.4)
         groups = self.initialise.groups(found)
         masks = clustering.merged(found.masks, groups, speech, 2, time_varying=False)
         talkers, noises = masks.tensor_split([-2], 1)
         delays = found.delays.take_along_dim(groups.members[..., :-1].argmax(-1, keepdim=True), 1)
-        return torch.cat([talkers, noises.sum(1, keepdim=True)], 1), delays
+        masks = torch.cat([talkers, noises.sum(1, keepdim=True)], 1)
+        return masks, delays, groups.presence * groups.voice

@@ -16,7 +16,8 @@ from torchsep.dsp.stft import gabor_frame
 from torchsep.errors import InputError
 from torchsep.hardware import has_values
 from torchsep.models import fca, speech
-from torchsep.models.palm import HIGH_BANDS, OVERLAP_HZ, Bands
+from torchsep.models.palm import HIGH_BANDS, LOW_HZ, OVERLAP_HZ
+from torchsep.models.refinement import RefinementNetwork
 from torchsep.models.rirs import Circle
 from torchsep.models.speech import SpeechNetwork
 from torchsep.operators import fast_length
@@ -30,7 +31,6 @@ _TOP_HZ = HIGH_BANDS[0][0]
 _DRY_MICS, _REGRESSORS = 3, 18  # a larger WPE costs as much as the rounds, and gains nothing
 _WHILE_MOVING = 0.3
 _LEAST_DOUBT = 0.01
-_PALM_ERROR = 4e-3  # of an image's energy: what learned PALM makes of a perfect start
 
 
 def run_stage(stage: nn.Module, state: State) -> State:
@@ -181,9 +181,15 @@ class LearnedPALM(Stage):
     The sources of those RIRs are nearly dry, and so far sparser than images. It works below 1 kHz,
     where most of the error of a narrowband filter lies, and so at a low sample rate. The noise that
     the images leave is modelled as one more source.
+
+    Args:
+        network: Shared by all passes.
+        index: Of this pass, from 0. Each has a few weights of its own.
+        rounds: Of PALM.
     """
 
-    network: Bands
+    network: RefinementNetwork
+    index: int
     rounds: int
 
     def forward(self, state: State) -> State:
@@ -195,14 +201,13 @@ class LearnedPALM(Stage):
         lead = length - mixture.shape[-1]
         heard = within_ends(mixture.abs().amax(1, keepdim=True)).to(mixture)
         target, mask, wet = (pad(x, (lead, 0)) for x in (mixture, heard, images))
-        circle = Circle(target, mask, rfft(target), rate, RIR_SECONDS).band(
-            0, 2 * (_TOP_HZ + OVERLAP_HZ)
-        )
-        wet, skipped = circle.cut(wet), lead * circle.length // length
-        dry = wpe(_at_clear_mics(wet[..., skipped:]), round(circle.rate), 1, regressors=_REGRESSORS)
+        band = Circle(target, mask, rfft(target), rate, RIR_SECONDS).band(0, LOW_HZ)
+        wet, skipped = band.cut(wet), lead * band.length // length
+        dry = wpe(_at_clear_mics(wet[..., skipped:]), round(band.rate), 1, regressors=_REGRESSORS)
         dry = pad(dry.select(2, 0), (skipped, 0))
-        change = self.network(circle.estimate_rirs(wet, dry), (self.rounds,), **state.loop)[1] - wet
-        below = _palm_band(circle.length, circle.rate, mixture)
+        motion = mixture.new_zeros(len(mixture)) if state.motion is None else state.motion
+        given = band.estimate_rirs(wet, dry), wet, dry, pad(_voices(state), (0, 1)), motion
+        change = (self.network(*given, self.index, self.rounds, **state.loop) - wet)[:, :-1]
+        below = _palm_band(band.length, band.rate, mixture)
         change = irfft(rfft(change, norm="ortho") * below, length, norm="ortho")
-        images, change = state.images, change[:, :-1, :, lead:] * heard.unsqueeze(1)
-        return _unless_moving(state, _beyond_error(change, images, _PALM_ERROR))
+        return replace(state, images=state.images + change[..., lead:] * heard.unsqueeze(1))

@@ -43,6 +43,8 @@ class MaskNetwork(nn.Module):
             return nn.Parameter(draw * gain / math.sqrt(columns))
 
         self.patch = patch
+        #: Run the convolutions in bfloat16, which trains faster on hardware that has it.
+        self.in_bfloat16 = False
         self.register_buffer("scales", torch.tensor(_SCALES), persistent=False)
         self.cue_in = matrix(width, n_cues, 0.3)
         self.feature_in = matrix(width, _N_FEATURES * patch, 0.6)
@@ -99,7 +101,7 @@ class MaskNetwork(nn.Module):
             zip(self.kernels, self.biases.to(h).unbind(), strict=True)
         ):
             active = h.relu()
-            h = _convolve(active, kernel.to(h), bias, _DILATIONS[layer % 3]) + h
+            h = convolve(active, kernel.to(h), bias, _DILATIONS[layer % 3], self.in_bfloat16) + h
             if layer == 0:
                 h.add_(linear(mean_among(active, present), self.across.to(h)))
         active = h.relu()
@@ -128,8 +130,11 @@ def _features(
     return [*(x.log() for x in (own, step, others.clamp_min(_FLOOR), before)), agreement]
 
 
-def _convolve(h: Tensor, kernel: Tensor, bias: Tensor, dilation: tuple[int, int]) -> Tensor:
+def convolve(
+    h: Tensor, kernel: Tensor, bias: Tensor, dilation: tuple[int, int], in_bfloat16: bool
+) -> Tensor:
     """A 3×3 convolution of (batch, source, frame, patch, width), which is channels-last."""
+    h, kernel, bias = (x.to(torch.bfloat16 if in_bfloat16 else h.dtype) for x in (h, kernel, bias))
     weight = kernel.view(len(bias), 3, 3, -1).permute(0, 3, 1, 2)
     image = h.flatten(0, 1).permute(0, 3, 1, 2)
     output = conv2d(image, weight, bias, padding=dilation, dilation=dilation)

@@ -1,6 +1,6 @@
 # @package _global_
-# Fine-tunes the speech and grouping networks of blind `auto`, through its spatial stages, on random
-# scenes made of your own speech, noises and rooms. With init=null it trains them from the start.
+# Fine-tunes the networks of blind `auto`, through its spatial stages, on random scenes made of your
+# own speech, noises and rooms. With init=null, the speech and grouping networks start at random.
 defaults: [speech]
 
 model: auto

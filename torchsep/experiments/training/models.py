@@ -16,6 +16,7 @@ from torchsep.methods.informed.learned import Unrolled
 from torchsep.models import weights
 from torchsep.models.grouping import GroupingNetwork
 from torchsep.models.palm import Bands, RoundSolver
+from torchsep.models.refinement import RefinementNetwork
 from torchsep.models.speaker import SpeakerEncoder
 from torchsep.models.speech import SpeechNetwork
 from torchsep.models.unrolled import BandSolver
@@ -26,20 +27,24 @@ Model = Unrolled | Bands | SpeechNetwork | SpeakerEncoder | Networks
 
 
 def create(
-    method: str, shape: Shape, init: str | None, init_high: str | None
+    method: str, shape: Shape, init: str | None, init_high: str | None, learns: Sequence[str]
 ) -> tuple[Model, nn.Module]:
-    """The model, and the module that gives its loss. `init_high` is a file for the high band."""
+    """The model, and the module that gives its loss. `init_high` is a file for the high band.
+
+    Of the networks of `auto`, only those that `learns` names are trained.
+    """
     check_known("a learned method", method, dict.fromkeys(weights.NETWORKS))
     init = str(weights.shipped(method)) if init == "shipped" else init
     if isinstance(shape, SpeechShape):
         network = SpeechNetwork(init or shape)
-        return network, RoomScorer(Networks(network, GroupingNetwork(), Bands()), groups=False)
+        networks = Networks(network, GroupingNetwork(), RefinementNetwork())
+        return network, RoomScorer(networks, [network.name])
     if isinstance(shape, AutoShape):
         files = weights.by_network(init)
         speech = SpeechNetwork(init or shape.speech)
         grouping = GroupingNetwork(files.get(GroupingNetwork.name, shape.grouping))
-        networks = Networks(speech, grouping, Bands(files.get(Bands.name)))
-        return networks, RoomScorer(networks)
+        networks = Networks(speech, grouping, RefinementNetwork.from_files(files))
+        return networks, RoomScorer(networks, learns)
     if isinstance(shape, SpeakerShape):
         encoder = SpeakerEncoder(init or shape)
         return encoder, SpeakerScorer(encoder)

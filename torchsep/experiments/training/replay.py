@@ -1,4 +1,4 @@
-"""Replay buffers. Examples cost far more to make than to learn from, so each is used many times."""
+"""A replay buffer. Examples cost far more to make than to learn from, so each is used often."""
 
 from collections import defaultdict, deque
 from functools import partial
@@ -12,52 +12,10 @@ from torch.nn.functional import interpolate, pad
 
 from torchsep.operators import fast_length
 
-GROUPING_BATCH = 64  # scenes
-
-_MOST_KEPT = 20000  # scenes, for the grouping network
 _RECENT_INPUTS, _MICS = 600, 2  # of each pass of the speech network
 _REMIXED = 0.45  # their share of the replays
 _LENGTH = 64000  # samples of every replay
 _SPEED_RANGE, _COLOUR_DB = 0.1, 2.5
-
-
-class GroupingReplay:
-    """The grouping network's examples so far, by their number of classes."""
-
-    def __init__(self) -> None:
-        self.examples: dict[str, list[dict[str, Tensor]]] = {}
-
-    def add(self, kind: str, **tensors: Tensor) -> None:
-        """Keep one example. When too many are kept, the oldest of its kind goes."""
-        kept = self.examples.setdefault(kind, [])
-        kept.append({name: x.detach().half().cpu() for name, x in tensors.items()})
-        if sum(map(len, self.examples.values())) > 2 * _MOST_KEPT:
-            del kept[0]
-
-    def sample(self, rng: np.random.Generator) -> dict[str, dict[str, Tensor]]:
-        """A batch of each kind, of a size in proportion to its number."""
-        total, batches = sum(map(len, self.examples.values())), {}
-        for kind, kept in sorted(self.examples.items()):
-            if size := rng.binomial(2 * GROUPING_BATCH, len(kept) / total):
-                rows = [kept[k] for k in rng.integers(len(kept), size=min(size, len(kept)))]
-                batches[kind] = {name: torch.cat([x[name] for x in rows]) for name in rows[0]}
-        return batches
-
-    def state_dict(self) -> dict[str, Tensor]:
-        """For a checkpoint."""
-        return {
-            f"{kind}/{name}": torch.cat([x[name] for x in kept])
-            for kind, kept in self.examples.items()
-            for name in (kept[0] if kept else ())
-        }
-
-    def load_state_dict(self, state: dict[str, Tensor]) -> None:
-        """The way back."""
-        for key, tensor in state.items():
-            kind, name = key.split("/")
-            kept = self.examples.setdefault(kind, [{} for _ in tensor])
-            for example, row in zip(kept, tensor.split(1), strict=True):
-                example[name] = row
 
 
 class PassReplay:
@@ -105,17 +63,23 @@ def _stored(signals: Tensor, rng: Generator) -> Tensor:
 
 
 def _varied(signals: Tensor, talkers: Tensor, speed_range: float, rng: Generator) -> Tensor:
-    """An excerpt at another speed, and through a random equaliser.
-
-    Of a few excerpts, it is the one that holds the most of its faintest (talker, mic, time) signal.
-    """
+    """An excerpt at another speed, and through a random equaliser."""
     size = fast_length(int(_LENGTH * np.exp(rng.uniform(-1, 1) * speed_range)))
-    sums = pad(talkers[:, 0].float().square() + 1e-12, (1, size)).cumsum(1)
-    starts = torch.from_numpy(rng.integers(max(1, talkers.shape[-1] - size), size=3))
-    start = int(
-        starts[((sums[:, starts + size] - sums[:, starts]) / sums[:, -1:]).amin(0).argmax()]
-    )
+    start, _ = best_excerpt(talkers, size, rng)
     spectra = rfft(signals[..., start : start + size].float(), size)
+    return irfft(spectra * random_equaliser(spectra.shape[-1], rng), _LENGTH)
+
+
+def best_excerpt(talkers: Tensor, size: int, rng: Generator) -> tuple[int, int]:
+    """The start and size of that one of a few which holds most of the faintest talker."""
+    size = min(size, talkers.shape[-1])
+    sums = pad(talkers[:, 0].float().square() + 1e-12, (1, 0)).cumsum(1)
+    starts = torch.from_numpy(rng.integers(talkers.shape[-1] - size + 1, size=3))
+    shares = (sums[:, starts + size] - sums[:, starts]) / sums[:, -1:]
+    return int(starts[shares.amin(0).argmax()]), size
+
+
+def random_equaliser(n_bins: int, rng: Generator) -> Tensor:
+    """(bin,) smooth gains."""
     decibels = torch.from_numpy(rng.normal(0, _COLOUR_DB, (1, 1, 12))).float()
-    gains = 10 ** (interpolate(decibels, spectra.shape[-1], mode="linear")[0, 0] / 20)
-    return irfft(spectra * gains, _LENGTH)
+    return 10 ** (interpolate(decibels, n_bins, mode="linear")[0, 0] / 20)

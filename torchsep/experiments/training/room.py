@@ -1,11 +1,11 @@
 """The losses that train `RoomSeparator`.
 
-The speech network learns through the spatial stages, on the SDR of every pass. The choice of
-sources has no useful gradient, so the grouping network learns from labels, which the true images
-give. The stages start from its own choice, so that they learn to correct its mistakes.
+The speech network learns through the spatial stages, on the SDR of every pass. The grouping and the
+refinement network have losses of their own. Each stage starts from what the stages before it gave,
+and so learns to correct their mistakes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,28 +16,38 @@ from torch.nn.functional import binary_cross_entropy_with_logits as cross_entrop
 
 from torchsep.algebra import power
 from torchsep.dsp.stft import gabor_frame, masked
-from torchsep.experiments.training.replay import GROUPING_BATCH, GroupingReplay, PassReplay
+from torchsep.errors import check_known
+from torchsep.experiments.training.grouping import (
+    LEAST_OVERLAP,
+    GroupingReplay,
+    grouping_loss,
+    labelled,
+    labelled_tracks,
+    overlaps,
+)
+from torchsep.experiments.training.refinement import Example, RefinementReplay, refinement_loss
+from torchsep.experiments.training.replay import PassReplay
 from torchsep.experiments.training.scenes import RATE, Scene
-from torchsep.models.grouping import Groups
 from torchsep.pipeline.clustering import WINDOW_MS, Clustering
 from torchsep.pipeline.initialisation import (
     BLOCK_SOURCES,
+    LENIENCY,
     Candidates,
     Initialisation,
-    Selection,
     enhanced,
 )
 from torchsep.pipeline.model import Networks, RoomSeparator
-from torchsep.pipeline.stages import LearnedPALM, SpeechFilter, prior_logit
+from torchsep.pipeline.selection import Selection
+from torchsep.pipeline.stages import LearnedPALM, SpeechFilter, prior_logit, revised
 from torchsep.pipeline.state import State
+
+NETWORKS = "speech", "grouping", "refinement"
 
 _PASS_WEIGHTS = 0.3, 0.3, 0.4, 1.0  # of the mixture's mask, and of each later pass
 _CEILING_DB = 35  # better tracks teach nothing
 _WORST_DB = 15  # a talker who is this much worse than another counts e times as much
 _COMPRESSED = 0.3  # the weight of the SDR of compressed spectra, which is nearer to what we hear
-_LEAST_OVERLAP = 0.04  # between a class and the source that it represents
 _COUNTED, _UNWEIGHTED = 0.4, 0.06  # shares of scenes with the classes of counting; with no prior
-_FEATURE_NOISE = 0.3  # keeps the network from learning its examples by heart
 _SILENT = 0.12  # the weight of an image that should be silent, which is easy
 _EVIDENCE = 1.5  # the weight of its cross entropy, beside decibels
 _TRACKED = 0.3  # the share of scenes with still talkers that start from tracks all the same
@@ -49,65 +59,57 @@ class RoomScorer(nn.Module):
     """The loss of a batch of scenes, and the mean SDR of the final images.
 
     Args:
-        networks: What is trained. Learned PALM has a training of its own.
-        groups: Whether the grouping network learns too.
-        replays: Passes of earlier scenes that each step repeats.
+        networks: What is trained.
+        learns: The names of those among them that learn.
+        replays: Passes of the speech network over earlier scenes that each step repeats. Unless it
+            is 0, the refinement network learns from earlier scenes too.
     """
 
-    def __init__(self, networks: Networks, groups: bool = True, replays: int = 0) -> None:
+    def __init__(
+        self, networks: Networks, learns: Sequence[str] = NETWORKS, replays: int = 0
+    ) -> None:
         super().__init__()
-        self.networks, self.replays = networks, replays
+        self.networks, self.learns, self.replays = networks, learns, replays
         self._compiled: Callable[..., tuple[Tensor, Tensor]] | None = None
-        self.replay, self.passes = GroupingReplay(), PassReplay()
-        networks.palm.requires_grad_(False)
-        networks.grouping.requires_grad_(groups)
+        self.replay, self.passes, self.bands = GroupingReplay(), PassReplay(), RefinementReplay()
+        for name in learns or ["nothing"]:
+            check_known("a network of auto", name, dict.fromkeys(NETWORKS))
+        for name, network in networks.named_children():
+            network.requires_grad_(name in learns)
+        networks.refinement.solver.rough_gradients = True
 
     def forward(self, scenes: list[Scene], rehearsal: int = 0) -> tuple[Tensor, Tensor]:
         """Each later `rehearsal` of the same scenes has only replays, and so no SDR."""
         rng = np.random.default_rng([scenes[0].seed, 1 + rehearsal])
-        loss = sdr = self.networks.speech.head.new_zeros(())
+        # Every process must run a backward pass, also if its scenes teach nothing.
+        loss = 0 * next(x for x in self.parameters() if x.requires_grad).sum()
+        sdr = loss.detach()
         if not rehearsal:
             losses, sdrs = zip(*map(self._of_scene, scenes), strict=True)
-            loss, sdr = torch.stack(losses).mean(), torch.stack(sdrs).nanmean()
-        if torch.is_grad_enabled():
-            loss = loss if rehearsal else loss + self.grouping_loss(rng)
+            loss, sdr = loss + torch.stack(losses).mean(), torch.stack(sdrs).nanmean()
+        if self._trains("grouping") and not rehearsal:
+            loss = loss + grouping_loss(self.networks.grouping, self.replay, rng)
+        if self._trains("speech"):
             with self.networks.speech.running(self._compiled):
                 loss = loss + _REPLAY_WEIGHT * sum(self._replayed(rng) for _ in range(self.replays))
+        if self._trains("refinement") and self.replays and self.bands.examples:
+            loss = loss + self._refinement_loss(self.bands.sample(rng))
         return loss, sdr
+
+    def _trains(self, name: str) -> bool:
+        return name in self.learns and torch.is_grad_enabled()
+
+    def _refinement_loss(self, example: Example) -> Tensor:
+        stages = RoomSeparator(1, RATE, self.networks).stages
+        passes = [stage for stage in stages if isinstance(stage, LearnedPALM)]
+        like = self.networks.speech.head
+        return refinement_loss(passes, Example._make(x.to(like) for x in example))
 
     def compile_replays(self) -> None:
         """Compile the speech network for them. They have one length, and mostly few sources."""
         eager = self.networks.speech.of_bands
         compiled = torch.compile(eager, dynamic=False)
         self._compiled = lambda *x: (compiled if x[0].shape[1] <= _COMPILED_SOURCES else eager)(*x)
-
-    def grouping_loss(self, rng: np.random.Generator) -> Tensor:
-        """The cross entropy of a sample of the examples so far."""
-        network = self.networks.grouping
-        total = network.heads.new_zeros(())
-        for kind, stored in self.replay.sample(rng).items():
-            batch = {name: x.to(total) for name, x in stored.items()}
-            for name in sorted(batch.keys() & {"features", "classes", "pairs"}):
-                noise = rng.standard_normal(batch[name].shape, np.float32)
-                batch[name] = batch[name] + _FEATURE_NOISE * torch.from_numpy(noise).to(total)
-            if kind == "recordings":
-                logits = network.speech_logit(batch["features"])
-                total = total + cross_entropy(logits, batch["spoken"], reduction="sum")
-                continue
-            scores = network(batch["classes"], batch["pairs"])
-            talker, other, voice = batch["labels"].unbind(-1)
-            # Only the classes that may be chosen need to know what belongs to them.
-            chosen = 0.1 + talker + 0.3 * other
-            others = 1 - torch.eye(talker.shape[1], device=total.device)
-            terms = (
-                (scores.talker, talker, None),
-                (scores.other, other, torch.full_like(other, 0.5)),
-                (scores.voice, voice, chosen),
-                (scores.affinity, batch["affinity"], chosen.unsqueeze(-1) * others / 2),
-            )
-            for logits, labels, weights in terms:
-                total = total + cross_entropy(logits, labels, weights, reduction="sum")
-        return total / GROUPING_BATCH
 
     def _of_scene(self, scene: Scene) -> tuple[Tensor, Tensor]:
         like, rng = self.networks.speech.head, np.random.default_rng(scene.seed)
@@ -125,15 +127,25 @@ class RoomScorer(nn.Module):
             state = enhanced(state, speech, spoken if scene.spoken else spoken + 0.5)
         else:
             candidates, state = self._start(state, scene, speech.detach(), rng)
-            self._label(candidates, mixture, truth, scene.noises[None].to(like), scene.spoken)
-        truth, labels = _matched(state, truth * spoken)
+            example = labelled(
+                candidates, mixture, truth, scene.noises[None].to(like), scene.spoken
+            )
+            self._keep(str(candidates.masks.shape[1]), **example)
+        sources, (truth, labels) = truth, _matched(state, truth * spoken)
         talkers = truth.flatten(2).any(-1)[0].nonzero().squeeze(1)
-        refined = scene.refined and len(talkers) > 0
+        # Only the speech network learns from the later stages.
+        scored = "speech" in self.learns or not torch.is_grad_enabled()
+        refined = scene.refined and len(talkers) > 0 and scored
         for stage in model.refinements if refined else model.refinements[:1]:
             if isinstance(stage, SpeechFilter):
                 self._keep_pass(stage.index, state, truth, labels, rng)
-                images, own = _pass_loss(stage, state, truth, labels)
+                images, evidence, own = _pass_loss(stage, state, truth, labels)
                 loss = loss + _PASS_WEIGHTS[stage.index] * own
+                if stage.index == 1:
+                    heard = revised(replace(state, images=images), evidence.detach())
+                    if scene.spoken and self._trains("grouping"):
+                        self._keep(f"tracks{images.shape[1]}", **labelled_tracks(heard, sources))
+                    loss = loss + self._keep_band(heard if scene.spoken else state, sources)
                 state = replace(state, images=images, filtered=images)
             elif isinstance(stage, Selection):  # the true images select
                 images, truth, labels = (x[:, talkers] for x in (state.images, truth, labels))
@@ -159,20 +171,25 @@ class RoomScorer(nn.Module):
         clustering = Clustering(state, state.config.wpe_iter)
         candidates = Candidates.of(clustering, count + state.config.spare_classes, speech, weight)
         initialise = Initialisation(
-            self.networks.speech, self.networks.grouping, count, bool(limit)
+            self.networks.speech, self.networks.grouping, count, bool(limit), leniency=LENIENCY
         )
         groups, tracked = initialise.groups(candidates), None
         if count > 1 and not limit and (scene.moving or rng.random() < _TRACKED):
             always = not scene.moving or rng.random() < 0.5
             tracked = clustering.tracked(count, candidates.prior, always)
-        filled = max(1, int(groups.members.any(-1).sum()))
-        groups = Groups(*(x[:, :filled] for x in groups))
         state = candidates.sources(state, groups, tracked)
         return candidates, state.first_sources(max(1, int(state.present.sum())))
 
     @property
     def _remembers(self) -> bool:
-        return self.replays > 0 and torch.is_grad_enabled()
+        return self.replays > 0 and self._trains("speech")
+
+    def _keep_band(self, state: State, truth: Tensor) -> Tensor | int:
+        """The refinement network's loss on this scene, or 0 if it learns from replays."""
+        if not self._trains("refinement") or state.mixture.shape[1] == 1 or not truth.any():
+            return 0
+        example = self.bands.add(state, truth)
+        return 0 if self.replays else self._refinement_loss(example)
 
     def _keep_pass(
         self, index: int, state: State, truth: Tensor, labels: Tensor, rng: np.random.Generator
@@ -197,54 +214,11 @@ class RoomScorer(nn.Module):
         mixture, rest = signals[None].to(speech.head).tensor_split([1], 1)
         truth, images, *previous = rest.split(labels.shape[1], 1)
         state = State(mixture.squeeze(1), images, RATE, filtered=previous[0] if previous else None)
-        return _pass_loss(SpeechFilter(speech, index), state, truth, labels.to(truth))[1]
+        return _pass_loss(SpeechFilter(speech, index), state, truth, labels.to(truth))[2]
 
     def _keep(self, kind: str, **tensors: Tensor) -> None:
-        if torch.is_grad_enabled() and self.networks.grouping.heads.requires_grad:
+        if self._trains("grouping"):
             self.replay.add(kind, **tensors)
-
-    def _label(
-        self, candidates: Candidates, mixture: Tensor, truth: Tensor, noises: Tensor, spoken: bool
-    ) -> None:
-        """Keep the true groups of one scene's classes as an example."""
-        located, count = torch.cat([truth, noises], 1), truth.shape[1]
-        parts = torch.cat(
-            [located, (mixture[:, : truth.shape[2]] - located.sum(1)).unsqueeze(1)], 1
-        )[0, :, 0]
-        held, overlap = _overlaps(
-            candidates.masks[0], power(candidates.clustering.stft.frame(parts)).mT
-        )
-        # The sources choose their classes first, and never the diffuse one.
-        merits = overlap[:-1, :-1].sqrt() * torch.where(
-            torch.arange(len(parts) - 1) < count, 1, 0.1
-        )
-        owners, leaders = (torch.as_tensor(x) for x in linear_sum_assignment(merits.T, True))
-        purity, eye = held / held.sum(1, keepdim=True), torch.eye(len(parts))
-        belongs = purity.square() / purity.square().sum(1, keepdim=True)
-        belongs[leaders[:count]] = eye[:count]
-        owner = belongs.argmax(1)
-        found = torch.zeros(len(held))
-        found[leaders] = (overlap[leaders, owners] > _LEAST_OVERLAP).float()
-        found, voice = found * (owner < len(parts) - 1), (owner < count) * float(spoken)
-        labels, affinity = (
-            torch.stack([found * voice, found * (1 - voice), voice], -1),
-            belongs.T[owner],
-        )
-        classes, pairs = candidates.features
-        self._keep(
-            str(len(held)),
-            classes=classes,
-            pairs=pairs,
-            labels=labels[None],
-            affinity=affinity[None],
-        )
-
-
-def _overlaps(masks: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
-    """(class, part), on the host: what each mask holds of each part, and their Jaccard index."""
-    powers = powers.flatten(1) + 1e-12
-    held = (masks.flatten(1) @ (powers * powers.sum(0).pow(-0.4)).T).cpu()
-    return held, held / (held.sum(1, keepdim=True) + held.sum(0) - held + 1e-20)
 
 
 @torch.no_grad()
@@ -259,12 +233,12 @@ def _matched(state: State, talkers: Tensor) -> tuple[Tensor, Tensor]:
     frame, mixture = state.frame(WINDOW_MS), state.mixture[0, :1]
     parts = torch.cat([talkers[0, :, 0], mixture - talkers[0, :, 0].sum(0)])
     masks = power(frame(state.images[0, :, 0])) / (power(frame(mixture)) + 1e-12)
-    held, overlap = _overlaps(masks.sqrt().clamp_max(1), power(frame(parts)))
+    held, overlap = overlaps(masks.sqrt().clamp_max(1), power(frame(parts)))
     rows, columns = map(torch.as_tensor, linear_sum_assignment(overlap[:, :-1].sqrt(), True))
     truth = talkers.new_zeros(1, len(masks), *talkers.shape[2:])
     truth[:, rows] = talkers[:, columns]
     found = torch.zeros(len(masks))
-    found[rows] = (overlap[rows, columns] > _LEAST_OVERLAP / 2).float()
+    found[rows] = (overlap[rows, columns] > LEAST_OVERLAP / 2).float()
     voice = (held[:, :-1].sum(1) > held[:, -1]).float().maximum(found)
     labels = state.speech[0], state.presence[0], voice.to(truth), found.to(truth)
     return truth, torch.stack(labels, -1).unsqueeze(0)
@@ -272,17 +246,21 @@ def _matched(state: State, talkers: Tensor) -> tuple[Tensor, Tensor]:
 
 def _pass_loss(
     stage: SpeechFilter, state: State, truth: Tensor, labels: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The images after that pass, and their loss. The first pass has that of its evidence too."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The images and the evidence of a pass, and their loss. Only the first's evidence counts."""
     images, evidence = stage.estimate(state)
     loss = _loss(images, truth, state.mixture)
     if stage.index > 1:
-        return images, loss
+        return images, evidence, loss
     priors, facts = labels.chunk(2, -1)
     # Whether another sound is present is not this network's to say.
     weights = torch.stack([torch.ones_like(facts[..., 0]), facts[..., 0]], -1)
     logits = prior_logit(priors) + evidence
-    return images, loss + _EVIDENCE * cross_entropy(logits, facts, weights, reduction="sum")
+    return (
+        images,
+        evidence,
+        loss + _EVIDENCE * cross_entropy(logits, facts, weights, reduction="sum"),
+    )
 
 
 def _sdr(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:

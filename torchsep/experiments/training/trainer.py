@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,13 @@ from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.training import models
 from torchsep.experiments.training.examples import Examples, Variety
 from torchsep.experiments.training.recorded import RecordedScenes, read_pairs, split
-from torchsep.experiments.training.room import RoomScorer
+from torchsep.experiments.training.room import NETWORKS, RoomScorer
 from torchsep.experiments.training.scenes import RATE, Scenes
 from torchsep.experiments.training.speakers import SpeakerExamples
 from torchsep.files.filters import load_filters
 from torchsep.jobs.sharding import join_ranks
 from torchsep.models import weights
+from torchsep.models.refinement import RefinementNetwork
 from torchsep.models.speaker import SpeakerEncoder
 from torchsep.models.speech import SpeechNetwork
 from torchsep.models.weights import (
@@ -34,6 +35,7 @@ from torchsep.models.weights import (
     SpeechShape,
 )
 from torchsep.pipeline.model import Networks
+from torchsep.shrinkage.learned import MaskNetwork
 
 Data = Examples | Scenes | RecordedScenes | SpeakerExamples
 
@@ -72,22 +74,27 @@ class Training:
     workers: int = 0
     compile: bool = False
     rehearsals: int = 0
+    learns: list[str] = field(default_factory=lambda: list(NETWORKS))
 
 
-def _optimisers(model: models.Model, rate: float) -> list[torch.optim.Optimizer]:
+def _optimisers(
+    model: models.Model | RefinementNetwork, rate: float
+) -> list[torch.optim.Optimizer]:
     """Muon for the hidden matrices, which it trains much faster, and Adam for the rest."""
     if isinstance(model, SpeakerEncoder):  # so small that Muon would take most of the time
         return [torch.optim.AdamW(model.parameters(), rate, weight_decay=0.1)]
     if isinstance(model, Networks):
         grouping = torch.optim.AdamW(model.grouping.parameters(), rate, weight_decay=0.2)
-        return [*_optimisers(model.speech, rate), grouping]
+        return [*_optimisers(model.speech, rate), grouping, *_optimisers(model.refinement, rate)]
     if isinstance(model, SpeechNetwork):
         context = model.context
         hidden = [*model.kernels, *model.full_bands, model.embedding, context.embedding]
         hidden += [*context.across_sources, *context.across_time]
     else:
-        networks = model.low.network, model.high.network
-        hidden = [matrix for n in networks for matrix in (*n.kernels, n.across, n.feature_in)]
+        masking = (part for part in model.modules() if isinstance(part, MaskNetwork))
+        hidden = [matrix for n in masking for matrix in (*n.kernels, n.across, n.feature_in)]
+    if isinstance(model, RefinementNetwork):
+        hidden += [*model.kernels, *model.hints_in, model.features_in, model.state_in, model.across]
     rest = [p for p in model.parameters() if all(p is not matrix for matrix in hidden)]
     return [
         torch.optim.Muon(hidden, 1.5 * rate, weight_decay=0.02, momentum=0.9),
@@ -98,7 +105,8 @@ def _optimisers(model: models.Model, rate: float) -> list[torch.optim.Optimizer]
 def _descend(loss: torch.Tensor, model: nn.Module, optimisers: list[torch.optim.Optimizer]) -> None:
     if loss.requires_grad:
         loss.backward()
-    finite = nn.utils.clip_grad_norm_(model.parameters(), 2.0).isfinite()
+    parts = model.children() if isinstance(model, Networks) else [model]
+    finite = all(nn.utils.clip_grad_norm_(x.parameters(), 2.0).isfinite() for x in parts)
     for optimiser in optimisers:
         if finite:
             optimiser.step()
@@ -187,10 +195,10 @@ def train(
 
     with join_ranks(s.device, shares_tensors=True) as ranks:
         device, rank, size = ranks.device, ranks.rank, ranks.size
-        model, scorer = models.create(s.model, _shape(s), s.init, s.init_high)
+        model, scorer = models.create(s.model, _shape(s), s.init, s.init_high, s.learns)
         scorer.to(device)
         for part in model.modules():
-            if isinstance(part, SpeechNetwork):
+            if isinstance(part, SpeechNetwork | MaskNetwork):
                 part.in_bfloat16 = s.bfloat16
         if isinstance(scorer, RoomScorer):
             scorer.replays = s.replays
@@ -198,7 +206,7 @@ def train(
                 scorer.compile_replays()
         optimisers = _optimisers(model, s.learning_rate)
         peaks = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
-        warm_ups = [_WARM_UP_STEPS, _WARM_UP_STEPS, _GROUPING_WARM_UP_STEPS]
+        warm_ups = [_WARM_UP_STEPS, _WARM_UP_STEPS, _GROUPING_WARM_UP_STEPS, *[_WARM_UP_STEPS] * 2]
         out.mkdir(parents=True, exist_ok=True)
         done = models.resume(checkpoint, model, scorer, optimisers)
         parallel = (
