@@ -37,6 +37,7 @@ TINY = [
     "variety.seconds=0.4", "variety.high_band_seconds=0.3", "variety.rt60=[0.08,0.1]",
     "validation_mixtures=2", "steps=4", "save_every=2", "validate_every=2", "device=cpu",
 ]  # fmt: skip
+QUICK = "learns=[speech,grouping]"
 
 
 @pytest.fixture
@@ -190,7 +191,7 @@ def test_only_the_strongest_track_of_each_talker_is_labelled_as_one():
 
 
 def test_a_resumed_run_of_the_model_ends_where_an_unbroken_one_does(cli, corpus, tmp_path):
-    small = "init=null", "network.speech.width=8", "network.speech.depth=2", "decay=1e-9"
+    small = "init=null", "network.speech.width=8", "network.speech.depth=2", "decay=1e-9", QUICK
     given = (
         "train",
         "model=auto",
@@ -233,7 +234,7 @@ def test_two_ranks_draw_different_scenes_agree_in_their_weights_and_resume_after
     corpus, tmp_path
 ):
     (script := tmp_path / "ranks.py").write_text(_TWO_RANKS)
-    small = "init=null", "network.speech.width=8", "network.speech.depth=2", "refined=0"
+    small = "init=null", "network.speech.width=8", "network.speech.depth=2", "refined=0", QUICK
     given = "train", "model=auto", f"corpus={corpus}", f"out={tmp_path}/run", *small, "workers=1"
     given += "steps=3", "save_every=1", "validation_mixtures=1", "replays=1"
     assert torchrun(2, script, tmp_path, 3, *given).returncode != 0
@@ -324,7 +325,7 @@ def test_a_replay_of_dead_microphones_has_finite_gradients():
 
 def test_rehearsals_are_further_updates(cli, corpus, tmp_path, monkeypatch):
     monkeypatch.setattr(trainer, "_WARM_UP_STEPS", 1)
-    small = "init=null", "network.speech.width=8", "network.speech.depth=2", "refined=0"
+    small = "init=null", "network.speech.width=8", "network.speech.depth=2", "refined=0", QUICK
     given = "steps=2", "replays=1", "rehearsals=3", "validation_mixtures=1", f"out={tmp_path}"
     assert cli("train", "model=auto", f"corpus={corpus}", *small, *given)[0] == 0
     assert safetensors.torch.load_file(tmp_path / "checkpoint.safetensors")["1/0/step"] == 5

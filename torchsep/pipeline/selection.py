@@ -1,6 +1,6 @@
 """Counting the sources once they are separated, and putting them in order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -26,7 +26,8 @@ class Selection(Stage):
 
     counting: bool = False
     keep: Keep = "auto"
-    network: CountingNetwork | None = None
+    # A plain default would be an attribute of the class, which hides a submodule.
+    network: CountingNetwork | None = field(default_factory=lambda: None)
 
     def forward(self, state: State) -> State:
         if state.activity is not None or state.speech is None or state.presence is None:

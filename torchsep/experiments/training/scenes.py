@@ -167,7 +167,7 @@ class Scenes:
         return [coloured(x, 3, rng) for x in parts]
 
     def _localised(self, room: Room, n_mics: int, length: int, rng: Generator) -> np.ndarray:
-        if rng.random() < 0.06:  # mains buzz enters the cables, and does not pass through the room
+        if rng.random() < 0.1:  # mains buzz enters the cables, and does not pass through the room
             image = rng.uniform(0.3, 1, (n_mics, 1)) * buzz(length, RATE, rng)
         else:
             gate = _turn(length, 0.2, rng) if rng.random() < 0.6 else 1
