@@ -47,7 +47,7 @@ def sdrs(truth, found):
 
 @pytest.mark.parametrize(
     ("hz", "floor"),
-    [(50, 13.5), pytest.param(50, 14, marks=known_limit("it gives 13.9 dB")), (60, 14)],
+    [(50, 13.5), pytest.param(50, 14, marks=known_limit("it gives 13.8 dB")), (60, 14)],
 )
 def test_mains_buzz_is_no_talker(data, hz, floor):
     images, harmonics = heard(voices(data, 2, SECONDS, RATE, first=hz)), np.arange(1, 21)[:, None]
