@@ -83,7 +83,10 @@ def batches():
     rng, seen = np.random.default_rng(1), {}
     notes = np.array([play(name, RATE, RATE, rng) for name in ("guitar", "drums")])
     clips = [room(3, 1 + n % 4, 1, hiss=10 ** (-n / 5)) for n in range(14)]
-    clips += [plane_waves(notes, ANGLES[:2], 3)[0].mixture, torch.randn(3, RATE)]
+    clips += [
+        plane_waves(notes, ANGLES[:2], 3)[0].mixture,
+        torch.tensor(rng.standard_normal((3, RATE))).float(),
+    ]
     for count in (2, "auto"):
         for name, batch in (("one", torch.stack(clips[1:2])), ("all", torch.stack(clips))):
             with Traffic() as traffic:

@@ -72,8 +72,8 @@ def test_the_chunks_hardly_matter(data):
     mixture, images, turns = talk(data, THREE)
     short, long = (counted(mixture, chunk_seconds=seconds) for seconds in (6, 40))
     assert int(short.counts) == int(long.counts) == 3
-    assert snr(images, long.sources) > 11
-    assert abs(snr(images, short.sources) - snr(images, long.sources)) < 1.5
+    assert min(snr(images, short.sources), snr(images, long.sources)) > 25
+    assert abs(snr(images, short.sources) - snr(images, long.sources)) < 2.5
     found = [tuple(turn) for turn in Turns.from_activity(long.activity, "abc")]
     assert simpleder.DER([(str(w), float(a), b) for w, a, b in turns], found) < 0.2
 

@@ -9,7 +9,7 @@ from torchsep.frontend import features
 from torchsep.models.counting import CountingNetwork
 from torchsep.pipeline.clustering import WINDOW_MS
 from torchsep.pipeline.initialisation import Keep, worth_of_other_sounds
-from torchsep.pipeline.stages import Stage, prior_logit
+from torchsep.pipeline.stages import Stage, prior_logit, voice_weights
 from torchsep.pipeline.state import State
 
 
@@ -43,9 +43,10 @@ class Selection(Stage):
         talker, other = state.presence * state.speech, state.presence * (1 - state.speech)
         same = torch.zeros_like(talker).unsqueeze(1)
         if self.network is not None:
-            present = state.present.to(talker)
-            talker, same = (x.sigmoid() for x in self.network(*track_features(state), present))
-            talker, same = talker * present, same * state.speech.unsqueeze(1)
+            present, voices = state.present.to(talker), voice_weights(state)
+            judged, same = (x.sigmoid() for x in self.network(*track_features(state), present))
+            # The network knows nothing of other sounds.
+            talker, same = torch.lerp(talker, judged * present, voices), same * voices.unsqueeze(1)
         worth = worth_of_other_sounds(talker, self.keep, self.counting)
         kept = (talker + worth * other > state.config.least_presence).to(talker)
         # What a track that is not kept holds of no other's talker becomes noise.

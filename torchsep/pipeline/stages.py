@@ -81,7 +81,7 @@ class FastFCA(Stage):
         noise = state.mixture.new_full((1,), state.config.sensor_noise)
         stft = state.stft(self.window_ms, least=self.least_channels, noise=noise)
         start = fca.start_from_masks(
-            stft.data, stft.masks(state.images), state.present, _voices(state)
+            stft.data, stft.masks(state.images), state.present, voice_weights(state)
         )
         model = unroll(partial(fca.step, stft.data), start, self.n_iter, **state.loop).state
         images = stft.images(fca.wiener_images(stft.data, model, stft.colour))
@@ -109,7 +109,7 @@ class SpeechFilter(Stage):
         voices, evidence = self.estimate(state)
         if self.index == 1 and state.activity is None:
             state = revised(state, evidence)
-        gate = state.present * _voices(state)
+        gate = state.present * voice_weights(state)
         images = torch.lerp(state.images, voices, gate[..., None, None])
         return replace(state, images=images, filtered=images)
 
@@ -167,7 +167,7 @@ def _beyond_error(change: Tensor, images: Tensor, error: Tensor | float) -> Tens
     return change * (gap / (gap + error * energy + 1e-12))
 
 
-def _voices(state: State) -> Tensor:
+def voice_weights(state: State) -> Tensor:
     """(batch, source): how far each is treated as a voice. The odds of that are squared."""
     if state.speech is None:
         return state.images.new_ones(state.images.shape[:2])
@@ -206,7 +206,7 @@ class LearnedPALM(Stage):
         dry = wpe(_at_clear_mics(wet[..., skipped:]), round(band.rate), 1, regressors=_REGRESSORS)
         dry = pad(dry.select(2, 0), (skipped, 0))
         motion = mixture.new_zeros(len(mixture)) if state.motion is None else state.motion
-        given = band.estimate_rirs(wet, dry), wet, dry, pad(_voices(state), (0, 1)), motion
+        given = band.estimate_rirs(wet, dry), wet, dry, pad(voice_weights(state), (0, 1)), motion
         change = (self.network(*given, self.index, self.rounds, **state.loop) - wet)[:, :-1]
         below = _palm_band(band.length, band.rate, mixture)
         change = irfft(rfft(change, norm="ortho") * below, length, norm="ortho")
