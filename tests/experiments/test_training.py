@@ -158,7 +158,7 @@ def test_the_speech_network_trains_and_auto_takes_it(cli, corpus, tmp_path):
 def test_the_blind_model_is_fine_tuned_from_the_shipped_weights(cli, corpus, tmp_path):
     room = write_room(tmp_path / "room.npz", toy_scene(3, 12).filters)
     given = f"corpus={corpus}", f"noises={corpus}", f"rooms=[{room}]", f"out={tmp_path}"
-    assert cli("train", "model=auto", *given, "steps=1", "batch=2", "validation_mixtures=1")[0] == 0
+    assert cli("train", "model=auto", *given, "steps=1", "validation_mixtures=1", QUICK)[0] == 0
     assert 0 < gap(weights(tmp_path)["speech.head"], SpeechNetwork().head.detach()) < 0.01
 
 

@@ -26,7 +26,7 @@ from torchsep.models.weights import shipped
 from torchsep.pipeline import RoomSeparator, State
 from torchsep.pipeline.model import Networks
 from torchsep.pipeline.selection import Selection
-from torchsep.pipeline.stages import LearnedPALM, revised
+from torchsep.pipeline.stages import FastFCA, LearnedPALM, revised
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
 
@@ -40,6 +40,8 @@ def with_few_rounds(model):
     for stage in model.stages:
         if isinstance(stage, LearnedPALM):
             stage.rounds = 2 - stage.index
+        elif isinstance(stage, FastFCA):
+            stage.n_iter = 1
     return model
 
 
