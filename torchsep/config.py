@@ -82,7 +82,7 @@ class Config:
     ] = 16
 
     # Turns.
-    longest_pause: Annotated[float, _seconds("Shorter pauses lie within a turn.")] = 1.0
+    longest_pause: Annotated[float, _seconds("Shorter pauses lie within a turn.")] = 0.6
     turn_error: Annotated[float, _seconds("The edges of given turns may be this far off.")] = 0.3
     before_turn: Annotated[float, _seconds("A track opens this long before a turn.")] = 0.06
     after_turn: Annotated[float, _seconds("A track closes this long after a turn.")] = 0.15

@@ -176,9 +176,8 @@ def test_the_loss_of_the_refinement_is_the_negative_snr_in_the_best_order():
     replay, images = RefinementReplay(), (truth + 0.1 * error).flip(0)
     example = Example(truth.sum(0), images, truth, torch.ones(2), torch.zeros(()))
     assert float(refinement_loss([torch.nn.Identity()], example)) == pytest.approx(-20, abs=0.5)
-    replay.add(
-        State(example.mixture[None], truth[None], 16000, speech=torch.ones(1, 2)), truth[None]
-    )
+    state = State(example.mixture[None], truth[None], 16000, speech=torch.ones(1, 2))
+    replay.add(Example.of(state, truth[None]))
     varied = replay.sample(np.random.default_rng(1))
     assert gap(varied.truth.sum(0), varied.mixture) < 2e-3
 

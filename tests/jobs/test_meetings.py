@@ -158,7 +158,7 @@ def test_what_leaks_into_a_silent_talkers_track_is_no_turn():
     truth = Turns.of(SHORT).activity(800)[None]
     voices = truth.repeat_interleave(80, -1) * torch.randn(*truth.shape[:2], 64000)
     images = (voices + 0.06 * voices.sum(1, keepdim=True)).unsqueeze(2)
-    found = vad.of_signals(images, 8000, Config(longest_pause=0.1), crosstalk=0.01)
+    found = vad.of_signals(images, 8000, Config(longest_pause=0.1), images.sum(1))
     assert (found != truth).float().mean() < 0.03
 
 

@@ -78,13 +78,13 @@ def link(
     support = dict(zip(map(id, clusters), (steps / _STEPS_A_SECOND).tolist(), strict=True))
 
     def confidence(cluster: Cluster) -> float:
-        speech = _speech(cluster)
+        speech = speech_probability(cluster)
         loudness = min(1, _level(cluster) / usual) ** _LEVEL_EXPONENT
         known = 1 if speech < _OTHER_SOUND else speech
         return float(known * loudness * min(1, support[id(cluster)] / _LEAST_SECONDS))
 
     def rank(cluster: Cluster) -> tuple[bool, float]:
-        other = keep != "all" and _speech(cluster) < _OTHER_SOUND
+        other = keep != "all" and speech_probability(cluster) < _OTHER_SOUND
         return other, -_seconds(cluster) * _level(cluster) ** 0.5
 
     sure = [x for x in clusters if confidence(x) > _LEAST_CONFIDENCE]
@@ -156,11 +156,12 @@ def _activity(clusters: list[Cluster]) -> Tensor:
     return activity
 
 
-def _seconds(cluster: Cluster) -> float:
+def _seconds(cluster: Sequence[Segment]) -> float:
     return sum(x.seconds for x in cluster)
 
 
-def _speech(cluster: Cluster) -> float:
+def speech_probability(cluster: Sequence[Segment]) -> float:
+    """The mean of its segments', by their durations."""
     return sum(x.speech * x.seconds for x in cluster) / _seconds(cluster)
 
 

@@ -97,14 +97,16 @@ class Turns(Sequence[Turn]):
 
 @dataclass(frozen=True)
 class TurnsWithPriors(Turns):
-    """Turns, with what the whole recording says of where each speaker is.
+    """Turns, with what the whole recording says of each speaker.
 
     Attributes:
         priors: Complex (speaker, bin, mic, rank): roots `L` of spatial covariances `L L*`.
+        speech: (speaker,): the probability that each is a voice.
         doubt: The prior activity outside the turns, where they were found and may miss some.
     """
 
     priors: Tensor = field(compare=False, repr=False)
+    speech: Tensor = field(compare=False, repr=False)
     doubt: float = 0.0
 
     def activity(self, n_steps: int) -> Tensor:

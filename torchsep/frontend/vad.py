@@ -11,14 +11,14 @@ from torchsep.dsp.stft import gabor_frame
 from torchsep.frontend.turns import STEPS_A_SECOND, step_count
 from torchsep.operators import GaborFrame
 
-CROSSTALK = 0.05  # of the level of all sources, that may leak into each one's separated image
-
-# A turn starts where that share of the steps around is audible, and ends below the second.
-_ONSET, _OFFSET = 0.95, 0.3
-_FADE_STEPS, _LEAK_STEPS = 5, 45
-_AUDIBLE = 0.03  # of a source's mean level
-_PROMINENT, _OVER_THE_FLOOR = 0.1, 1.0  # times the mixture's level, and times its noise floor
-_SURELY_ITS_OWN = 0.2  # of its highest level, however loud the others are
+# A turn starts where the share of audible steps exceeds the onset, and ends below the offset.
+_ONSET, _OFFSET, _SMOOTHING_STEPS = 0.8, 0.1, 9
+_FADE_STEPS = 5
+_AUDIBLE = 0.01  # of a source's mean level
+_REVERBERATION, _DECAY_STEPS = 0.03, 25  # of its recent peak
+_CROSSTALK, _CROSSTALK_STEPS = 0.007, 45  # of the level of all sources
+_RESIDUAL_NOISE = 0.1  # of the mixture's noise floor
+_SURELY_ITS_OWN = 0.2  # of a source's highest level, however loud the rest is
 
 
 def widened(activity: Tensor, before: float, after: float | None = None) -> Tensor:
@@ -27,28 +27,32 @@ def widened(activity: Tensor, before: float, after: float | None = None) -> Tens
     return max_pool1d(pad(activity, (late, early)), early + late + 1, 1)
 
 
-def _hysteresis(shares: Tensor, low: float, high: float, pause: float) -> Tensor:
-    smooth = sliding_mean(shares, 9, -1)
-    sounding = (smooth > low).to(shares) * widened((smooth > high).to(shares), pause)
-    return 1 - widened(1 - widened(sounding, pause / 2), pause / 2)
+def of_signals(
+    images: Tensor, rate: int, config: Config, mixture: Tensor | None = None, certain: bool = False
+) -> Tensor:
+    """Turns, as 0 or 1, from the level of (batch, source, mic, time) images.
 
-
-def of_signals(images: Tensor, rate: int, config: Config, crosstalk: float = 0) -> Tensor:
-    """Turns, as 0 or 1, from the level of (batch, source, mic, time) images that hold no noise.
-
-    The share `crosstalk` of the level of all may have leaked into each.
+    If they were separated from a (batch, mic, time) `mixture`, each must exceed the crosstalk and
+    the noise that it may hold. It may hold nothing else, unless its source is `certain` to sound.
     """
-    smooth = sliding_mean(levels := _levels(images, rate), _LEAK_STEPS, -1)
-    leak = torch.minimum(crosstalk * smooth.sum(1, True), _SURELY_ITS_OWN * smooth.amax(-1, True))
-    audible = levels > _AUDIBLE * levels.mean(-1, keepdim=True) + leak
-    return _hysteresis(audible.to(levels), _OFFSET, _ONSET, config.longest_pause)
+    levels = _levels(images, rate)
+    peaks = max_pool1d(pad(levels, (_DECAY_STEPS, 0)), _DECAY_STEPS + 1, 1)
+    threshold = _AUDIBLE * levels.mean(-1, keepdim=True) + _REVERBERATION * peaks
+    if mixture is not None:
+        smooth = sliding_mean(levels, _CROSSTALK_STEPS, -1)
+        noise = _RESIDUAL_NOISE * noise_floor(_levels(mixture.unsqueeze(1), rate))
+        foreign = _CROSSTALK * smooth.sum(1, keepdim=True) + noise
+        if certain:
+            foreign = foreign.minimum(_SURELY_ITS_OWN * smooth.amax(-1, keepdim=True))
+        threshold = threshold + foreign
+    return _hysteresis((levels > threshold).to(levels), config.longest_pause)
 
 
-def prominent(images: Tensor, mixture: Tensor, rate: int, config: Config) -> Tensor:
-    """A stricter test, for turns that nobody expected: images must stand out from the mixture."""
-    levels, whole = _levels(images, rate), _levels(mixture.unsqueeze(1), rate)
-    least = _PROMINENT * sliding_mean(whole, _LEAK_STEPS, -1) + _OVER_THE_FLOOR * noise_floor(whole)
-    return _hysteresis((levels > least).to(levels), _OFFSET, _ONSET, config.longest_pause / 2)
+def _hysteresis(audible: Tensor, pause: float) -> Tensor:
+    """Turns from audible steps, with the gaps closed that are shorter than `pause` seconds."""
+    shares = sliding_mean(audible, _SMOOTHING_STEPS, -1)
+    sounding = (shares > _OFFSET).to(shares) * widened((shares > _ONSET).to(shares), pause)
+    return 1 - widened(1 - widened(sounding, pause / 2), pause / 2)
 
 
 def _levels(images: Tensor, rate: int) -> Tensor:

@@ -21,8 +21,14 @@ from torchsep.methods.conditioning import DEAD
 from torchsep.methods.result import Separation
 from torchsep.pipeline.anchoring import Anchored, at_fixed_mics, gather_anchor
 from torchsep.pipeline.auto import Auto
-from torchsep.pipeline.conversation import BLOCK_SECONDS, Diarisation, block_method, diarise
-from torchsep.pipeline.inspection import find_clocks, is_a_room, sample_of, with_options_of
+from torchsep.pipeline.conversation import (
+    BLOCK_SECONDS,
+    Diarisation,
+    block_method,
+    chunk_method,
+    diarise,
+)
+from torchsep.pipeline.inspection import find_clocks, is_a_room, sample_of
 
 _WORKING_BYTES = 700 << 20
 _SECONDS = (10, 40)  # least and most that are separated at once
@@ -140,12 +146,12 @@ def _guided(
     """The second pass. `given` says whether the turns are the user's."""
     if not found.turns.speakers:
         return _silence(recording, plan)
-    mics, expected = None, tuple[str, ...]()
-    if not isinstance(method.rule, int):
+    mics, rule, expected = None, method.rule, tuple[str, ...]()
+    if not isinstance(rule, int):
         mics = found.references(method)
         rule = int(mics[0]) if (mics == mics[0]).all() else "nearest"
-        method = with_options_of(method, found.basis.gains.device, ref_mic=rule)
         expected = _SILENT_PARTY * (rule == "nearest")
+    method = chunk_method(method, found.basis.gains.device, rule)
 
     def piece(start: int, chunk: Tensor) -> Piece:
         turns = found.between(start / recording.rate, (start + chunk.shape[-1]) / recording.rate)
@@ -162,17 +168,16 @@ def _guided(
 
 def _as_if_unguided(result: Separation, method: Auto) -> Separation:
     """With the fields that a clip's result has. The final tracks show the turns best."""
+    assert result.noise is not None
     if method.n_sources == "auto":
-        activity = vad.of_signals(
-            result.images[None], method.sample_rate, method.config, vad.CROSSTALK
-        )
+        images, mixture = result.images[None], (result.images.sum(0) + result.noise)[None]
+        activity = vad.of_signals(images, method.sample_rate, method.config, mixture)
         return replace(result, activity=activity[0])
     result = replace(result, counts=None, activity=None)
     if method.denoise or method.dereverb or method.keep == "speech":
         return result
     batch = result.map(lambda x: x.unsqueeze(0))
-    assert batch.noise is not None
-    return method.without_denoising(batch, batch.noise).map(lambda x: x.squeeze(0))
+    return method.without_denoising(batch, result.noise[None]).map(lambda x: x.squeeze(0))
 
 
 def _silence(recording: LazyAudio, plan: Chunking) -> Pieces:

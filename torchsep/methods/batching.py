@@ -42,6 +42,7 @@ class Batch:
         mics: The number that each channel had, if some were left out.
         lone: Only the reference is live.
         priors: (batch, speaker, bin, mic, rank), if the turns came with priors.
+        speech: (batch, speaker): the probability that each is a voice, which comes with those.
     """
 
     mixture: Tensor
@@ -58,6 +59,7 @@ class Batch:
     mics: Sequence[int] = ()
     lone: bool = False
     priors: Tensor | None = None
+    speech: Tensor | None = None
 
     def select(self, rows: list[int]) -> "Batch":
         """A batch of those rows. Only a whole batch reports its progress."""
@@ -158,7 +160,8 @@ def _guided(batch: Batch, guides: list[TurnsWithPriors]) -> Batch:
     priors = torch.zeros(shape, dtype=known[0].dtype, device=device)
     for place, own in zip(priors, known, strict=True):
         place[: len(own), ..., : own.shape[-1]] = own
-    return replace(batch, priors=priors)
+    speech = torch.stack([fit_length(guide.speech, shape[1]) for guide in guides])
+    return replace(batch, priors=priors, speech=speech.to(batch.mixture))
 
 
 def groups(keys: Iterable[K]) -> dict[K, list[int]]:

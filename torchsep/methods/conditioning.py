@@ -227,10 +227,13 @@ def speaking_first(batch: Batch, rate: int) -> tuple[Batch, Restore]:
         placed: dict[str, Any] = {x: in_place(getattr(result, x), fillers[x]) for x in fillers}
         return replace(result, **placed)
 
-    first, priors = order.narrow(1, 0, count).unsqueeze(-1), batch.priors
-    if priors is not None:
-        priors = priors.take_along_dim(first[..., None, None], 1)
-    return replace(batch, turns=batch.turns.take_along_dim(first, 1), priors=priors), restore
+    first = order.narrow(1, 0, count)
+    kept: dict[str, Any] = {
+        name: x.take_along_dim(first.view(size, count, *[1] * (x.ndim - 2)), 1)
+        for name in ("turns", "priors", "speech")
+        if (x := getattr(batch, name)) is not None
+    }
+    return replace(batch, **kept), restore
 
 
 def level_by_filters(batch: Batch, rate: int) -> tuple[Batch, Restore]:

@@ -4,7 +4,7 @@ from __future__ import annotations  # the compiler cannot evaluate those of inne
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -41,8 +41,6 @@ ROUNDS = (256, 256, 2)
 
 OVERLAP_HZ = 150
 
-Hints = Callable[[int, GaborFrame], Tensor]
-
 
 class Estimate(NamedTuple):
     """Where a round ended.
@@ -54,7 +52,6 @@ class Estimate(NamedTuple):
             point the wrong way.
         ridge: (batch, 1, patch): for the next source step, as a share of the filters' power.
         hidden: (batch, source, frame, patch, width): the network's state in its last window.
-        frame: That window's STFT.
     """
 
     sources: Tensor
@@ -62,7 +59,6 @@ class Estimate(NamedTuple):
     log_error: Tensor
     ridge: Tensor
     hidden: Tensor
-    frame: GaborFrame
 
     def image_spectra(self) -> Tensor:
         """Complex (batch, source, mic, frequency), of an orthonormal transform."""
@@ -128,7 +124,7 @@ class RoundSolver(nn.Module):
         guide: Tensor | None = None,
         rounds: int | None = None,
         watch: Callable[[Estimate], None] | None = None,
-        hints: Hints | None = None,
+        hints: Sequence[Tensor] = (),
         **loop: Any,
     ) -> Estimate:
         """Separate, and correct the filters.
@@ -138,7 +134,7 @@ class RoundSolver(nn.Module):
             guide: (batch, source, any length): the sources in another band, if `guided`.
             rounds: Stop after so many.
             watch: Is given each round's estimate.
-            hints: Gives a further input of the network for each window, from its index and STFT.
+            hints: A further input of the network for each of the `frames`.
             **loop: For `unroll`.
         """
         like, rounds = circle.target, min(rounds or self.band.n_iter, self.band.n_iter)
@@ -150,9 +146,9 @@ class RoundSolver(nn.Module):
         first = matvec(_inverse(response, colour, _ridge(beliefs, present)), rfft(like))
         first = irfft(first, circle.length)
         scene = self._scene(circle, colour, self.held(first), guide, present)
-        if hints is not None:
-            views = (x._replace(context=hints(k, x.frame)) for k, x in enumerate(scene.views))
-            scene = scene._replace(views=list(views))
+        if hints:
+            each = zip(scene.views, hints, strict=True)
+            scene = scene._replace(views=[x._replace(context=x.context + y) for x, y in each])
         hidden = [
             like.new_zeros(*first.shape[:2], view.frame.n_frames, patches, self.band.width)
             for view in scene.views
@@ -175,6 +171,11 @@ class RoundSolver(nn.Module):
         state = unroll(partial(watched, self._round), state, rounds - 1, later, **loop).state
         return _estimate(state, scene)
 
+    def frames(self, circle: Circle) -> list[GaborFrame]:
+        """The STFT of each window."""
+        like, sizes = circle.target, (window_size(x, circle.rate) for x in self.band.windows_ms)
+        return [GaborFrame(circle.length, x, device=like.device, dtype=like.dtype) for x in sizes]
+
     def held(self, x: Tensor) -> Tensor:
         """`x`, as a constant if gradients may be rough."""
         return x.detach() if self.rough_gradients else x
@@ -186,9 +187,7 @@ class RoundSolver(nn.Module):
         energy = taps.square().mean(1).sum(-1, keepdim=True) + 1e-12
         dryness = unrolled.dryness_of(taps, circle.rate) / energy
         views, fixed = [], []
-        for window_ms in self.band.windows_ms:
-            size = window_size(window_ms, circle.rate)
-            frame = GaborFrame(circle.length, size, device=first.device, dtype=first.dtype)
+        for window_ms, frame in zip(self.band.windows_ms, self.frames(circle), strict=True):
             context = first.new_zeros(())
             if self.guide_in is not None:
                 assert guide is not None
@@ -196,7 +195,7 @@ class RoundSolver(nn.Module):
                 context = linear(activity, self.guide_in.to(first)).unsqueeze(3)
             weight = 1 / unrolled.local_mean(power(frame(first)), window_ms, present)
             views.append(unrolled.FrameContext(frame, weight, context, present))
-            hz = frequencies(size, circle.rate, first) + circle.lowest_hz
+            hz = frequencies(frame.size, circle.rate, first) + circle.lowest_hz
             fixed.append(unrolled.fixed_cues(dryness, hz / 1000, present.sum(1).view(-1, 1, 1)))
         refit = Refit(circle, views[-1].frame, held=self.held)
         return _Scene(circle, colour, views, fixed, refit, present)
@@ -265,8 +264,7 @@ def log_share_astray(response: Tensor, other: Tensor, count: int) -> Tensor:
 
 def _estimate(state: State, scene: _Scene) -> Estimate:
     sources, response, beliefs, *_, hidden = state
-    ridge, frame = _ridge(beliefs, scene.present), scene.views[-1].frame
-    return Estimate(sources, response, beliefs.select(2, 0), ridge, hidden, frame)
+    return Estimate(sources, response, beliefs.select(2, 0), _ridge(beliefs, scene.present), hidden)
 
 
 def _colour(circle: Circle, response: Tensor) -> Tensor:

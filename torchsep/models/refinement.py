@@ -18,14 +18,14 @@ from torchsep.models import weights as weight_files
 from torchsep.models.palm import Bands, RoundSolver
 from torchsep.models.rirs import Circle
 from torchsep.models.weights import RefinementShape, random_matrix
-from torchsep.operators import GaborFrame
 from torchsep.shrinkage.learned import convolve
 
-N_PASSES = 3
+N_PASSES = 3  # that the weights have room for
+WHILE_MOVING = 0.3  # how far a model of constant filters is followed if the talkers walk
 
 _N_CUES, _N_HINTS, _N_FEATURES = 5, 4, 8
 # Before training: for talkers who stay where they are, and for those who walk.
-_FIRST_GAINS = (1.0, 0.3), (0.0, 0.7), (0.0, 0.0), (0.0, 0.0)
+_FIRST_GAINS = (1.0, WHILE_MOVING), (0.0, 1 - WHILE_MOVING), (0.0, 0.0), (0.0, 0.0)
 _DILATIONS = ((1, 1), (3, 2), (8, 1))  # frames, patches
 _FLOOR = 1e-4  # the networks see 40 dB below the local level
 
@@ -116,25 +116,23 @@ class RefinementNetwork(nn.Module):
         bias = linear(cues, self.cues_in.to(cues), self.pass_biases[index].to(cues))
         of_solver, of_filter = bias[:, :, None, None].chunk(2, -1)
 
-        analysed: list[Tensor] = []
-
-        def hints(view: int, frame: GaborFrame) -> Tensor:
-            analysed[:] = frame(images), frame(band.target.unsqueeze(1))
-            own, whole = map(_powers, analysed)
-            others = (own.sum(1, keepdim=True) - own).clamp_min(0)
-            logs = self._logs(view, present, own, others, whole.expand_as(own), power(frame(dry)))
-            return linear(self._patches(logs), self.hints_in[view].to(own)) + of_solver
-
+        frames = self.solver.frames(band)
+        guesses = [(frame(images), frame(band.target.unsqueeze(1))) for frame in frames]
+        powers = [tuple(map(_powers, both)) for both in guesses]
+        hints = [
+            self._hints(view, present, *powers[view], power(frame(dry))) + of_solver
+            for view, frame in enumerate(frames)
+        ]
+        frame, (old, mixture), (before, whole) = frames[-1], guesses[-1], powers[-1]
+        del guesses, powers
         found = self.solver(band, rounds=rounds, hints=hints, **loop)
         fitted = irfft(found.image_spectra(), band.length, norm="ortho") * band.mask.unsqueeze(1)
-        frame = found.frame
-        new, (old, mixture) = frame(fitted), analysed
+        new = frame(fitted)
         rest = mixture - new.sum(1, keepdim=True)
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.solver.rough_gradients):
-            own, before, change, unexplained, whole, others = (
-                _powers(z).expand_as(new.select(2, 0))
-                for z in (new, old, new - old, rest, mixture, mixture - new)
-            )
+            own, change, unexplained, others = map(_powers, (new, new - old, rest, mixture - new))
+            before, whole = self.solver.held(before), self.solver.held(whole).expand_as(own)
+            unexplained = unexplained.expand_as(own)
             logs = self._logs(-1, present, before, own, change, unexplained, whole, others)
             agreements = _cosine(own, before, change), _cosine(own, whole, others)
             features = self._patches([*logs, *agreements])
@@ -143,6 +141,12 @@ class RefinementNetwork(nn.Module):
         parts = zip((new, old, rest, mixture), gains.unbind(-1), firsts, strict=True)
         total = sum(scale(z, (gain + first).unsqueeze(2)) for z, gain, first in parts)
         return frame.adjoint(total) * present[..., None, None]
+
+    def _hints(self, view: int, present: Tensor, own: Tensor, whole: Tensor, dry: Tensor) -> Tensor:
+        """The solver's input from the powers of the guess, the mixture and the dry guess."""
+        others = (own.sum(1, keepdim=True) - own).clamp_min(0)
+        logs = self._logs(view, present, own, others, whole.expand_as(own), dry)
+        return linear(self._patches(logs), self.hints_in[view].to(own))
 
     def _gains(
         self, features: Tensor, state: Tensor, bias: Tensor, present: Tensor, powers: Tensor

@@ -121,11 +121,11 @@ class SpeechNetwork(nn.Module):
         mixture: Tensor,
         spacing: float,
         index: int,
-    ) -> tuple[Iterator[Tensor], Tensor]:
+    ) -> tuple[Iterator[Tensor], Tensor | None]:
         """Each track's talker. All STFTs are complex (batch, mic, frame, bin).
 
-        With them come (batch, source, 2) log likelihood ratios: that a track is of a voice, and
-        that no other track holds that voice better.
+        The first pass also gives (batch, source, 2) log likelihood ratios: that a track is of a
+        voice, and that no other track holds that voice better.
 
         Args:
             tracks: One for each source. A silent one has no effect on the others.
@@ -143,7 +143,7 @@ class SpeechNetwork(nn.Module):
             return (track * ((a - b) * (1 - c))).add_(before * ((a - b) * c)).add_(mixture * b)
 
         each = zip(tracks, previous, masks.unbind(1), strict=True)
-        return (talker(*x) for x in each), evidence
+        return (talker(*x) for x in each), evidence() if index == 1 else None
 
     def expected_error(self, index: int) -> Tensor:
         """The share of a track's energy by which that pass changes even a perfect one."""
@@ -169,8 +169,8 @@ class SpeechNetwork(nn.Module):
         mixture: Tensor,
         spacing: float,
         index: int,
-    ) -> tuple[Tensor, Tensor]:
-        """(batch, source, 3, frame, bin), and the evidence."""
+    ) -> tuple[Tensor, Callable[[], Tensor]]:
+        """(batch, source, 3, frame, bin), and the function that gives the evidence."""
         weights = _band_weights(mixture.shape[-1], spacing, torch.real(mixture))
         pool = weights / weights.sum(0).clamp_min(1e-6)
 
@@ -191,11 +191,11 @@ class SpeechNetwork(nn.Module):
         if previous[0] is not tracks[0]:
             past = pooled(previous), pooled(z - x for z, x in zip(tracks, previous, strict=True))
         biases = self.context.pass_biases[index], self.context.pass_offsets[index]
-        masks, evidence = (self._compiled or self.of_bands)(own, rest, whole, noise, *past, *biases)
-        return masks @ (weights.T / weights.sum(1)), evidence
+        masks, hidden = (self._compiled or self.of_bands)(own, rest, whole, noise, *past, *biases)
+        return masks @ (weights.T / weights.sum(1)), partial(self._evidence, hidden, own)
 
     def of_bands(self, *given: Tensor) -> tuple[Tensor, Tensor]:
-        """The masks in bands, from the powers that `_features` takes and the pass's two biases.
+        """The masks in bands and the last layer, from `_features`' powers and a pass's biases.
 
         It has no complex tensors, so it is the part that gains from being compiled.
         """
@@ -207,7 +207,7 @@ class SpeechNetwork(nn.Module):
         with torch.autocast(own.device.type, torch.bfloat16) if self.in_bfloat16 else nullcontext():
             logits, hidden = self._logits(*features, present, sounding, biases)
         masks, blend = (logits.to(own) + offsets.to(own)).movedim(-1, 2).split(2, 2)
-        return torch.cat([masks.sigmoid(), blend.tanh()], 2), self._evidence(hidden.to(own), own)
+        return torch.cat([masks.sigmoid(), blend.tanh()], 2), hidden.to(own)
 
     @contextmanager
     def running(self, compiled: Callable[..., tuple[Tensor, Tensor]] | None) -> Iterator[None]:
@@ -252,8 +252,8 @@ class SpeechNetwork(nn.Module):
                 narrow = linear(active, squeeze)
                 mixed = silu(linear(narrow.flatten(3), dense)).view_as(narrow)
                 mean = (over_time @ active.flatten(3)).unflatten(3, active.shape[3:])
-                hidden = hidden + linear(mixed, expand) + linear(mean, time)
-                hidden = hidden + linear(mean_among(active, present), sources)
+                shared = linear(mean_among(active, present), sources)
+                hidden.add_(linear(mixed, expand)).add_(linear(mean, time)).add_(shared)
         active = silu(hidden + last)
         masks, blend = (
             linear(active, head.to(like)).view(*features.shape[:4], -1)

@@ -226,10 +226,10 @@ class Auto(Separator):
     def _room(self, state: State, batch: Batch, n_sources: int) -> Part:
         counts, rows = self.n_sources == "auto", list(range(len(state.mixture)))
         model = self.model("auto" if counts or batch.turns is not None else n_sources)
-        if self.stages is not None and not _selection_in(self.stages):
-            model.initialise.leniency = 1  # no counting network follows
         if batch.turns is not None:
-            state = model.initialise.guided(state, batch.turns, batch.priors)
+            state = model.initialise.guided(
+                replace(state, speech=batch.speech), batch.turns, batch.priors
+            )
         else:
             state = model.initialise(state)
         return Part(rows, state, stages=model.refinements)
@@ -243,8 +243,8 @@ class Auto(Separator):
 
     def _run_stages(self, part: Part, batch: Batch) -> Separation:
         state, selection = part.state, _selection_in(part.stages)
-        if self.stages is not None and selection and not _selection_in(self.stages):
-            state = _without_silent_rows(replace(selection, network=None)(state), selection)
+        if self.stages is not None and selection and selection.network is None:
+            state = _without_silent_rows(selection(state), selection)
         stages = [*(part.stages if self.stages is None else self.own_stages), *part.finishing]
         # Silent rows change no result. A CPU saves their work, but a GPU would have to wait.
         trims = selection if state.mixture.is_cpu else None
@@ -286,7 +286,7 @@ class Auto(Separator):
     def model(self, n_sources: int | Literal["auto"]) -> RoomSeparator:
         """The model of a room with that many sources. It shares this layer's weights."""
         networks = Networks(self.speech, self.grouping, self.refinement)
-        return RoomSeparator(
+        model = RoomSeparator(
             n_sources,
             self.sample_rate,
             networks,
@@ -294,6 +294,9 @@ class Auto(Separator):
             moving=self.moving,
             config=self.config,
         )
+        if self.stages is not None and not _selection_in(self.stages):
+            model.count_before_the_stages()
+        return model
 
     def save_weights(self, path: str | os.PathLike[str]) -> None:
         """Write all networks that can learn as safetensors, for `weights=`."""

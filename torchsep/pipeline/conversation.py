@@ -22,7 +22,8 @@ from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.signals import fit_length
 from torchsep.dsp.stft import WhitenedSTFT, gabor_frame, principal_axes
 from torchsep.frontend import clocks, reference
-from torchsep.frontend.linking import Segment, link
+from torchsep.frontend.linking import Segment, link, speech_probability
+from torchsep.frontend.reference import Rule
 from torchsep.frontend.tdoa import onsets
 from torchsep.frontend.turns import Turns, TurnsWithPriors, joined, speaker_names, step_count
 from torchsep.methods.result import Separation
@@ -32,7 +33,7 @@ from torchsep.pipeline.clustering import GUIDED_WINDOW_MS
 from torchsep.pipeline.initialisation import BLOCK_SOURCES
 from torchsep.pipeline.inspection import channel_gains, with_options_of
 from torchsep.pipeline.selection import Selection
-from torchsep.pipeline.stages import SpeechFilter, Stage
+from torchsep.pipeline.stages import FastFCA, LearnedPALM, SpeechFilter, Stage
 from torchsep.pipeline.state import State
 from torchsep.pipeline.summary import AT_THE_LIMIT, NOBODY, NOT_FOUND
 
@@ -42,7 +43,7 @@ _BYTES_PER_SAMPLE = 300
 _TOP_HZ, _SIGNATURE_HZ = 8000, (200, 7000)
 _OVER_THE_FLOOR = 8  # points this far above the noise floor hold reverberation, and not noise
 _MEMORY_SECONDS, _DISTANT_WEIGHT = 20, 0.02  # of a segment, in the covariances for a chunk
-_MISSED_TURNS = 0.1  # the prior activity of a speaker outside the turns that were found
+_MISSED_TURNS = 0.3  # the prior activity of a speaker outside the turns that were found
 _DROPOUT = (
     "some channels slip by {:.0f} ms against the others at about {:.0f} s, as when a recorder "
     "drops samples; speakers may be counted twice. Align the channels, or cut the recording there"
@@ -67,6 +68,19 @@ def block_method(method: Auto, device: torch.device) -> Auto:
     stages = SpeechFilter(method.speech, 1), selection, _TalkerProbability()
     changes = {"n_sources": "auto", "dereverb": False, "ref_mic": 0, "keep": keep}
     return with_options_of(method, device, config=config, stages=stages, **changes)
+
+
+@lru_cache(4)
+def chunk_method(method: Auto, device: torch.device, ref_mic: Rule) -> Auto:
+    """One pass of each of the model's stages, unless other `stages` were given.
+
+    Turns and the covariances of a whole recording give a good start, so the repeated passes would
+    double the time for little gain.
+    """
+    palm = LearnedPALM(method.refinement, 0, rounds=4)
+    stages = SpeechFilter(method.speech, 1), FastFCA(128, 2), palm
+    chosen = stages if method.stages is None else method.stages
+    return with_options_of(method, device, stages=chosen, ref_mic=ref_mic)
 
 
 class Basis:
@@ -146,7 +160,8 @@ class Diarisation:
         with hardware.full_precision(colour):
             roots = colour @ torch.linalg.cholesky_ex(loaded(covariances, 1e-3)).L
         roots = roots * sums.flatten(1).any(1).view(-1, 1, 1, 1).to(roots)
-        return TurnsWithPriors(turns.turns, turns.speakers, roots, self.doubt)
+        speech = torch.tensor([speech_probability(own) if own else 1.0 for own in self.segments])
+        return TurnsWithPriors(turns.turns, turns.speakers, roots, speech, self.doubt)
 
     def references(self, method: Auto) -> Tensor:
         """The (speaker,) microphones at which the tracks are taken throughout."""

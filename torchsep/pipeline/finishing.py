@@ -62,14 +62,13 @@ class TurnGate(Stage):
     """Finds each source's turns, within reach of any that were given, and silences the rest."""
 
     def forward(self, state: State) -> State:
-        rate, config = state.sample_rate, state.config
-        activity = vad.of_signals(state.images, rate, config, vad.CROSSTALK)
-        if state.activity is not None:
-            allowed = vad.widened(state.activity, config.turn_error)
-            unexpected = vad.prominent(state.images, state.mixture, rate, config) * allowed.ceil()
-            activity = state.activity.floor().maximum(
-                activity * allowed.floor().maximum(unexpected)
-            )
+        given, config = state.activity, state.config
+        activity = vad.of_signals(
+            state.images, state.sample_rate, config, state.mixture, certain=given is None
+        )
+        if given is not None:
+            allowed = vad.widened(given, config.turn_error).ceil()
+            activity = given.floor().maximum(activity * allowed)
         state = replace(state, activity=activity)
         return replace(state, images=state.images * _gate(state).unsqueeze(2))
 

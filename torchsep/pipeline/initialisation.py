@@ -145,7 +145,8 @@ class Initialisation(Stage):
     def guided(self, state: State, turns: Tensor, priors: Tensor | None) -> State:
         """First images from (batch, speaker, step) turns, in place of the search for sources.
 
-        Between 0 and 1, they are the prior probability that a speaker is active.
+        Between 0 and 1, they are the prior probability that a speaker is active. `priors` are those
+        of a `Batch`. The state's `speech` is estimated, unless it is known.
         """
         clustering = Clustering(state, 0, GUIDED_WINDOW_MS)
         frame, count = clustering.stft.frame, turns.shape[1]
@@ -154,7 +155,11 @@ class Initialisation(Stage):
         presence = turns.amax(-1).ceil()
         images = masked(state.mixture, frame, masks[:, :count] * presence[..., None, None])
         state = replace(state, images=images, activity=turns, presence=presence)
-        return replace(state, speech=self.voice_probability(state))
+        return (
+            state
+            if state.speech is not None
+            else replace(state, speech=self.voice_probability(state))
+        )
 
 
 def worth_of_other_sounds(talkers: Tensor, keep: Keep, counting: bool) -> Tensor:

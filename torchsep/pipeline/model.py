@@ -77,6 +77,10 @@ class Networks(nn.Module):
         sizes = {name: part.architecture for name, part in self.named_children()}
         return weight_files.AutoShape(**cast("dict[str, Any]", sizes))
 
+    def palm_passes(self) -> tuple[LearnedPALM, LearnedPALM]:
+        """The model's two stages of learned PALM."""
+        return LearnedPALM(self.refinement, 0, rounds=3), LearnedPALM(self.refinement, 1, rounds=6)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights, for `weights=`."""
         weight_files.write_together(path, dict(self.named_children()))
@@ -123,7 +127,7 @@ class RoomSeparator(nn.Module):
         self.sample_rate = option("sample_rate", SampleRate).convert(sample_rate)
         self.config, self.checkpoint = config or Config(), checkpoint
         self.networks = weights if isinstance(weights, Networks) else Networks.load(weights)
-        speech, palm = self.networks.speech, self.networks.refinement
+        speech, (first_palm, second_palm) = self.networks.speech, self.networks.palm_passes()
         counting = self.n_sources == "auto"
         most = min(self.config.usual_sources, self.config.most_sources)
         count = most if counting else self.n_sources
@@ -134,10 +138,10 @@ class RoomSeparator(nn.Module):
             [
                 SpeechFilter(speech, 1),
                 Selection(counting, keep, grouping.counting),
-                LearnedPALM(palm, 0, rounds=3),
+                first_palm,
                 FastFCA(128, 3, channels, after_palm=True),
                 SpeechFilter(speech, 2),
-                LearnedPALM(palm, 1, rounds=6),
+                second_palm,
             ]
         )
         self.post_filter = SpeechFilter(speech, 3)
@@ -162,6 +166,13 @@ class RoomSeparator(nn.Module):
     def refinements(self) -> Sequence[nn.Module]:
         """All that follows the initialisation."""
         return [*self.stages, self.post_filter]
+
+    def count_before_the_stages(self) -> None:
+        """Have the initialisation decide the count alone, for other stages that do not count."""
+        self.initialise.leniency = 1
+        for stage in self.stages:
+            if isinstance(stage, Selection):
+                stage.network = None
 
     def save_weights(self, path: str | os.PathLike[str]) -> None:
         """Write the weights as safetensors, for `weights=`."""

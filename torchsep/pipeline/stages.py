@@ -17,7 +17,7 @@ from torchsep.errors import InputError
 from torchsep.hardware import has_values
 from torchsep.models import fca, speech
 from torchsep.models.palm import HIGH_BANDS, LOW_HZ, OVERLAP_HZ
-from torchsep.models.refinement import RefinementNetwork
+from torchsep.models.refinement import WHILE_MOVING, RefinementNetwork
 from torchsep.models.rirs import Circle
 from torchsep.models.speech import SpeechNetwork
 from torchsep.operators import fast_length
@@ -29,7 +29,6 @@ RIR_SECONDS = 0.33  # of the responses that learned PALM estimates blind
 
 _TOP_HZ = HIGH_BANDS[0][0]
 _DRY_MICS, _REGRESSORS = 3, 18  # a larger WPE costs as much as the rounds, and gains nothing
-_WHILE_MOVING = 0.3
 _LEAST_DOUBT = 0.01
 
 
@@ -107,14 +106,14 @@ class SpeechFilter(Stage):
 
     def forward(self, state: State) -> State:
         voices, evidence = self.estimate(state)
-        if self.index == 1 and state.activity is None:
+        if evidence is not None and state.activity is None:
             state = revised(state, evidence)
         gate = state.present * voice_weights(state)
         images = torch.lerp(state.images, voices, gate[..., None, None])
         return replace(state, images=images, filtered=images)
 
-    def estimate(self, state: State) -> tuple[Tensor, Tensor]:
-        """The images if all sources are voices, and the network's (batch, source, 2) evidence."""
+    def estimate(self, state: State) -> tuple[Tensor, Tensor | None]:
+        """The images if all sources are voices, and a first pass's (batch, source, 2) evidence."""
         frame = gabor_frame(state.mixture, state.sample_rate, speech.WINDOW_MS)
         tracks = previous = [frame(x) for x in state.images.unbind(1)]
         if state.filtered is not None and state.filtered is not state.images:
@@ -152,7 +151,7 @@ def _at_clear_mics(images: Tensor) -> Tensor:
 def _unless_moving(state: State, change: Tensor) -> State:
     """With the change that a model of constant filters made, or little of it if talkers walk."""
     if state.motion is not None:
-        change = change * per_item(1 - (1 - _WHILE_MOVING) * state.motion, change)
+        change = change * per_item(1 - (1 - WHILE_MOVING) * state.motion, change)
     return replace(state, images=state.images + change)
 
 

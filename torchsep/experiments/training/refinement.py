@@ -40,6 +40,15 @@ class Example(NamedTuple):
     speech: Tensor
     motion: Tensor
 
+    @classmethod
+    def of(cls, state: State, truth: Tensor) -> "Example":
+        """The only item of a state, with its (1, talker, mic, time) true images."""
+        assert state.speech is not None
+        length = truth.shape[-1] * _RATE // RATE
+        signals = (_resampled(x[0].detach(), length) for x in (state.mixture, state.images, truth))
+        motion = truth.new_zeros(()) if state.motion is None else state.motion[0]
+        return cls._make([*signals, state.speech[0].detach(), motion])
+
 
 class RefinementReplay:
     """Recent examples. They are too large for a checkpoint."""
@@ -47,15 +56,9 @@ class RefinementReplay:
     def __init__(self) -> None:
         self.examples: deque[Example] = deque(maxlen=_MOST_KEPT)
 
-    def add(self, state: State, truth: Tensor) -> Example:
-        """Keep the only item of a state, with its (1, talker, mic, time) true images."""
-        assert state.speech is not None
-        length = truth.shape[-1] * _RATE // RATE
-        signals = (_resampled(x[0].detach(), length) for x in (state.mixture, state.images, truth))
-        motion = truth.new_zeros(()) if state.motion is None else state.motion[0]
-        example = Example._make([*signals, state.speech[0].detach(), motion])
+    def add(self, example: Example) -> None:
+        """Keep it, on the host and in half precision."""
         self.examples.append(Example._make(x.half().cpu() for x in example))
-        return example
 
     def sample(self, rng: Generator) -> Example:
         """An excerpt of one, at another speed, equalised, and with some of its microphones."""

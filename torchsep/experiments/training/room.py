@@ -100,9 +100,7 @@ class RoomScorer(nn.Module):
         return name in self.learns and torch.is_grad_enabled()
 
     def _refinement_loss(self, example: Example) -> Tensor:
-        stages = RoomSeparator(1, RATE, self.networks).stages
-        passes = [stage for stage in stages if isinstance(stage, LearnedPALM)]
-        like = self.networks.speech.head
+        passes, like = self.networks.palm_passes(), self.networks.speech.head
         return refinement_loss(passes, Example._make(x.to(like) for x in example))
 
     def compile_replays(self) -> None:
@@ -118,7 +116,8 @@ class RoomScorer(nn.Module):
         state, nothing = State.of(mixture, RATE), like.new_full((), torch.nan)
         speech, recording = model.initialise.speech_mask(state)
         spoken = like.new_full((1,), float(scene.spoken))
-        self._keep("recordings", features=recording, spoken=spoken)
+        if self._trains("grouping"):
+            self.replay.add("recordings", features=recording, spoken=spoken)
         wanted = truth.sum(1, keepdim=True) * spoken
         if self._remembers:
             self.passes.add_mixture(wanted[0, 0], mixture[0, : truth.shape[2]] - wanted[0, 0], rng)
@@ -127,10 +126,10 @@ class RoomScorer(nn.Module):
             state = enhanced(state, speech, spoken if scene.spoken else spoken + 0.5)
         else:
             candidates, state = self._start(state, scene, speech.detach(), rng)
-            example = labelled(
-                candidates, mixture, truth, scene.noises[None].to(like), scene.spoken
-            )
-            self._keep(str(candidates.masks.shape[1]), **example)
+            if self._trains("grouping"):
+                noises = scene.noises[None].to(like)
+                example = labelled(candidates, mixture, truth, noises, scene.spoken)
+                self.replay.add(str(candidates.masks.shape[1]), **example)
         sources, (truth, labels) = truth, _matched(state, truth * spoken)
         talkers = truth.flatten(2).any(-1)[0].nonzero().squeeze(1)
         # Only the speech network learns from the later stages.
@@ -141,10 +140,11 @@ class RoomScorer(nn.Module):
                 self._keep_pass(stage.index, state, truth, labels, rng)
                 images, evidence, own = _pass_loss(stage, state, truth, labels)
                 loss = loss + _PASS_WEIGHTS[stage.index] * own
-                if stage.index == 1:
+                if evidence is not None:
                     heard = revised(replace(state, images=images), evidence.detach())
                     if scene.spoken and self._trains("grouping"):
-                        self._keep(f"tracks{images.shape[1]}", **labelled_tracks(heard, sources))
+                        example = labelled_tracks(heard, sources)
+                        self.replay.add(f"tracks{images.shape[1]}", **example)
                     loss = loss + self._keep_band(heard if scene.spoken else state, sources)
                 state = replace(state, images=images, filtered=images)
             elif isinstance(stage, Selection):  # the true images select
@@ -188,8 +188,11 @@ class RoomScorer(nn.Module):
         """The refinement network's loss on this scene, or 0 if it learns from replays."""
         if not self._trains("refinement") or state.mixture.shape[1] == 1 or not truth.any():
             return 0
-        example = self.bands.add(state, truth)
-        return 0 if self.replays else self._refinement_loss(example)
+        example = Example.of(state, truth)
+        if not self.replays:
+            return self._refinement_loss(example)
+        self.bands.add(example)
+        return 0
 
     def _keep_pass(
         self, index: int, state: State, truth: Tensor, labels: Tensor, rng: np.random.Generator
@@ -215,10 +218,6 @@ class RoomScorer(nn.Module):
         truth, images, *previous = rest.split(labels.shape[1], 1)
         state = State(mixture.squeeze(1), images, RATE, filtered=previous[0] if previous else None)
         return _pass_loss(SpeechFilter(speech, index), state, truth, labels.to(truth))[2]
-
-    def _keep(self, kind: str, **tensors: Tensor) -> None:
-        if self._trains("grouping"):
-            self.replay.add(kind, **tensors)
 
 
 @torch.no_grad()
@@ -246,11 +245,11 @@ def _matched(state: State, talkers: Tensor) -> tuple[Tensor, Tensor]:
 
 def _pass_loss(
     stage: SpeechFilter, state: State, truth: Tensor, labels: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The images and the evidence of a pass, and their loss. Only the first's evidence counts."""
+) -> tuple[Tensor, Tensor | None, Tensor]:
+    """The images of a pass, its evidence if it is the first, and their loss."""
     images, evidence = stage.estimate(state)
     loss = _loss(images, truth, state.mixture)
-    if stage.index > 1:
+    if evidence is None:
         return images, evidence, loss
     priors, facts = labels.chunk(2, -1)
     # Whether another sound is present is not this network's to say.
