@@ -22,8 +22,8 @@ LEAST_OVERLAP = 0.04  # between a class and the source that it represents
 
 _BATCH, _MOST_KEPT = 64, 20000  # scenes
 _LEAST_COSINE = 0.28  # between a track and its talker
-_MISS = 2  # what a missed talker costs, beside a spare track
-_FEATURE_NOISE = 0.3  # keeps the network from learning its examples by heart
+_MISS = 1.6  # what a missed talker costs, beside a spare track
+_FEATURE_NOISE, _TRACK_FEATURE_NOISE = 0.3, 0.1  # standard deviations, against overfitting
 
 
 class GroupingReplay:
@@ -72,9 +72,10 @@ def grouping_loss(
     total = network.heads.new_zeros(())
     for kind, stored in replay.sample(rng).items():
         batch = {name: x.to(total) for name, x in stored.items()}
+        deviation = _TRACK_FEATURE_NOISE if "tracks" in batch else _FEATURE_NOISE
         for name in sorted(batch.keys() & {"features", "classes", "tracks", "pairs"}):
             noise = rng.standard_normal(batch[name].shape, np.float32)
-            batch[name] = batch[name] + _FEATURE_NOISE * torch.from_numpy(noise).to(total)
+            batch[name] = batch[name] + deviation * torch.from_numpy(noise).to(total)
         if kind == "recordings":
             logits = network.speech_logit(batch["features"])
             total = total + cross_entropy(logits, batch["spoken"], reduction="sum")
