@@ -15,7 +15,6 @@ from benchmarks.release import NOW, both_versions, run_command
 from torchsep.files.audio import audio_writer
 
 _SETS = "talk4", "talk2", "talk-measured", "seats"
-_WITH_MORE_GIVEN = 2
 
 
 def _sets(bench: Bench) -> dict[str, list[Scene]]:
@@ -42,34 +41,41 @@ def _turns(out: torchsep.Separation) -> torchsep.Turns:
 
 
 def quality(bench: Bench, count: int | None = None) -> None:
-    """The diarisation error rate includes overlap, and has no collar.
+    """Counting; and then with the number of speakers, and with their turns.
 
-    The first two scenes of each set are also run with their count, and with their turns.
+    The diarisation error rate includes overlap, and has no collar.
     """
 
-    def given(scene: Scene, counted: tuple[float, ...]) -> tuple[float, ...]:
-        speed, known = _run(bench, scene, n_sources=len(scene.dry), denoise=True)
+    def measure(scene: Scene) -> tuple[float, ...]:
+        speed, out = _run(bench, scene, n_sources="auto")
+        der = simpleder.DER(*([tuple(turn) for turn in x] for x in (scene.turns, _turns(out))))
+        sdr, exact = _sdr(scene, out), int(out.counts) == len(scene.dry)
+        known_speed, known = _run(bench, scene, n_sources=len(scene.dry), denoise=True)
         guided = _run(bench, scene, turns=scene.turns)[1]
-        return _sdr(scene, known) - counted[0], speed / counted[3], _sdr(scene, guided) - counted[0]
+        changes = _sdr(scene, known) - sdr, known_speed / speed, _sdr(scene, guided) - sdr
+        return sdr, 100 * der, exact, speed, *changes
 
     def rows() -> Iterator[tuple[object, ...]]:
         for name, every in _sets(bench).items():
-            found, some = [], every[:count]
-            for scene in some:
-                speed, out = _run(bench, scene, n_sources="auto")
-                wrong = simpleder.DER(*([tuple(t) for t in x] for x in (scene.turns, _turns(out))))
-                found.append((_sdr(scene, out), wrong, int(out.counts) == len(scene.dry), speed))
-            sdrs, wrong, exact, speed = np.transpose(found)
-            scores = sdrs.mean(), f"{sdrs.min():.1f} to {sdrs.max():.1f}", f"{wrong.mean():.1%}"
-            changes = np.mean(list(map(given, some[:_WITH_MORE_GIVEN], found)), 0)
-            yield name, len(some), *scores, int(exact.sum()), speed.mean(), *changes
+            sdrs, ders, exact, *rest = np.transpose(list(map(measure, every[:count])))
+            yield (
+                name,
+                len(sdrs),
+                *map(_with_range, (sdrs, ders)),
+                int(exact.sum()),
+                *np.mean(rest, 1),
+            )
 
-    counting = "Set", "Scenes", "SDR", "Range", "DER", "Exact counts", "RTF"
+    counting = "Set", "Scenes", "SDR", "DER, %", "Exact counts", "RTF"
     table((*counting, "Count given, dB", "Its relative time", "Turns given, dB"), rows())
 
 
+def _with_range(values: np.ndarray) -> str:
+    return f"{values.mean():.1f}, from {values.min():.1f} to {values.max():.1f}"
+
+
 def word_errors(bench: Bench) -> None:
-    """On the first scene of two sets. Each track is read within the turns that came with it."""
+    """On the first scene of each set. Each track is read within the turns that came with it."""
     from benchmarks import words
 
     def read(tracks: np.ndarray, turns: torchsep.Turns) -> list[str]:
@@ -85,7 +91,6 @@ def word_errors(bench: Bench) -> None:
         ways = {
             "`gss`, true turns": {"turns": truth, "method": "gss"},
             "`auto`, true turns": {"turns": truth, "dereverb": True},
-            "`auto`, known number": {"n_sources": len(scene.dry), "dereverb": True},
             "`auto`, counting": {"n_sources": "auto", "dereverb": True},
         }
         for label, options in ways.items():
@@ -94,11 +99,11 @@ def word_errors(bench: Bench) -> None:
             yield label, _sdr(scene, out), speed, *words.cpwer(said, heard)
 
     def rows() -> Iterator[tuple[object, ...]]:
-        for way in zip(*(measure(scenes(bench, name)[0]) for name in _SETS[::2]), strict=True):
-            sdr, speed, errors, total = np.mean([row[1:] for row in way], 0)
-            yield way[0][0], sdr, speed, f"{errors / total:.1%}"
+        for way in zip(*(measure(x[0]) for x in _sets(bench).values()), strict=True):
+            sdr, speed, errors, total = np.transpose([row[1:] for row in way])
+            yield way[0][0], len(way), sdr.mean(), speed.mean(), _with_range(100 * errors / total)
 
-    table(("", "SDR", "RTF", "cpWER"), rows())
+    table(("", "Scenes", "SDR", "RTF", "cpWER, %"), rows())
 
 
 def long_meeting(bench: Bench, minutes: tuple[int, ...] = (6, 60)) -> None:

@@ -19,7 +19,7 @@ from torchsep.errors import InputError
 F = TypeVar("F", bound=Callable[..., Any])
 M = TypeVar("M", bound=nn.Module)
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # of mallopt
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # of mallopt
 
 _CACHE_BYTES_PER_THREAD = 48 << 20  # working set above which a CPU gains nothing from a batch
 _UNKNOWN_FREE_BYTES = 4 << 30
@@ -92,6 +92,7 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
         tune(_M_MMAP_MAX, 0)
         tune(_M_TRIM_THRESHOLD, 1 << 30)
+        tune(_M_ARENA_MAX, 1)  # the arenas of other threads would return their memory all the same
 
 
 def precise(x: Tensor) -> Tensor:

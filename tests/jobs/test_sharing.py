@@ -2,8 +2,10 @@
 
 import errno
 import fcntl
+import itertools
 import threading
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -29,6 +31,7 @@ from tests.support import (
 from torchsep import hardware
 from torchsep.files import results
 from torchsep.files.paths import locked
+from torchsep.jobs import scheduler
 
 
 @pytest.fixture
@@ -338,6 +341,27 @@ def test_a_failed_write_fails_only_its_item_and_no_write_holds_up_the_device(
     )
     assert not list((tmp_path / "out/1").glob("*"))
     assert threading.main_thread() not in threads
+
+
+def test_calls_side_by_side_share_their_time(monkeypatch):
+    """Each reading of this clock takes a second, so no lane can have more than all of them."""
+    ticks, meet = itertools.count(), threading.Barrier(2)
+
+    def separate(self, pieces, progress):
+        meet.wait(60)
+        for _ in range(100):
+            next(ticks)
+        meet.wait(60)
+        return torchsep.Separation(torch.zeros(1, 1, 9), torch.zeros(1, 1, 2, 9))
+
+    monkeypatch.setattr(scheduler, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    monkeypatch.setattr(scheduler.Scheduler, "_separate", separate)
+    monkeypatch.setattr(hardware, "workers", lambda _: 2)
+    piece = scheduler.Piece(torchsep.create("auxiva", sample_rate=RATE), torch.zeros(2, 9))
+    lane = scheduler.Lane(lambda: scheduler.Pieces(iter([piece, piece]), 2))
+    for _, blocks in scheduler.Scheduler(torch.device("cpu")).run([lane]):
+        assert len(list(blocks)) == 2
+    assert 200 <= lane.seconds <= next(ticks)
 
 
 def test_calls_side_by_side_change_no_result_and_no_setting():

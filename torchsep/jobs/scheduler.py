@@ -215,13 +215,16 @@ class Scheduler:
         size = -(-len(slots) // self._workers)
         parts = (slots[first : first + size] for first in range(size, len(slots), size))
         own = partial(self._call, slots[:size], progress if size == len(slots) else None)
+        started = time.perf_counter()
         hardware.side_by_side([own, *(partial(self._call, part) for part in parts)])
+        share = (time.perf_counter() - started) / len(slots)
+        for slot in slots:
+            slot.lane.seconds += share
         if size < len(slots):
             progress(0)
 
     def _call(self, slots: Sequence[_Slot], progress: Progress | None = None) -> None:
         """Give each slot its outcome. A piece that fails gets its error, and spoils no other."""
-        started = time.perf_counter()
         try:
             with errors.collecting() as doubts:
                 result = self._separate([slot.piece for slot in slots], progress)
@@ -240,7 +243,6 @@ class Scheduler:
                     slot.lane.doubts += [
                         x for x in own if not any(e in x.message for e in expected)
                     ]
-                    slot.lane.seconds += (time.perf_counter() - started) / len(slots)
                     slot.lane.finished += 1
             return
         # Halving finds a size that fits, or the piece at fault. It comes after the `except`

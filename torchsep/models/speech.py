@@ -241,8 +241,8 @@ class SpeechNetwork(nn.Module):
         *biases, last = (self.biases + own.unsqueeze(1)).to(hidden).unbind()
         for depth, (kernel, bias) in enumerate(zip(self.kernels, biases, strict=True)):
             gap = _DILATIONS[depth % len(_DILATIONS)]
-            active = silu(layer_norm(hidden, (shape.width,)) + bias)
-            hidden = hidden + _convolve(active, kernel.to(like), gap)
+            active = silu(layer_norm(hidden, (shape.width,)).add_(bias), inplace=True)
+            hidden = _convolve(active, kernel.to(like), gap).add_(hidden)
             if depth % 2:
                 layers = self.squeezes, self.full_bands, self.expansions
                 squeeze, dense, expand, sources, time = (

@@ -83,7 +83,8 @@ class State:
     @property
     def present(self) -> Tensor:
         """(batch, source): whether each image holds any sound."""
-        return self.images.detach().flatten(2).any(-1)
+        samples = self.images.detach().flatten(2)
+        return (samples.amax(-1) != 0) | (samples.amin(-1) != 0)  # far quicker than `any`
 
     def select(self, rows: list[int]) -> "State":
         """The state of those items."""

@@ -101,7 +101,7 @@ class MaskNetwork(nn.Module):
             zip(self.kernels, self.biases.to(h).unbind(), strict=True)
         ):
             active = h.relu()
-            h = convolve(active, kernel.to(h), bias, _DILATIONS[layer % 3], self.in_bfloat16) + h
+            h.add_(convolve(active, kernel.to(h), bias, _DILATIONS[layer % 3], self.in_bfloat16))
             if layer == 0:
                 h.add_(linear(mean_among(active, present), self.across.to(h)))
         active = h.relu()
