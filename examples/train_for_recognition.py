@@ -75,9 +75,7 @@ def report(name, enhance, held_out, recognise):
     found = [recognise(enhance(mixture), text) for mixture, text in held_out]
     heard, losses = zip(*found, strict=True)
     errors = jiwer.wer([text for _, text in held_out], list(heard))
-    print(
-        f"{name}: CTC loss {torch.stack(losses).mean():.3f}, word errors {errors:.1%}", flush=True
-    )
+    print(f"{name}: CTC loss {torch.stack(losses).mean():.3f}, WER {errors:.1%}", flush=True)
 
 
 def main():

@@ -22,7 +22,7 @@ def _seconds(meaning: str) -> Any:
 @accepts_retired_fields
 @dataclass(frozen=True, kw_only=True)
 class Config:
-    """The finer options of `auto`. Each default was chosen on tuning scenes.
+    """The further options of `auto`. Each default was chosen on tuning scenes.
 
     Set one with `config={"name": value}`, `--set config.name=value`, or in a sweep
     `method.config.name=value`. `torchsep methods auto` lists them.
@@ -31,7 +31,10 @@ class Config:
     # The kind of recording, and its channels.
     panned_phase: Annotated[
         float,
-        _share("of the spread in level", "Stereo with less phase difference is a panned mix."),
+        _share(
+            "of the spread in level",
+            "Stereo is a panned mix if its phase differences are smaller than this.",
+        ),
     ] = 0.04
     call_leak_db: Annotated[
         float, _number("dB", "Channels with crosstalk this far down are the parties to a call.")
@@ -43,26 +46,41 @@ class Config:
         float,
         _number("dB", "A source that is this much clearer at another microphone is taken there."),
     ] = 12.0
-    far_pan_db: Annotated[float, _number("dB", "The same for a source in a panned mix.")] = 22.0
+    far_pan_db: Annotated[
+        float, _number("dB", "The same margin, for a source in a panned mix.")
+    ] = 22.0
 
     # The model.
     wpe_iter: Annotated[
         int,
         _number(
-            "iterations", "WPE before clustering, since reverberation blurs TDOAs.", ge=0, le=64
+            "iterations",
+            "Iterations of WPE before clustering, since reverberation blurs TDOAs.",
+            ge=0,
+            le=64,
         ),
     ] = 1
     spare_classes: Annotated[
         int,
-        _number("classes", "The cACGMM has this many more than there are sources.", ge=0, le=64),
+        _number(
+            "classes", "The cACGMM has this many more classes than there are sources.", ge=0, le=64
+        ),
     ] = 3
     noise_gate: Annotated[
-        float, _number("times the noise floor", "Louder bins are kept out of diffuse noise.", gt=0)
+        float,
+        _number(
+            "times the noise floor",
+            "Bins above this level are kept out of the class of diffuse noise.",
+            gt=0,
+        ),
     ] = 8.0
     most_channels: Annotated[
         int,
         _number(
-            "channels", "The most principal components that a spatial model gets.", ge=2, le=64
+            "channels",
+            "A spatial model works on at most this many principal components.",
+            ge=2,
+            le=64,
         ),
     ] = 6
     sensor_noise: Annotated[
@@ -75,27 +93,40 @@ class Config:
         float, _share("probability", "A source counts as found where its presence exceeds this.")
     ] = 0.5
     usual_sources: Annotated[
-        int, _number("sources", "The most that are counted in one clip.", ge=2, le=16)
+        int,
+        _number(
+            "sources", "The largest number of sources that is counted in one clip.", ge=2, le=16
+        ),
     ] = 8
     most_sources: Annotated[
-        int, _number("sources", "The most that are counted in any recording.", ge=2, le=16)
+        int,
+        _number(
+            "sources",
+            "The largest number of sources that is counted in any recording.",
+            ge=2,
+            le=16,
+        ),
     ] = 16
 
     # Turns.
-    longest_pause: Annotated[float, _seconds("Shorter pauses lie within a turn.")] = 0.6
+    longest_pause: Annotated[
+        float, _seconds("VAD: a pause shorter than this does not end a turn.")
+    ] = 0.6
     turn_error: Annotated[float, _seconds("The edges of given turns may be this far off.")] = 0.3
-    before_turn: Annotated[float, _seconds("A track opens this long before a turn.")] = 0.06
-    after_turn: Annotated[float, _seconds("A track closes this long after a turn.")] = 0.15
+    before_turn: Annotated[float, _seconds("A track is unmuted this long before each turn.")] = 0.06
+    after_turn: Annotated[float, _seconds("A track is muted this long after each turn.")] = 0.15
 
     # Long conversations.
     survey_after: Annotated[
         float, _number("s", "Longer recordings of a room are diarised in a first pass.")
     ] = 24.0
     same_place: Annotated[
-        float, _share("cosine", "Segments whose spatial covariances are this similar share a seat.")
+        float,
+        _share("cosine", "Spatial covariances more similar than this are evidence of one speaker."),
     ] = 0.45
     same_voice: Annotated[
-        float, _number("cosine", "Speaker embeddings more similar than this speak for one person.")
+        float,
+        _number("cosine", "Speaker embeddings more similar than this are evidence of one speaker."),
     ] = 0.55
 
     # The stages `FastMNMF` and `WienerPostFilter`, for `stages=`.
@@ -109,17 +140,27 @@ class Config:
     # Filters that were given.
     inexact_filters: Annotated[
         float,
-        _number("times the expected", "Filters that change more in a trial are corrected.", gt=0),
+        _number(
+            "times the expected",
+            "Given filters are corrected if a trial refit changes them by more than this.",
+            gt=0,
+        ),
     ] = 2.8
     far_filters: Annotated[
         float,
         _number(
-            "of their energy", "Filters that change more are helped by blind separation.", gt=0
+            "of their energy",
+            "Blind separation is added if that refit changes them by more than this.",
+            gt=0,
         ),
     ] = 0.013
     noisy_filters: Annotated[
         float,
-        _number("ridge", "With more noise, the methods for exact filters are not used.", gt=0),
+        _number(
+            "ridge",
+            "The methods for exact filters are skipped if noise calls for a larger ridge.",
+            gt=0,
+        ),
     ] = 0.06
 
     def __post_init__(self) -> None:

@@ -19,11 +19,14 @@ from torchsep.errors import InputError
 F = TypeVar("F", bound=Callable[..., Any])
 M = TypeVar("M", bound=nn.Module)
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # of mallopt
+# These are the parameters of glibc's `mallopt`.
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
-_CACHE_BYTES_PER_THREAD = 48 << 20  # working set above which a CPU gains nothing from a batch
+# With a larger working set, a CPU gains nothing from a batch.
+_CACHE_BYTES_PER_THREAD = 48 << 20
 _UNKNOWN_FREE_BYTES = 4 << 30
-_MOST_WORKERS = 4  # more would wait for the interpreter's lock, and each needs its own memory
+# More workers would wait for the interpreter's lock, and each needs its own memory.
+_MAX_WORKERS = 4
 
 
 def pick_device(name: str = "auto", rank: int | None = None) -> torch.device:
@@ -170,7 +173,7 @@ def items_at_once(bytes_per_item: int, like: Tensor) -> int:
 
 def workers(device: torch.device) -> int:
     """How many calls to run side by side."""
-    return min(torch.get_num_threads(), _MOST_WORKERS) if device.type == "cpu" else 1
+    return min(torch.get_num_threads(), _MAX_WORKERS) if device.type == "cpu" else 1
 
 
 def side_by_side(tasks: Sequence[Callable[[], None]]) -> None:

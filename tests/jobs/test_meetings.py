@@ -162,6 +162,25 @@ def test_what_leaks_into_a_silent_talkers_track_is_no_turn():
     assert (found != truth).float().mean() < 0.03
 
 
+def test_a_track_far_below_the_noise_floor_has_turns_only_if_its_source_is_certain():
+    loud, faint = torch.randn(2, 1, 1, 1, 32000).unbind()
+    images = torch.cat([loud, 0.05 * faint], 1)
+    doubtful, certain = (
+        vad.of_signals(images, 8000, Config(), images.sum(1), x).mean(-1) for x in (False, True)
+    )
+    assert doubtful[0].tolist() == pytest.approx([1, 0], abs=0.02)
+    assert certain[0].tolist() == pytest.approx([1, 1], abs=0.02)
+
+
+def test_a_turn_ends_before_its_reverberation_does():
+    seconds = torch.arange(48000) / 8000
+    envelope = 10 ** (-3 * (seconds - 1).clamp_min(0) / 0.6)  # an RT60 of 0.6 s, from 1 s on
+    found = vad.of_signals((envelope * torch.randn(48000)).view(1, 1, 1, -1), 8000, Config())
+    ((_, start, end),) = Turns.from_activity(found[0], "a")
+    assert start < 0.05
+    assert 1 <= end < 1.23
+
+
 @pytest.mark.parametrize("method", ["auto", "gss"])
 @pytest.mark.parametrize("seconds", [1, 45])
 def test_an_empty_rttm_gives_no_sources_at_any_length(cli, tmp_path, method, seconds):

@@ -12,7 +12,7 @@ from tests.support import RATE, best_snr, dense, gap, mix, snr, talker_noise, to
 from torchsep.algebra import real_at_the_ends
 from torchsep.experiments.rooms import random_seating, responses
 from torchsep.models import rirs as refit
-from torchsep.models.palm import SHIPPED_WEIGHTS
+from torchsep.models.palm import SHIPPED_WEIGHTS, Bands
 from torchsep.models.rirs import Circle
 from torchsep.operators import GaborFrame
 
@@ -76,6 +76,17 @@ def test_filters_are_read_off_sources_and_their_images():
         / circle.response.norm(dim=1)
     )
     assert cosines.mean() > 0.99
+
+
+@torch.no_grad()
+def test_hints_add_to_a_solvers_guide():
+    sources, solver = torch.randn(2, 2000), Bands().high
+    circle, nothing = circle_of(sources, torch.randn(2, 2, 30)), torch.zeros(())
+    plain, hinted = (
+        solver(circle, sources[None], 2, hints=x).sources
+        for x in ((), [nothing] * len(solver.band.windows_ms))
+    )
+    assert gap(hinted, plain) < 1e-6
 
 
 def test_reordering_the_sources_reorders_the_output():

@@ -141,6 +141,15 @@ def test_too_large_a_count_gives_spare_tracks_and_a_warning(data):
     assert gap(out.sources[0], mixture[0]) < 0.2
 
 
+def test_a_lone_speaker_gives_one_track_and_a_warning(data):
+    mixture = plane_waves(voices(data, 1, 9, RATE), np.array([0.3]), 3)[0].mixture
+    with pytest.warns(SeparationWarning, match="only one speaker was found"):
+        out = torchsep.separate(mixture, n_sources="auto", **QUICK)
+    assert len(out.sources) == 1
+    assert gap(out.sources[0], mixture[0]) < 0.2
+    assert float(out.speech) > 0.8
+
+
 @pytest.mark.parametrize(("count", "why"), [("auto", "no source was found"), (2, "2 of the 2")])
 def test_long_silence_gives_silence_and_a_warning(count, why):
     with pytest.warns(SeparationWarning, match=why):

@@ -65,7 +65,7 @@ def test_noisy_copies_of_a_few_speakers_are_sorted_in_batches_of_any_size(count,
         for k, (n, x) in enumerate(zip(owners, vectors, strict=True))
     ]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(linking, "_AT_ONCE", 1 + seed % 9)
+        patch.setattr(linking, "_SEGMENTS_AT_ONCE", 1 + seed % 9)
         found, known = (link(segments, n, "auto", Config())[0] for n in (None, count))
     for speakers in (found, known):
         assert [[x.row for x in own] for own in speakers] == [

@@ -8,7 +8,8 @@ from torchsep.algebra import Scatter, floor_of, loaded, planes, power, side_by_s
 from torchsep.dsp.stft import whiten_bins
 from torchsep.errors import InputError
 
-_CPU_BYTES = 16 << 20  # of delayed copies at once: they are read twice, so should stay in cache
+# The delayed copies of a band are read twice, so they should fit in the CPU's cache.
+_CPU_BYTES = 16 << 20
 _DEVICE_BYTES = 1 << 30
 
 

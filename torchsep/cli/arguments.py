@@ -55,9 +55,9 @@ def add_separation(parser: ArgumentParser) -> None:
     add("--images", action="store_true", help="also write each source at all microphones")
     add("--segments", action="store_true", help="write a file for each turn, in place of tracks")
     add("--format", choices=("float", "pcm16", "pcm24", "flac"), default="float",
-        help="of the audio files (default: float, which never clips)")  # fmt: skip
+        help="sample format of the audio files (default: float, which never clips)")  # fmt: skip
     add("--chunk-seconds", type=float, metavar="S",
-        help="the most to separate at once (default: 10 to 40, as memory allows)")  # fmt: skip
+        help="longest chunk, in seconds (default: 10 to 40, as memory allows)")  # fmt: skip
     add("--batch-size", type=int, metavar="N",
         help="short recordings or chunks in one call (default: as many as fit)")  # fmt: skip
     add_overwrite(parser)
@@ -66,7 +66,12 @@ def add_separation(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading filters").add_argument
     add("--positions", type=int, nargs="+", metavar="I", help="sources to keep, by index from 0")
     add("--azimuths", type=float, nargs="+", metavar="DEG", help="sources to keep from a SOFA file")
-    add("--elevation", type=float, metavar="DEG", help="of those azimuths (default: level)")
+    add(
+        "--elevation",
+        type=float,
+        metavar="DEG",
+        help="elevation of those azimuths (default: the horizontal plane)",
+    )
     add("--filter-mics", type=int, metavar="N", dest="mics",
         help="that many files in a row are the microphones of one source")  # fmt: skip
     add("--axes", metavar="ORDER", help="order of the stored axes, such as tap,mic,source")

@@ -85,7 +85,7 @@ def _separate(args: Namespace, mixture: list[Path]) -> None:
         write_page(job, written)
     if not (job.filters or job.turns or record["options"].get("n_sources") or "pans" in record):
         print(
-            f"Took there to be {count} sources, one for each channel; give their number with "
+            f"Assumed {count} sources, one for each channel; give their number with "
             "--sources N, or count them with --sources auto"
         )
     parts = f"{len(record['files'])} segments of " * args.segments

@@ -31,7 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--mics", type=int, metavar="N", help="channels of raw input")
     add("--rate", type=int, metavar="HZ", help="sample rate of raw input")
     add("--format", choices=("s16le", "s24le", "s32le", "f32le"),
-        help="of raw input, and of the output (default: a WAV stream's own, or s16le)")  # fmt: skip
+        help="format of raw input and output (default: the WAV's own, or s16le)")  # fmt: skip
     add("--channels", metavar="LIST", help="the microphones to use, from 0, such as 1-4 or 0,2,5")
     add_options(parser)
     add_device(parser)

@@ -13,9 +13,10 @@ from torchsep.operators import fast_length
 
 _OVERSAMPLING = 4
 
-FORGIVEN = 256  # samples of lateness; BSS Eval's filter has twice as many taps, and needs the rest
+# BSS Eval forgives a delay of this many samples, which is half the length of its filter.
+FORGIVEN = 256
 
-_SIGNIFICANT = 10.0  # standard deviations
+_MIN_PEAK_Z_SCORE = 10.0
 
 
 def phat(cross: Tensor, whitening: float = 1) -> Tensor:
@@ -72,7 +73,7 @@ def find_shift(references: Sequence[Tensor], estimate: Tensor) -> tuple[int, Ten
         peak, lag = values.max(0)
         height = float(peak / (values.square().mean().sqrt() + 1e-300))
         if height > best[0]:
-            plain = height > _SIGNIFICANT and peak > 1.2 * values[reach]
+            plain = height > _MIN_PEAK_Z_SCORE and peak > 1.2 * values[reach]
             best = height, int(lag) - reach if plain else 0, reference
     return best[1:]
 

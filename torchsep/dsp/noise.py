@@ -6,8 +6,9 @@ from torch.nn.functional import avg_pool1d, avg_pool2d, pad
 
 from torchsep.algebra import power, sliding_mean
 
-_FLOOR_SHARE = 0.07  # of the frames
-_FAINT = 0.003  # of a source's power
+_NOISE_QUANTILE = 0.07
+# Noise is left alone if it has less than this share of a source's power.
+_AUDIBLE_NOISE = 0.003
 
 
 def noise_floor(
@@ -37,13 +38,13 @@ def post_filter(z: Tensor, bias: float, least_gain: float) -> Tensor:
     """
     powers = power(z).mean(1, keepdim=True)
     smooth = avg_pool2d(pad(powers, (1, 1, 2, 2), "replicate"), (5, 3), 1)
-    lowest, median = noise_floor(smooth.mT.contiguous(), (_FLOOR_SHARE, 0.5)).unbind(-1)
+    lowest, median = noise_floor(smooth.mT.contiguous(), (_NOISE_QUANTILE, 0.5)).unbind(-1)
     floor = bias * lowest + 1e-12
     # A held note has a floor too, but only in its own bins.
     floor = torch.minimum(floor, 2 * across_bins(floor.log()).exp())
     mean = powers.mean(2).sum(-1, keepdim=True) + 1e-12
     # The faintest floor is the source's own. One that never pauses, such as a machine, has none.
-    audible = floor.sum(-1, keepdim=True) / mean / _FAINT - 1
+    audible = floor.sum(-1, keepdim=True) / mean / _AUDIBLE_NOISE - 1
     steadiness = median.sum(-1, keepdim=True) / mean
     floor = floor * audible.clamp(0, 1) * ((0.9 - steadiness) / 0.15).clamp(0, 1)
     return z * (1 - floor.unsqueeze(2) / (sliding_mean(powers, 3, -2) + 1e-10)).clamp_min(

@@ -10,7 +10,8 @@ from torchsep.errors import InputError
 
 # A Kaiser window that stops 110 dB, and is flat up to 0.9 of the lower Nyquist frequency.
 _ZEROS, _CUTOFF, _BETA = 80, 0.95, 11.2
-_MOST_TAPS = 1 << 22  # in torchaudio's table of kernels, which grows with the reduced ratio
+# This bounds torchaudio's table of kernels, which grows with the terms of the rates' ratio.
+_MAX_TAPS = 1 << 22
 _TAPS_AT_ONCE = 1 << 21
 
 
@@ -35,7 +36,7 @@ def resample(signal: Tensor, rate: int, new_rate: int) -> Tensor:
     x = signal if signal.dtype == torch.float64 else signal.float()
     reach = math.ceil(_ZEROS / _CUTOFF * max(1, down / up))
     with torch.autocast(x.device.type, enabled=False):
-        small = up * (down + 2 * reach) <= _MOST_TAPS
+        small = up * (down + 2 * reach) <= _MAX_TAPS
         return (_by_table(x, down, up) if small else _directly(x, down, up, reach)).to(signal.dtype)
 
 

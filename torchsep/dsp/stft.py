@@ -22,8 +22,10 @@ from torchsep.operators import GaborFrame
 
 _SIZES = [odd << shift for odd in (1, 3, 5, 7, 9) for shift in range(2, 24)]
 
-_DITHER = 1e-5  # of each frame's power: keeps models invertible whatever the channels hold
-_SILENT = 1e-10  # of the mixture's power
+# This share of each frame's power keeps the covariances invertible, whatever the channels hold.
+_DITHER = 1e-5
+# A bin with less than this share of the mixture's power is silent.
+_SILENT_POWER = 1e-10
 _AUDIBLE = 1e-6
 _SUBSPACE_ITERATIONS = 4
 
@@ -69,9 +71,9 @@ class WhitenedSTFT:
         level = power(x).mean((1, 3), keepdim=True)
         self.audible = level / (level + _AUDIBLE)
         if decorrelate:
-            self.x, self.colour = whiten(x, 1e-8 * level.squeeze(1) + _SILENT)
+            self.x, self.colour = whiten(x, 1e-8 * level.squeeze(1) + _SILENT_POWER)
         else:
-            size = (level + _SILENT).sqrt()
+            size = (level + _SILENT_POWER).sqrt()
             self.x, self.colour = x / size, size.mT * identity(x.transpose(1, 2))
         self.n_mics, self.n_bins, self.n_frames = x.shape[1:]
         self._sensor_noise = sensor_noise
@@ -221,7 +223,7 @@ class ReducedSTFT:
         return (powers / powers.sum(1, keepdim=True)).contiguous()
 
     def masked(self, masks: Tensor) -> Tensor:
-        """The way back, for the sources' masks alone."""
+        """The (batch, source, mic, time) images that (batch, source, bin, frame) masks give."""
         return _masked(self.z, self.frame, masks)
 
     def images(self, sources: Iterable[Tensor]) -> Tensor:

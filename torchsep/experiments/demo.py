@@ -25,7 +25,7 @@ _RATE = 16000
 _SECONDS = 6
 _SEED = 3
 _ARRAY_MICS = 4
-_ARRAY_WIDTH = 0.065  # metres
+_ARRAY_METRES = 0.065
 _SNR_DB = 15
 _MARKER = "demo.json"
 
@@ -71,7 +71,7 @@ def _case(
     if known:
         filters = simulate_room(rng, _RATE, len(names))
     else:
-        seating = random_seating(rng, len(names), _ARRAY_MICS, "circle", _ARRAY_WIDTH, 1.1)
+        seating = random_seating(rng, len(names), _ARRAY_MICS, "circle", _ARRAY_METRES, 1.1)
         filters = responses(seating.size, 0.3, seating.mics, seating.sources, _RATE)
     filters /= np.sqrt(np.square(filters).sum(2).mean())
     dry = 0.05 * np.stack([play(name, length, _RATE, rng) for name in names])

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from torchsep.errors import InputError
 
-SMALL_ROOM = (4.45, 3.55, 2.5)  # metres; the room of Kowalski, Vincent and Gribonval (2010)
+# This is the room of Kowalski, Vincent and Gribonval (2010), in metres.
+SMALL_ROOM = (4.45, 3.55, 2.5)
 
 _SOUND_SPEED = 343
-_LEAST_ANGLE = np.deg2rad(25)  # between two people, as the array sees them
+# Seen from the array, two talkers are at least this far apart.
+_MIN_ANGLE = np.deg2rad(25)
 _PLANE_WAVES = 64
 
 
@@ -80,8 +82,8 @@ def random_seating(
     else:
         ring = n_mics - (n_mics >= 7)
         offsets = np.pad(np.exp(2j * np.pi * np.arange(ring) / ring) / 2, (0, n_mics - ring))
-        arc = (0, 2 * np.pi - _LEAST_ANGLE)
-    apart = min(_LEAST_ANGLE, (arc[1] - arc[0]) / n_sources)
+        arc = (0, 2 * np.pi - _MIN_ANGLE)
+    apart = min(_MIN_ANGLE, (arc[1] - arc[0]) / n_sources)
     angles = np.sort(rng.uniform(arc[0], arc[1] - apart * (n_sources - 1), n_sources))
     angles = rng.permutation(angles + apart * np.arange(n_sources))
     spots = distance * rng.uniform(0.65, 1.35, n_sources) * np.exp(1j * angles)

@@ -33,9 +33,10 @@ CHOICES = {
 
 _LEVEL = 0.05
 _SWAY_POINTS = 3
-_STRIDE = 0.1  # metres between the points of a walk
+_WALK_STEP_METRES = 0.1
 _CLIP_SECONDS = 4
-_SENSOR_DB = 35  # how far the microphones' own hiss lies below the sources, beside a room's noise
+# Microphones add white noise this far below the sources, besides the room's noise.
+_SENSOR_SNR_DB = 35
 _STAND_INS = {"voice": ("voice",), "drums": ("drums",), "tonal": ("guitar", "strings", "bells")}
 
 
@@ -247,9 +248,12 @@ def _swaying(
 
 def _walking(spec: SceneSpec, seating: Seating, rt60: float, source: np.ndarray) -> np.ndarray:
     """(mic, time): it fades from point to point on a circle round the array."""
-    centre, steps = seating.mics.mean(0), np.arange(len(source)) * spec.walk / spec.rate / _STRIDE
+    centre, steps = (
+        seating.mics.mean(0),
+        np.arange(len(source)) * spec.walk / spec.rate / _WALK_STEP_METRES,
+    )
     first = complex(*(seating.sources[0] - centre)[:2])
-    path = first * np.exp(1j * _STRIDE * np.arange(int(steps[-1]) + 2) / abs(first))
+    path = first * np.exp(1j * _WALK_STEP_METRES * np.arange(int(steps[-1]) + 2) / abs(first))
     spots = np.stack([path.real, path.imag, 0 * path.real], 1) + centre
     spots[:, 2] = seating.sources[0, 2]
     filters = responses(seating.size, rt60, seating.mics, spots, spec.rate).swapaxes(0, 1)
@@ -294,7 +298,7 @@ def _noise(
         colour = rumble(rng, np.fft.rfftfreq(count, 1 / spec.rate))
         motor = np.fft.irfft(np.fft.rfft(rng.normal(size=count)) * colour, count)
         noise = fftconvolve(paths, motor[None], "valid", axes=-1)
-    return np.asarray(gain * noise / noise.std() + min(gain, 10 ** (-_SENSOR_DB / 20)) * hiss)
+    return np.asarray(gain * noise / noise.std() + min(gain, 10 ** (-_SENSOR_SNR_DB / 20)) * hiss)
 
 
 def _turns(spec: SceneSpec, length: int, rng: Generator) -> np.ndarray:

@@ -23,7 +23,7 @@ MAX_LOADED_SAMPLES = 2**30
 
 _WAV_MAX_BYTES = 2**32 - 4096
 _MAX_WRITTEN_CHANNELS = 1024
-_MOST_TRIMMED = 0.05  # seconds
+_MAX_TRIMMED_SECONDS = 0.05
 
 
 class Recording:
@@ -86,7 +86,7 @@ def _common_length(decoders: Sequence[Decoder]) -> int:
             f"{short.path} is at {short.rate} Hz but {other.path} is at {other.rate} Hz; the files "
             "of one recording must agree in rate"
         )
-    if long.length - short.length > _MOST_TRIMMED * short.rate:
+    if long.length - short.length > _MAX_TRIMMED_SECONDS * short.rate:
         errors.warn(
             f"{short.path} is {(long.length - short.length) / short.rate:.2f} s shorter than "
             f"{long.path}; the shorter files were padded with silence"

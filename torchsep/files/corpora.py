@@ -24,8 +24,9 @@ from torchsep.frontend.turns import joined
 
 CUTS = "cuts.jsonl.gz"
 
-_COVERED = 0.8  # of a recording; cuts that cover less have probably been filtered
-_SLACK = 1e-3  # seconds
+# Cuts that cover a smaller share of a recording have probably been filtered.
+_MIN_COVERAGE = 0.8
+_TOLERANCE_SECONDS = 1e-3
 _MAKER = "separated_by"
 _KEPT = ("id", "speaker", "text", "language", "gender", "custom", "alignment")
 _REFUSED = {
@@ -77,13 +78,15 @@ class Entry:
             return False
         covered = sum(end - start for start, end in joined(cut[:2] for cut in self.cuts))
         lone = len({utterance.speaker for utterance in self.utterances}) == 1
-        return covered < (0.99 if lone else _COVERED) * self.length / self.rates[-1]
+        return covered < (0.99 if lone else _MIN_COVERAGE) * self.length / self.rates[-1]
 
     def guided_by(self, utterances: tuple[Utterance, ...] | None) -> "Entry":
         """With all the recording's utterances. Of those, the ones in its cuts are to be written."""
         everyone, own = utterances or (), dict[Any, Utterance]()
         for cut in self.cuts:
-            inside = (x for x in everyone if cut.start <= max(0, x.start) + _SLACK < cut.end)
+            inside = (
+                x for x in everyone if cut.start <= max(0, x.start) + _TOLERANCE_SECONDS < cut.end
+            )
             own |= {(_id(x), round(x.start, 3)): x for x in cut.utterances or inside}
         # Turns that lack the cuts' supervisions are another diarisation, and replace them.
         known = {(_id(x), x.speaker) for x in everyone}
@@ -156,9 +159,11 @@ def read_corpus(path: Path) -> list[Entry]:
 
 def _stands_for(cut: Any) -> tuple[Utterance, ...]:
     """A cut that was trimmed to one supervision also holds those that overlap it."""
-    whole = (x for x in cut.supervisions if abs(x.start) + abs(x.end - cut.duration) < _SLACK)
+    whole = (
+        x for x in cut.supervisions if abs(x.start) + abs(x.end - cut.duration) < _TOLERANCE_SECONDS
+    )
     own = [x for x in cut.supervisions if x.id == cut.id]
-    trimmed = cut.duration < cut.recording.duration - _SLACK
+    trimmed = cut.duration < cut.recording.duration - _TOLERANCE_SECONDS
     own = own or (list(whole) if trimmed else []) or cut.supervisions
     return _utterances((x, cut.start) for x in own)
 

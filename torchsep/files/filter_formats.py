@@ -15,13 +15,15 @@ from torchsep.files.sofa import read_sofa
 from torchsep.files.stored import MAX_BYTES, Stored, check_size, h5py_for
 
 ARCHIVE_VERSION = 1
-MANY_TAPS = 64  # more than there can be microphones or sources
+# An axis that is longer than this cannot be that of the microphones or the sources.
+MANY_TAPS = 64
 
 _RATE_NAMES = ("sample_rate", "fs", "sr", "samplerate", "sampling_rate", "rate")
 
 _MATRIX, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CONTAINERS, _SPARSE, _OPAQUE = (1, 2, 3), 5, (16, 17)  # classes of array
+# These are MATLAB's numbers for classes of arrays.
+_CONTAINERS, _SPARSE, _OPAQUE = (1, 2, 3), 5, (16, 17)
 _HEADER_BYTES = 128
 _MAX_DEPTH = 32
 

@@ -20,7 +20,7 @@ from torchsep.methods.inputs import MAX_CHANNELS, ArrayLike, as_real, check_fini
 AXES = ("mic", "source", "tap")
 
 _MAX_DELAY = 1 << 20
-_RINGING = 32  # taps that a fractional delay adds
+_FRACTIONAL_DELAY_TAPS = 32
 
 
 def load_filters(
@@ -152,7 +152,9 @@ def _delay(name: str, filters: Tensor, delays: Tensor) -> Tensor:
     """Delay each filter by its own (mic, source) number of samples, fractions included."""
     if not 0 <= delays.min() <= delays.max() <= _MAX_DELAY:
         raise InputError(f"{name} has a Data.Delay outside 0 to {_MAX_DELAY} samples")
-    taps = filters.shape[-1] + int(delays.max()) + _RINGING * bool(delays.frac().any())
+    taps = (
+        filters.shape[-1] + int(delays.max()) + _FRACTIONAL_DELAY_TAPS * bool(delays.frac().any())
+    )
     turns = torch.fft.rfftfreq(2 * taps, dtype=torch.float64) * delays[..., None]
     spectra = torch.fft.rfft(filters.double(), 2 * taps) * torch.exp(-2j * torch.pi * turns)
     delayed: Tensor = torch.fft.irfft(spectra)[..., :taps].float()

@@ -25,11 +25,12 @@ _NEAR_MISSES = {
     "channels": r"channel|mics?|microphones?",
     "filters": r"rirs?|irs?|room|impulse_responses?|filters?_(file|path)",
 }
-_MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-")  # as R and others write it
+# R and other programs write an empty cell as one of these.
+_MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-")
 # A corpus may list how many channels or turns a recording has, which chooses none.
 _NOTES = {"channels": r"[0-9]+([.,]0*)?|[^0-9]+", "turns": r"[0-9]+([.,]0*)?"}
 _COUNT = r"(\d{1,6})([.,]0*)?([eE]\+?0+)?"
-_HEADER_WITHIN = 50  # rows
+_HEADER_WITHIN_ROWS = 50
 _PROBED_ROWS = 200
 
 
@@ -99,7 +100,7 @@ def _rows(text: str, path: Path, only_accented: bool = False) -> Iterator[Row]:
 
 def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
     """The delimiter, the lines up to and with the header, and the header's columns."""
-    lines = re.split(r"\r\n|\r|\n", text, maxsplit=_HEADER_WITHIN)[:_HEADER_WITHIN]
+    lines = re.split(r"\r\n|\r|\n", text, maxsplit=_HEADER_WITHIN_ROWS)[:_HEADER_WITHIN_ROWS]
     best: tuple[str, int, list[str]] | None = None
     for number, line in enumerate(lines, 1):
         for delimiter in "\t,;|":  # a lone column takes the tab, so its names may hold commas

@@ -13,8 +13,9 @@ from torchsep.files.wave_format import Samples, WaveFormat, parse_format
 #: Bytes in a sample of each little-endian format, by FFmpeg's names.
 WIDTHS = {"s16le": 2, "s24le": 3, "s32le": 4, "f32le": 4}
 
-_MOST_HEADER_BYTES = 1 << 20
-_UNKNOWN_LENGTH = 0x7FFF0000  # writers to a pipe state this much or more, or else 0
+_MAX_HEADER_BYTES = 1 << 20
+# A program that writes to a pipe states at least this length, or else 0.
+_UNKNOWN_LENGTH = 0x7FFF0000
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def read_header(pipe: BufferedIOBase) -> tuple[Header | None, bytes]:
             if (form := parse_format(fields, "the WAV stream")) is None:
                 raise InputError(f"the WAV stream is compressed; use one of {', '.join(WIDTHS)}")
             return Header(form, size if 0 < size < _UNKNOWN_LENGTH else None), b""
-        if (taken := taken + size + 8) > _MOST_HEADER_BYTES:
+        if (taken := taken + size + 8) > _MAX_HEADER_BYTES:
             break
         body = pipe.read(size + size % 2)
         fields = body if name == b"fmt " else fields

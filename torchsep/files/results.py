@@ -28,7 +28,8 @@ PLOTS = (SPECTROGRAMS, DIRECTIONS, TIMELINE, LISTEN, HEARD)
 #: Each `--format`'s sample type, for libsndfile.
 FORMATS = {"float": "FLOAT", "pcm16": "PCM_16", "pcm24": "PCM_24", "flac": "PCM_24"}
 
-_UNFINISHED = ".unfinished"  # present while the files of a result are being put in place
+# This file exists while those of a result are being put in place.
+_UNFINISHED = ".unfinished"
 _AUDIO = re.compile(rf"((source|image)_\d+|noise)\.(wav|flac)|{segments.NAME.pattern}")
 _FLAC_CHANNELS = 8
 _HIGHEST_SAMPLE = 1 - 2**-15

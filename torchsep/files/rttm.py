@@ -24,12 +24,14 @@ from torchsep.frontend.turns import MAX_SPEAKERS, Turn, Turns
 
 MAX_BYTES = 64 << 20
 
-_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\0\ufeff]")  # a terminal's colours; what joining leaves
+# This matches a terminal's colour codes, and what is left where files were concatenated.
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\0\ufeff]")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _CONFIDENCE = re.compile(r"[01]?[.,][0-9]+|[0-9.]+[eE]-[0-9]+")
 _MISSING = ("<NA>", "NA", "N/A")
 _LINE_LIMIT = 2000
-_ROUNDING = 0.02  # seconds by which a duration may be negative, from two rounded times
+# Rounding a start and an end can make a duration negative by this much.
+_ROUNDING_SECONDS = 0.02
 # What diarisers write when they were given no name.
 _PLACEHOLDERS = {"<na>", "na", "none", "audio", "waveform", "file", "recording", "uri", "stdin"}
 _PLACEHOLDERS |= {"mixture", "input", "sample", "stream", "temp", "tmp", "unknown"}
@@ -119,7 +121,9 @@ def _parse(file: Path, stamp: tuple[int, ...], mention: str) -> _Contents:
             if (line := _fields(part)) is None:
                 form = "SPEAKER recording 1 start duration <NA> <NA> name"
                 contents.faults.append((number, part, f"is not a turn; write it as {form}"))
-            elif not (line.duration >= -_ROUNDING and math.isfinite(line.start + line.duration)):
+            elif not (
+                line.duration >= -_ROUNDING_SECONDS and math.isfinite(line.start + line.duration)
+            ):
                 fault = f"has a start of {line.start} s and a duration of {line.duration} s"
                 contents.faults.append((number, part, fault))
             else:

@@ -16,7 +16,8 @@ from torchsep.files.audio import audio_writer
 #: recording-speaker-start_end, in milliseconds.
 NAME = re.compile(r".+-\d{7,}_\d{7,}(-\d+)?\.(wav|flac)")
 
-_NAME_BYTES = 90  # of the 255 that a file name may have
+# Each name may take this many of the 255 bytes of a file name.
+_NAME_BYTES = 90
 _BLOCK = 1 << 18
 
 

@@ -13,9 +13,11 @@ from torchsep.errors import InputError
 from torchsep.files.text import read_text
 
 MAX_BYTES = 1 << 30
-MAX_YAML_BYTES = 64 << 20  # its parser is slow, and holds the whole document
+# The YAML parser is slow, and holds the whole document in memory.
+MAX_YAML_BYTES = 64 << 20
 
-_MOST_EXPANSION = 20  # values for each character; only aliases of aliases give more
+# Only aliases of aliases can give more than this many values for each character.
+_MAX_EXPANSION = 20
 
 
 def read_entries(path: Path) -> Iterator[Any]:
@@ -41,7 +43,7 @@ def _from_yaml(text: str, path: Path) -> Iterator[Any]:
     try:
         # The loader in C crashes on deep nesting, where this one raises an error.
         documents = list(yaml.safe_load_all(text.replace("\ufeff", "")))
-        if _size(documents, {}) > _MOST_EXPANSION * len(text) + 1:
+        if _size(documents, {}) > _MAX_EXPANSION * len(text) + 1:
             raise ValueError("its aliases expand too far")
         # Lhotse consumes what it parses, so entries must not share the values of aliases.
         documents = json.loads(json.dumps(documents, default=str))

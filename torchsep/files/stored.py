@@ -12,9 +12,10 @@ from torchsep.errors import InputError
 
 MAX_BYTES = 1 << 30
 
-_AZIMUTH_TOLERANCE = 1.0  # degrees
+_AZIMUTH_TOLERANCE_DEGREES = 1.0
 _ELEVATION_TOLERANCE = 10.0
-_RING_STEP = 10.0  # positions with wider gaps are scattered loudspeakers, not a ring
+# Positions with wider gaps are scattered loudspeakers, and not a ring.
+_MAX_RING_STEP_DEGREES = 10.0
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,9 @@ def choose(
         gaps = np.abs((known - azimuth + 180) % 360 - 180)
         nearest = np.where(level, gaps, np.inf).argmin()
         # The rings of a sphere have other azimuths, and must not stand in for a missing one.
-        near = (gaps <= _AZIMUTH_TOLERANCE) & (level | (gaps[nearest] > _RING_STEP))
+        near = (gaps <= _AZIMUTH_TOLERANCE_DEGREES) & (
+            level | (gaps[nearest] > _MAX_RING_STEP_DEGREES)
+        )
         if not near.any():
             found = (directions[nearest].round(2) + 0).tolist()
             raise InputError(

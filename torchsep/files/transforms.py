@@ -13,9 +13,11 @@ from torchsep.errors import InputError
 from torchsep.files.audio import Recording
 from torchsep.files.corpora import Entry
 
-_MARGIN = 256  # samples at the lower rate, which is more than any of Lhotse's filters reach
+# None of Lhotse's resampling filters reaches this far, at the lower of the two rates.
+_MARGIN_SAMPLES = 256
 _BLOCK = 1 << 16
-_TOLERANCE = 0.5  # seconds by which Lhotse lets a file differ from its manifest
+# Lhotse lets a file's duration differ from its manifest by this much.
+_TOLERANCE_SECONDS = 0.5
 
 
 class DescribedRecording(Recording):
@@ -47,7 +49,7 @@ class DescribedRecording(Recording):
         stated = (
             f"the manifest gives {entry.id} {entry.length:,} samples, but it has {self.length:,}"
         )
-        if abs(self.length - entry.length) > _TOLERANCE * self.rate:
+        if abs(self.length - entry.length) > _TOLERANCE_SECONDS * self.rate:
             raise InputError(f"{stated}; check that it describes these files")
         if self.length < entry.length:
             errors.warn(f"{stated}; it was padded with silence")
@@ -70,7 +72,7 @@ class _Resampler:
         # Blocks start where a sample of one rate falls on a sample of the other.
         common = math.gcd(rate, new_rate)
         down, up = rate // common, new_rate // common
-        margin, block = -(-_MARGIN // min(down, up)), -(-_BLOCK // down)
+        margin, block = -(-_MARGIN_SAMPLES // min(down, up)), -(-_BLOCK // down)
         self._source, self._margin, self._block = source, margin * down, block * down
         self._kept = slice(margin * up, (margin + block) * up)
         self._window = pad(_padded(source(self._margin), self._margin), (self._margin, 0))

@@ -1,1 +1,1 @@
-"""What is found out about a recording before it is separated: its faults, and who is where."""
+"""Analysis before separation: faulty channels, synchronisation, TDOAs, VAD and diarisation."""

@@ -13,14 +13,19 @@ from torchsep.dsp.stft import gabor_frame
 from torchsep.frontend.clocks import correlations
 from torchsep.frontend.tdoa import MAX_DELAY
 
-_DEAD = 1e-9  # of the loudest channel's power
+# A channel with less than this share of the loudest one's power is dead.
+_DEAD_POWER = 1e-9
 _BLOCK_SECONDS = 0.1
-_LEAST_BLOCKS = 8
-_MOST_SWING = 0.6  # of the log power from block to block; a talker's is over 1
-_ONE_ARRAY_DB, _UNLIKE_DB = 1.5, 4.5  # the spread of a level around that of the others
-_CLIPPED = 0.015  # of the samples
-_STEADY = 0.8  # of the power of the blocks' means, for it to be an offset
-_LEAST_OFFSET = 1e-4  # of the recording's power
+_MIN_BLOCKS = 8
+# The log power of sensor noise varies less than this between blocks. That of speech exceeds 1.
+_MAX_STATIONARY_SWING = 0.6
+# A raw channel's level follows that of the others closely, and a processed one's does not.
+_RAW_SPREAD_DB, _PROCESSED_SPREAD_DB = 1.5, 4.5
+_MIN_CLIPPED_SHARE = 0.015
+# A DC offset explains at least this share of the power of the blocks' means.
+_MIN_CONSTANT_SHARE = 0.8
+# It also has at least this share of the recording's power.
+_MIN_OFFSET = 1e-4
 
 
 def reference(flags: Sequence[bool], ref_mic: int) -> int:
@@ -50,7 +55,7 @@ def has_dc(mixture: Tensor, observed: Tensor, rate: int) -> Tensor:
     total = counts.sum(-1, keepdim=True).clamp_min(1)
     steady = (sums.sum(-1, keepdim=True) / total).square().mean(1, keepdim=True)
     slow = (sums.square() / counts.clamp_min(1)).sum(-1, keepdim=True).mean(1, keepdim=True) / total
-    return (steady > _STEADY * slow) & (steady > _LEAST_OFFSET) & (total > 2 * size)
+    return (steady > _MIN_CONSTANT_SHARE * slow) & (steady > _MIN_OFFSET) & (total > 2 * size)
 
 
 @torch.no_grad()
@@ -66,9 +71,9 @@ def live(mixture: Tensor, observed: Tensor, rate: int) -> Tensor:
     """(batch, mic). Mere sensor noise is steady while another channel is not, and unrelated."""
     x, count = centred(mixture, observed), observed.sum(-1, keepdim=True)
     energy = x.square().sum(-1)
-    alive = energy >= _DEAD * energy.amax(1, keepdim=True)
+    alive = energy >= _DEAD_POWER * energy.amax(1, keepdim=True)
     size = round(_BLOCK_SECONDS * rate)
-    if x.shape[-1] < _LEAST_BLOCKS * size:
+    if x.shape[-1] < _MIN_BLOCKS * size:
         return alive
     blocks = x.unfold(-1, size, size).var(-1)
     whole = observed.unfold(-1, size, size).amin(-1) * (blocks.amax(1, keepdim=True) > 1e-12)
@@ -76,7 +81,7 @@ def live(mixture: Tensor, observed: Tensor, rate: int) -> Tensor:
     weights = whole / whole.sum(-1, keepdim=True).clamp_min(1)
     mean = (levels * weights).sum(-1, keepdim=True)
     swing = ((levels - mean).square() * weights).sum(-1).sqrt() * alive
-    steady = swing < (0.5 * swing.amax(1, keepdim=True)).clamp_max(_MOST_SWING)
+    steady = swing < (0.5 * swing.amax(1, keepdim=True)).clamp_max(_MAX_STATIONARY_SWING)
 
     frame = gabor_frame(x, rate, 64)
     z = frame(x).narrow(-1, 0, min(frame.n_bins, 128)).permute(0, 3, 1, 2)
@@ -93,14 +98,14 @@ def unlike_the_array(mixture: Tensor, alive: Tensor, rate: int) -> Tensor:
     A device that gates a channel, controls its gain, or loops its loudspeaker back gives these.
     """
     size = round(_BLOCK_SECONDS * rate)
-    if mixture.shape[1] < 4 or mixture.shape[-1] < _LEAST_BLOCKS * size:
+    if mixture.shape[1] < 4 or mixture.shape[-1] < _MIN_BLOCKS * size:
         return torch.zeros_like(alive)
     blocks = mixture.unfold(-1, size, size).var(-1)
     levels = 10 * (blocks / (blocks.mean(-1, keepdim=True) + 1e-30) + 1e-5).log10()
     typical = levels.sort(1).values[:, mixture.shape[1] // 2].unsqueeze(1)
     spread = (levels - typical).std(-1)
-    array = (spread < _ONE_ARRAY_DB).sum(1, keepdim=True) >= max(3, mixture.shape[1] // 2 + 1)
-    return alive & array & (spread > _UNLIKE_DB)
+    array = (spread < _RAW_SPREAD_DB).sum(1, keepdim=True) >= max(3, mixture.shape[1] // 2 + 1)
+    return alive & array & (spread > _PROCESSED_SPREAD_DB)
 
 
 @torch.no_grad()
@@ -113,7 +118,7 @@ def clipped_share(mixture: Tensor, observed: Tensor) -> Tensor:
     # A tone lingers at its peaks too, and a nearly silent channel has few values.
     varied = (low < 0) & (high > 0) & (high - low > 0.1)
     share = flat / observed.sum(-1).clamp_min(1000) * (flat > 0.5 * near) * varied.squeeze(-1)
-    return (share * (share > _CLIPPED)).amax(1)
+    return (share * (share > _MIN_CLIPPED_SHARE)).amax(1)
 
 
 def missing_ends(mixture: Tensor, observed: Tensor, rate: int) -> Tensor:

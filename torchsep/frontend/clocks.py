@@ -15,23 +15,31 @@ from torchsep.dsp.stft import gabor_frame, window_size
 from torchsep.frontend.tdoa import MAX_DELAY
 from torchsep.operators import GaborFrame, fast_length
 
-MAX_OFFSET = 5.0  # seconds
+# This is the largest offset between recorders that is searched for, in seconds.
+MAX_OFFSET = 5.0
 MAX_DRIFT = 200e-6
 BLOCKS = 16
 
 _WINDOW_MS = 128
 _TOP_HZ = 4000
-_STEPS = 1000  # of the search for a drift, to each side
-_LEAST_GAIN = 1.05  # by which undoing a drift must raise the agreement between distant blocks
-_SIGNIFICANT = 7.0  # standard deviations, for an offset among thousands
+# The grid search for a drift has this many steps to each side.
+_DRIFT_STEPS = 1000
+# Undoing a drift must raise the agreement between distant blocks by this factor.
+_MIN_GAIN = 1.05
+# An offset is chosen among thousands of lags, so its peak must stand far out.
+_MIN_PEAK_Z_SCORE = 7.0
 _SIGNIFICANT_DRIFT = 5.0
-_AGREED = (0.8, 0.6)  # the net share of the pairs of blocks that gain: of all, and of near ones
+# Undoing a drift must help this net share of all pairs of blocks, and of the near ones.
+_MIN_AGREEING_SHARES = (0.8, 0.6)
 _NEAR_BLOCKS = 3
-_COHERENT = 0.05  # of each channel's energy; a line echo stays under
-_ACROSS_A_TABLE, _ACROSS_A_ROOM = 0.012, 0.03  # seconds that sound may take between microphones
-_SHARED = 0.85  # of the blocks, that must show an offset which sound could have taken
+# Aligned channels must share this much of their energy. A line echo shares less.
+_MIN_COHERENCE = 0.05
+# Sound takes up to this long between microphones on a table, and in a room.
+_TABLE_SECONDS, _ROOM_SECONDS = 0.012, 0.03
+# An offset that sound could have caused must show in this share of the blocks.
+_MIN_BLOCK_SHARE = 0.85
 _OVERSAMPLING = 4
-_LONGEST_DROPOUT, _ONE_ARRAY = 0.2, 0.0015  # seconds
+_MAX_DROPOUT_SECONDS, _MAX_ARRAY_LAG_SECONDS = 0.2, 0.0015
 
 
 @dataclass(frozen=True)
@@ -116,7 +124,7 @@ def find_drifts(blocks: Tensor, rate: int, hop: int, most: float) -> Tensor:
     count, n = blocks.shape[2], 8 << math.ceil(math.log2(2 * blocks.shape[-1]))
     pairs = torch.fft.ifft(magnitude(torch.fft.fft(blocks, 2 * count, 2)).square(), dim=2)
     agreement = torch.fft.irfft(pairs.narrow(2, 1, count - 1), n)
-    drifts = torch.linspace(-most, most, 2 * _STEPS + 1, **alike(agreement))
+    drifts = torch.linspace(-most, most, 2 * _DRIFT_STEPS + 1, **alike(agreement))
     gaps = torch.arange(1, count, **alike(agreement)).unsqueeze(1)
     places = gaps * drifts * (hop * n / window_size(_WINDOW_MS, rate))
     low, high = (
@@ -127,10 +135,10 @@ def find_drifts(blocks: Tensor, rate: int, hop: int, most: float) -> Tensor:
     scores = by_gap.sum(2)
     best, index = scores.max(-1, keepdim=True)
     chance = agreement.square().mean(-1).sum(-1, keepdim=True).sqrt()
-    sure = (best > _LEAST_GAIN * scores.narrow(-1, _STEPS, 1)) & (
+    sure = (best > _MIN_GAIN * scores.narrow(-1, _DRIFT_STEPS, 1)) & (
         best > _SIGNIFICANT_DRIFT * chance
     )
-    found = (index - _STEPS).to(best) * (most / _STEPS)
+    found = (index - _DRIFT_STEPS).to(best) * (most / _DRIFT_STEPS)
     # A talker who sways, or one after another, can pass for a drift, but not between all blocks.
     turns = torch.arange(count, **alike(found)).unsqueeze(1) * torch.arange(
         blocks.shape[-1], **alike(found)
@@ -138,7 +146,7 @@ def find_drifts(blocks: Tensor, rate: int, hop: int, most: float) -> Tensor:
     angles = turns * found.unsqueeze(-1) * (2 * math.pi * hop / window_size(_WINDOW_MS, rate))
     undone = blocks * torch.complex(angles.cos(), angles.sin())
     gains = (undone @ undone.mH - blocks @ blocks.mH).real.triu(1)
-    for pairs, least in zip((gains, gains.tril(_NEAR_BLOCKS)), _AGREED, strict=True):
+    for pairs, least in zip((gains, gains.tril(_NEAR_BLOCKS)), _MIN_AGREEING_SHARES, strict=True):
         sure &= (pairs.sum((2, 3)) > least * pairs.abs().sum((2, 3))).unsqueeze(-1)
     return sure * found
 
@@ -149,7 +157,7 @@ def correlations(mixture: Tensor, ref_mic: int, rate: int, reach: int) -> Tensor
 
 
 def clock_warnings(clocks: Clocks, rate: int, mics: Sequence[int] = ()) -> list[tuple[int, str]]:
-    """Each item and what to say of it, for each channel that is off; `mics` are their numbers."""
+    """(item, warning) for each channel with another clock; `mics` are the channels' numbers."""
     found = []
     for row, pairs in enumerate(torch.cat([clocks.offsets, clocks.drifts], -1).tolist()):
         for mic, (offset, drift) in zip(mics or range(len(pairs)), pairs, strict=True):
@@ -172,14 +180,14 @@ def _offsets(mixture: Tensor, ref_mic: int, rate: int) -> Tensor:
     acoustic = values.narrow(-1, reach - near, 2 * near + 1).amax(-1, keepdim=True)
     chance = values.square().mean(-1, keepdim=True).sqrt()
     offsets = (index - reach).to(best)
-    sure = (best > 1.5 * acoustic) & (best > _SIGNIFICANT * chance)
-    sure &= offsets.abs() > _ACROSS_A_TABLE * rate
+    sure = (best > 1.5 * acoustic) & (best > _MIN_PEAK_Z_SCORE * chance)
+    sure &= offsets.abs() > _TABLE_SECONDS * rate
     if not sure.any():
         return sure * offsets
     # The edges of a call's turns line up at some lag too, as does its line echo.
     z = gabor_frame(mixture, rate, 64)(shift(mixture, offsets.long())).movedim(-1, 1)
-    sure &= coherence(z).narrow(-1, ref_mic, 1) > _COHERENT + 3 / z.shape[-1]
-    doubtful = sure & (offsets.abs() <= _ACROSS_A_ROOM * rate)
+    sure &= coherence(z).narrow(-1, ref_mic, 1) > _MIN_COHERENCE + 3 / z.shape[-1]
+    doubtful = sure & (offsets.abs() <= _ROOM_SECONDS * rate)
     if doubtful.any():
         sure &= ~doubtful | _shared(mixture, ref_mic, rate, offsets)
     return sure * offsets
@@ -187,22 +195,22 @@ def _offsets(mixture: Tensor, ref_mic: int, rate: int) -> Tensor:
 
 def _shared(mixture: Tensor, ref_mic: int, rate: int, offsets: Tensor) -> Tensor:
     """(batch, mic, 1): whether all sources have that delay, as they do a recorder's offset."""
-    size, reach = min(rate // 2, mixture.shape[-1]), round((_ACROSS_A_ROOM + MAX_DELAY) * rate)
+    size, reach = min(rate // 2, mixture.shape[-1]), round((_ROOM_SECONDS + MAX_DELAY) * rate)
     blocks = mixture.unfold(-1, size, size)
     values = gcc_phat(blocks, blocks.narrow(1, ref_mic, 1), reach, _TOP_HZ / rate).abs()
     peaks, lags = values.max(-1)
     clear = peaks > _SIGNIFICANT_DRIFT * values.square().mean(-1).sqrt()
     near = (lags - reach - offsets).abs() <= MAX_DELAY * rate
-    return (clear & near).sum(-1, keepdim=True) >= _SHARED * clear.sum(-1, keepdim=True)
+    return (clear & near).sum(-1, keepdim=True) >= _MIN_BLOCK_SHARE * clear.sum(-1, keepdim=True)
 
 
 def block_lags(mixture: Tensor, rate: int) -> Tensor:
     """(..., mic, block) seconds by which each channel lags the first, each 2 s; NaN in doubt."""
-    size, reach = min(2 * rate, mixture.shape[-1]), round(_LONGEST_DROPOUT * rate)
+    size, reach = min(2 * rate, mixture.shape[-1]), round(_MAX_DROPOUT_SECONDS * rate)
     blocks = mixture.unfold(-1, size, size)
     values = gcc_phat(blocks, blocks.narrow(-3, 0, 1), reach, _TOP_HZ / rate).abs()
     peaks, lags = values.max(-1)
-    clear = peaks > _SIGNIFICANT * values.square().mean(-1).sqrt()
+    clear = peaks > _MIN_PEAK_Z_SCORE * values.square().mean(-1).sqrt()
     return ((lags - reach) / rate).masked_fill(~clear, torch.nan)
 
 
@@ -216,8 +224,10 @@ def dropout(lags: Tensor) -> tuple[int, float] | None:
         if len(known := row[blocks]) < 6:
             continue
         early, late = known[:3].median(), known[-3:].median()
-        first = int((after := (known - late).abs() < _ONE_ARRAY).logical_not().sum())
-        steady = ((known[:first] - early).abs() < _ONE_ARRAY).sum() + after[first:].sum()
+        first = int((after := (known - late).abs() < _MAX_ARRAY_LAG_SECONDS).logical_not().sum())
+        steady = ((known[:first] - early).abs() < _MAX_ARRAY_LAG_SECONDS).sum() + after[
+            first:
+        ].sum()
         if abs(late - early) > MAX_DELAY > 6 * abs(early) and steady > 0.9 * len(known):
             return int(blocks[first]), float(late - early)
     return None

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 
-_DEAD = 1e-4  # of the loudest channel's power
-_REVIVED = 100  # times its own power while it was dead
+# A channel with less than this share of the loudest one's power is dead.
+_DEAD_POWER = 1e-4
+# It is live again once its own power has risen by this factor.
+_REVIVAL_GAIN = 100
 
 
 class MicrophoneMonitor:
@@ -30,8 +32,8 @@ class MicrophoneMonitor:
             return
         for mic, power in enumerate(powers):
             # In a pause the others fall toward a dead microphone's hiss, so it must itself rise.
-            still_dead = not self._alive[mic] and power <= _REVIVED * self._dead_power[mic]
-            if power < loudest and (still_dead or power < _DEAD * loudest):
+            still_dead = not self._alive[mic] and power <= _REVIVAL_GAIN * self._dead_power[mic]
+            if power < loudest and (still_dead or power < _DEAD_POWER * loudest):
                 self._dead_power[mic] = min(self._dead_power[mic], power)
                 self._alive[mic] = 0
                 self.failed.add(mic)

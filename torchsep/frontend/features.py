@@ -14,7 +14,8 @@ from torchsep.models.cacgmm import CACGMM
 
 _BAND_EDGES_HZ = (300, 800, 2000, 4000, 8000)
 _PEAK_FRAMES = (4, 16, 48)
-_NOTE_FRAMES = (3, 6)  # lags over which the partials of a note hold, and those of speech do not
+# Over these lags the partials of a note stay the same, and those of speech change.
+_NOTE_FRAMES = (3, 6)
 
 
 def peak_activity(activity: Tensor, n_frames: int = 8) -> Tensor:

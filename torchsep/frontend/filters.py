@@ -18,7 +18,7 @@ from torchsep.algebra import alike, item_sum, matvec, power, sliding_mean
 from torchsep.config import Config
 from torchsep.dsp.signals import direct_path, shift
 from torchsep.dsp.stft import gabor_frame
-from torchsep.models.palm import Estimate, log_share_astray
+from torchsep.models.palm import Estimate, log_misalignment
 from torchsep.models.rirs import Circle
 from torchsep.operators.convolution import ridge_inverse
 from torchsep.operators.subband import subband_kernels
@@ -28,31 +28,42 @@ NO_FIT = (
     "another room, or the microphones have moved"
 )
 
-_WINDOWS_MS = (48, 256)  # for short filters, and for those of a room
-_BINS = 200  # the lowest, which a source that has moved spoils least
+# The first window is for short filters, and the second for those of a room.
+_WINDOWS_MS = (48, 256)
+# Only the lowest bins are compared, since they change least when a source moves.
+_N_LOW_BINS = 200
 _DETAIL_BINS = 17
-_MOST_MICS = 16
-_ALL_ORDERS = 5  # microphones; with more, the order is improved by exchanges
-_LEAST_FRAMES = 24
-_LEAST_DETAIL = 0.05  # of the relations' smooth variation; filters without reverberation have less
-_FITS, _CLEARLY_BETTER, _UNRELATED = 0.3, 0.08, 0.18  # correlations
+_MAX_MICS = 16
+# With more microphones, the channel order is improved by pairwise exchanges.
+_MAX_EXHAUSTIVE_MICS = 5
+_MIN_FRAMES = 24
+# Filters without reverberation have less fine detail than this, relative to the smooth part.
+_MIN_DETAIL = 0.05
+_FITTING_CORRELATION, _MIN_IMPROVEMENT, _UNRELATED_CORRELATION = 0.3, 0.08, 0.18
 _USUAL_SOURCES = 3
-_REPEATABLE = 0.2  # the least correlation of the fingerprints of the recording's two halves
-_ILL_GAIN, _ILL_SILENCE = 20, 0.03  # of the filters' usual power, and of the sources'
+# The fingerprints of the recording's two halves must correlate at least this well.
+_MIN_SELF_CORRELATION = 0.2
+# In an ill-conditioned band the filters have this many times their usual power, and the sources
+# less than this share of theirs.
+_ILL_CONDITIONED_GAIN, _ILL_CONDITIONED_POWER = 20, 0.03
 
 Order = tuple[int, ...]
 
-_GROWTH = 0.6  # exact filters stray further in a refit, by this power of the microphones
-_AS_GOOD = 2e-3  # an inverse that is this close to the trial is better than the trial
+# A refit changes even exact filters, by this power of the number of microphones.
+_MIC_EXPONENT = 0.6
+# An inverse filter that is this close to the trial is better than the trial.
+_MAX_INVERSE_ERROR = 2e-3
 _UNEXPLAINED, _COHERENT = 1e-3, 0.01
-_PLAIN_RIDGE = 1e-7  # more would itself make the inverse of four microphones leak
+# A larger ridge would itself cause crosstalk in the inverse for four microphones.
+_PLAIN_RIDGE = 1e-7
 _COHERENCE_MS = 128
-_LEAST_SECONDS = 1.5  # a shorter recording cannot correct its filters
+# A shorter recording is not enough to correct its filters.
+_MIN_SECONDS = 1.5
 
 
 @dataclass(frozen=True)
 class FilterCheck:
-    """What the recording says of its filters.
+    """Whether the filters match the recording.
 
     Attributes:
         order: The recording's channels in the order of the filters', if that is another.
@@ -82,11 +93,11 @@ def judge(
     mixture: Tensor, observed: Tensor, filters: Tensor, rate: int, window_ms: int
 ) -> list[FilterCheck]:
     """A check of each item's (mic, source, tap) filters, whose sources have unit energy."""
-    if not 2 <= mixture.shape[1] <= _MOST_MICS:
+    if not 2 <= mixture.shape[1] <= _MAX_MICS:
         return [FilterCheck()] * len(mixture)
-    tables, telling = _correlations(mixture, observed, filters, rate, window_ms)
+    tables, reliable = _correlations(mixture, observed, filters, rate, window_ms)
     # NumPy, because a search for each item must not cost tensor operations for each.
-    pairs = zip(tables.cpu().numpy(), telling.tolist(), strict=True)
+    pairs = zip(tables.cpu().numpy(), reliable.tolist(), strict=True)
     return [_verdict(table, filters.shape[2]) if sure else FilterCheck() for table, sure in pairs]
 
 
@@ -94,9 +105,9 @@ def judge(
 def _correlations(
     mixture: Tensor, observed: Tensor, filters: Tensor, rate: int, window_ms: int
 ) -> tuple[Tensor, Tensor]:
-    """(batch, mic, mic, mic, mic): of two channels with two of the filters'; and if that tells."""
+    """(batch, mic, mic, mic, mic) correlations of channel pairs, and whether they are reliable."""
     frame = gabor_frame(mixture, rate, window_ms)
-    bins, energy = min(_BINS, frame.n_bins), filters.square().sum((1, 2))
+    bins, energy = min(_N_LOW_BINS, frame.n_bins), filters.square().sum((1, 2))
     filters = shift(filters, direct_path(energy, 0.01).view(-1, 1, 1, 1))
     paths = subband_kernels(filters, frame, 0, 0, 1).squeeze(-2).narrow(-1, 0, bins)
     z = frame(mixture).narrow(-1, 0, bins)
@@ -107,11 +118,11 @@ def _correlations(
     (heard, _), (expected, share) = _detail(z), _detail(paths)
     late = torch.arange(frame.n_frames, **alike(quiet)) * frame.hop > observed.sum(-1, True) / 2
     one, other = (_detail(z * half.unsqueeze(-1))[0] for half in (late, ~late))
-    repeats = (one * other.conj()).real.sum((1, 2, 3)) > _REPEATABLE
+    repeats = (one * other.conj()).real.sum((1, 2, 3)) > _MIN_SELF_CORRELATION
     tables = (heard.flatten(1, 2) @ expected.flatten(1, 2).mH).real
     frames = (loudness.sum(-1) > 1e-6 * loudness.sum(-1).amax(-1, keepdim=True)).sum((1, 2))
-    n_mics, telling = z.shape[1], repeats & (frames >= _LEAST_FRAMES) & (share > _LEAST_DETAIL)
-    return tables.view(-1, *[n_mics] * 4), telling
+    n_mics, reliable = z.shape[1], repeats & (frames >= _MIN_FRAMES) & (share > _MIN_DETAIL)
+    return tables.view(-1, *[n_mics] * 4), reliable
 
 
 def _detail(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -133,15 +144,17 @@ def _verdict(table: np.ndarray, n_sources: int) -> FilterCheck:
     given = tuple(range(len(table)))
     best = _best_order(table)
     as_given, at_best = _scores(table, [given, best]).tolist()
-    if at_best > _FITS and at_best > as_given + _CLEARLY_BETTER:
+    if at_best > _FITTING_CORRELATION and at_best > as_given + _MIN_IMPROVEMENT:
         return FilterCheck(order=best)
     # One talker alone shares only so much with the fingerprint of all.
-    return FilterCheck(unrelated=as_given < _UNRELATED * min(1, _USUAL_SOURCES / n_sources) ** 0.5)
+    return FilterCheck(
+        unrelated=as_given < _UNRELATED_CORRELATION * min(1, _USUAL_SOURCES / n_sources) ** 0.5
+    )
 
 
 def _best_order(table: np.ndarray) -> Order:
     mics = range(len(table))
-    if len(table) <= _ALL_ORDERS:
+    if len(table) <= _MAX_EXHAUSTIVE_MICS:
         return _best_of(table, list(permutations(mics)))
     # A rotated or mirrored ring is many exchanges away, so those are tried first.
     turned = [(*mics[first:], *mics[:first]) for first in mics]
@@ -181,11 +194,13 @@ def excess_gain(mixture: Tensor, filters: Tensor, rate: int) -> Tensor:
     excess = (gain.log() - (gain.log() * bin_weights).sum(-1, keepdim=True)).amax(1)
     sent = heard.squeeze(1) * (-excess).exp()
     usual = sent.square().sum(-1, keepdim=True) / sent.sum(-1, keepdim=True).clamp_min(1e-20)
-    return excess * ((excess.exp() > _ILL_GAIN) & (sent < _ILL_SILENCE * usual))
+    return excess * (
+        (excess.exp() > _ILL_CONDITIONED_GAIN) & (sent < _ILL_CONDITIONED_POWER * usual)
+    )
 
 
 class Trust(IntEnum):
-    """What filters are worth."""
+    """How far given filters can be trusted."""
 
     EXACT = 0
     NEAR = 1
@@ -203,16 +218,18 @@ def trust_of(band: Circle, trial: Estimate, config: Config) -> Tensor:
     # A move shows most in the upper half of the band.
     turned, expected = (
         x[..., count // 2 :].mean((1, 2))
-        for x in (log_share_astray(trial.response, band.response, count), trial.log_error)
+        for x in (log_misalignment(trial.response, band.response, count), trial.log_error)
     )
     # Music and noise make any refit stray, and the network expects that.
-    wrong = turned - expected > math.log(config.inexact_filters * max(1, n_mics / 2) ** _GROWTH)
+    wrong = turned - expected > math.log(
+        config.inexact_filters * max(1, n_mics / 2) ** _MIC_EXPONENT
+    )
     far = (turned > math.log(config.far_filters)) & (turned > expected)
     wrong |= trial.ridge.log().mean((1, 2)) > math.log(config.noisy_filters)
     if n_sources <= n_mics:
         wrong = _spoils_the_inverse(band, trial)
         far &= wrong
-    enough = band.mask.sum((1, 2)) > _LEAST_SECONDS * band.rate
+    enough = band.mask.sum((1, 2)) > _MIN_SECONDS * band.rate
     return torch.where(far, int(Trust.FAR), wrong.long()) * enough
 
 
@@ -230,7 +247,7 @@ def _spoils_the_inverse(band: Circle, trial: Estimate) -> Tensor:
         signals = torch.fft.irfft(spectra.flatten(1, -2), band.length)
         return item_sum((signals * band.mask).square())
 
-    differs = energy(learned - images) > _AS_GOOD * energy(learned)
+    differs = energy(learned - images) > _MAX_INVERSE_ERROR * energy(learned)
     unexplained = energy(mixture - images.sum(1)) > _UNEXPLAINED * energy(mixture)
     return differs & (unexplained | _related(band, torch.fft.irfft(sources, band.length)))
 

@@ -13,7 +13,7 @@ from torchsep.frontend.clocks import Clocks
 #: Gives the next (channel, count) samples, or as many as remain.
 Read = Callable[[int], Tensor]
 
-_INTERPOLATION = 256  # samples that reading between two of them leans on
+_INTERPOLATION_SAMPLES = 256
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def reader(blocks: Iterable[Tensor]) -> Read:
 def aligned(read: Read, clocks: Clocks, length: int) -> Read:
     """`Clocks.align` of one recording of `length` samples, as it is read."""
     lags = torch.cat([clocks.offsets, clocks.from_sample(length).offsets])
-    margin, position = int(lags.abs().max()) + _INTERPOLATION, 0
+    margin, position = int(lags.abs().max()) + _INTERPOLATION_SAMPLES, 0
     ahead = fit_length(read(margin), margin)
     held = torch.cat([torch.zeros_like(ahead), ahead], -1)
 

@@ -13,17 +13,25 @@ from torch import Tensor
 
 from torchsep.config import Config
 
-_AT_ONCE = 200  # new segments, which bounds the matrices
-_STEPS_A_SECOND, _SCENE_STEPS = 4, 32  # of activity; those in which a speaker keeps their seat
+# Segments are added in groups of this size, which bounds the Gram matrices.
+_SEGMENTS_AT_ONCE = 200
+# Activity is kept at this rate. A speaker is assumed to keep one seat within each window.
+_STEPS_A_SECOND, _WINDOW_STEPS = 4, 32
 _ODDS_PER_COSINE = 10
-_ONE_PLACE, _MOVED = 1.0, -1.0  # log odds at most from one place, and at best from two
-_AT_THE_SAME_TIME = -4  # for two who always speak at once
-_FORCED = -2.5  # with a known count, clusters are merged down to these log odds
-_RELIABLE_SECONDS = 6  # an embedding of so much speech has half its full weight
-_LEAST_SECONDS, _LEAST_CONFIDENCE = 1.8, 0.55
-_OVERLAPPED = 0.12  # the weight of time spent over a stronger source, as all of an echo's is
-_LEVEL_EXPONENT = 0.12  # faint sources are mostly leakage or distant noise
-_OTHER_SOUND = 0.3  # less probability of speech than this
+# These are the highest log odds of one speaker, given one seat and given two.
+_SAME_SEAT_LOG_ODDS, _NEW_SEAT_LOG_ODDS = 1.0, -1.0
+# These log odds are added for two clusters that always speak at the same time.
+_SIMULTANEOUS_LOG_ODDS = -4
+# With a known number of speakers, clusters are merged down to these log odds.
+_KNOWN_COUNT_LOG_ODDS = -2.5
+# A speaker embedding of this much speech has half its full weight.
+_RELIABLE_SECONDS = 6
+_MIN_SECONDS, _MIN_CONFIDENCE = 1.8, 0.55
+# Time that overlaps a stronger source counts for little, since a reflection always does.
+_OVERLAP_WEIGHT = 0.12
+# Faint sources are less certain, since most are crosstalk or distant noise.
+_LEVEL_EXPONENT = 0.12
+_MIN_SPEECH_PROBABILITY = 0.3
 
 
 @dataclass(frozen=True)
@@ -65,8 +73,10 @@ def link(
     A known `count` merges more, drops the least of the rest, or lets doubtful clusters in.
     """
     clusters: list[Cluster] = []
-    for first in range(0, len(segments), _AT_ONCE):
-        clusters = _merged(clusters + [[x] for x in segments[first : first + _AT_ONCE]], config)
+    for first in range(0, len(segments), _SEGMENTS_AT_ONCE):
+        clusters = _merged(
+            clusters + [[x] for x in segments[first : first + _SEGMENTS_AT_ONCE]], config
+        )
     if not clusters:
         return [], 0
     usual = _level([x for cluster in clusters for x in cluster])
@@ -74,26 +84,26 @@ def link(
     clusters.sort(key=lambda cluster: -_seconds(cluster) * _level(cluster))
     activity = _activity(clusters)
     covered = (activity.cumsum(0) - activity > 0).to(activity)
-    steps = (activity * (1 - (1 - _OVERLAPPED) * covered)).sum(1)
+    steps = (activity * (1 - (1 - _OVERLAP_WEIGHT) * covered)).sum(1)
     support = dict(zip(map(id, clusters), (steps / _STEPS_A_SECOND).tolist(), strict=True))
 
     def confidence(cluster: Cluster) -> float:
         speech = speech_probability(cluster)
         loudness = min(1, _level(cluster) / usual) ** _LEVEL_EXPONENT
-        known = 1 if speech < _OTHER_SOUND else speech
-        return float(known * loudness * min(1, support[id(cluster)] / _LEAST_SECONDS))
+        known = 1 if speech < _MIN_SPEECH_PROBABILITY else speech
+        return float(known * loudness * min(1, support[id(cluster)] / _MIN_SECONDS))
 
     def rank(cluster: Cluster) -> tuple[bool, float]:
-        other = keep != "all" and speech_probability(cluster) < _OTHER_SOUND
+        other = keep != "all" and speech_probability(cluster) < _MIN_SPEECH_PROBABILITY
         return other, -_seconds(cluster) * _level(cluster) ** 0.5
 
-    sure = [x for x in clusters if confidence(x) > _LEAST_CONFIDENCE]
-    doubtful = [x for x in clusters if confidence(x) <= _LEAST_CONFIDENCE and not rank(x)[0]]
+    sure = [x for x in clusters if confidence(x) > _MIN_CONFIDENCE]
+    doubtful = [x for x in clusters if confidence(x) <= _MIN_CONFIDENCE and not rank(x)[0]]
     voices, others = ([x for x in sure if rank(x)[0] == kind] for kind in (False, True))
     if keep == "speech" or (voices and count is None):
         others = []
     if count is not None:
-        voices = _merged(voices, config, _FORCED, count)
+        voices = _merged(voices, config, _KNOWN_COUNT_LOG_ODDS, count)
     chosen = [
         x for kind in (voices, others, doubtful * bool(count)) for x in sorted(kind, key=rank)
     ]
@@ -116,8 +126,8 @@ def _merged(
             lambda x: x.embedding * x.seconds * x.speech,
         )
     )
-    scenes = activity.unflatten(1, (-1, _SCENE_STEPS)).amax(-1)
-    grams = torch.stack([x.double() @ x.double().T for x in (places, voices, activity, scenes)])
+    windows = activity.unflatten(1, (-1, _WINDOW_STEPS)).amax(-1)
+    grams = torch.stack([x.double() @ x.double().T for x in (places, voices, activity, windows)])
     clusters = [list(cluster) for cluster in clusters]
     while len(clusters) > fewest:
         odds, index = _log_odds(grams, config).fill_diagonal_(-torch.inf).flatten().max(0)
@@ -133,23 +143,25 @@ def _merged(
 
 
 def _log_odds(grams: Tensor, config: Config) -> Tensor:
-    """(cluster, cluster), from the Gram matrices of signatures, embeddings, steps and scenes."""
+    """(cluster, cluster), from the Gram matrices of signatures, embeddings, steps and windows."""
     sizes = grams.diagonal(0, 1, 2) + 1e-20
     place, voice = grams[:2] * (sizes[:2, :, None] * sizes[:2, None]).rsqrt()
     speech, steps = torch.minimum(sizes[1:3, :, None], sizes[1:3, None])
     reliability = speech.sqrt() / (speech.sqrt() + _RELIABLE_SECONDS)
-    at_once = grams[2] / steps
-    seated = (_ODDS_PER_COSINE * (place - config.same_place)).clamp_max(_ONE_PLACE) + 0.2 * place
-    # Someone who changed seats is heard at both only in the scene in which they did.
-    moved = _MOVED * grams[3].clamp_min(1) + _AT_THE_SAME_TIME * at_once
-    heard = _ODDS_PER_COSINE * (voice - config.same_voice) + _AT_THE_SAME_TIME * at_once
-    return torch.maximum(seated, moved) + reliability * heard
+    overlap = grams[2] / steps
+    same_seat = (_ODDS_PER_COSINE * (place - config.same_place)).clamp_max(
+        _SAME_SEAT_LOG_ODDS
+    ) + 0.2 * place
+    # A speaker who changed seats is heard at both in one window at most.
+    moved = _NEW_SEAT_LOG_ODDS * grams[3].clamp_min(1) + _SIMULTANEOUS_LOG_ODDS * overlap
+    heard = _ODDS_PER_COSINE * (voice - config.same_voice) + _SIMULTANEOUS_LOG_ODDS * overlap
+    return torch.maximum(same_seat, moved) + reliability * heard
 
 
 def _activity(clusters: list[Cluster]) -> Tensor:
-    """(cluster, step), in whole scenes: 1 where each sounds."""
+    """(cluster, step), padded to whole windows: 1 where each is active."""
     n_steps = int(max(x.spans[-1][1] for own in clusters for x in own) * _STEPS_A_SECOND) + 1
-    activity = torch.zeros(len(clusters), n_steps + -n_steps % _SCENE_STEPS)
+    activity = torch.zeros(len(clusters), n_steps + -n_steps % _WINDOW_STEPS)
     for row, cluster in zip(activity, clusters, strict=True):
         for start, end in (span for x in cluster for span in x.spans):
             row[int(start * _STEPS_A_SECOND) : math.ceil(end * _STEPS_A_SECOND)] = 1

@@ -17,17 +17,22 @@ from torchsep.dsp.noise import noise_floor
 from torchsep.operators import GaborFrame
 
 WINDOW_MS = 32
-MAX_DELAY = 0.006  # seconds, or two metres
+# This is the largest TDOA in seconds, and corresponds to two metres.
+MAX_DELAY = 0.006
 
 _BAND_HZ = (200, 7000)
 # For each stretch of frames, up to a few: sampling keeps the cost within bounds at any length.
-_PROPOSALS, _POINTS = 128, 96  # the points are for each bin
-_FEWEST = 48  # of either; a short recording has few onsets, and needs no more
-_STRETCH_FRAMES, _MOST_STRETCHES = 1024, 3
-_AUDIBLE = 3e-5  # of the mean power of the bins
+_PROPOSALS, _POINTS_PER_BIN = 128, 96
+# A short recording has few onsets, and needs no more proposals or points than this.
+_MIN_SAMPLED = 48
+_STRETCH_FRAMES, _MAX_STRETCHES = 1024, 3
+# A bin with less than this share of the mean power is taken to be empty.
+_EMPTY_BIN_POWER = 3e-5
 _SHARPNESS = 4.0
-_REACH = 0.4  # of that sharpness, for the points that a chosen talker covers
-_INVERTED = -0.3  # the correlation at lag 0 below which a microphone has the opposite polarity
+# A chosen talker covers points more widely, with this share of that sharpness.
+_COVER_SHARPNESS = 0.4
+# Below this correlation at lag 0, a microphone has the opposite polarity.
+_INVERTED_CORRELATION = -0.3
 
 
 def onsets(powers: Tensor) -> Tensor:
@@ -66,7 +71,7 @@ class Phases:
         powers = power(z).mean(2, keepdim=True)
         # An empty band holds only a resampler's images, whose phases are those of other bins.
         level = powers.mean(-1, keepdim=True)
-        audible = level / (level + _AUDIBLE * level.mean(1, keepdim=True) + 1e-20)
+        audible = level / (level + _EMPTY_BIN_POWER * level.mean(1, keepdim=True) + 1e-20)
         return cls(unit_vectors(z), onsets(powers) * (inside * audible), spacing)
 
     def strongest(self, count: int) -> "Phases":
@@ -124,10 +129,10 @@ def locate(phases: Phases, count: int, effort: float = 1) -> Tensor:
     They are (batch, talker, 2, mic): the delays in seconds, and gains with a mean square of 1.
     """
     n_frames = phases.units.shape[-1]
-    stretches = min(math.ceil(n_frames / _STRETCH_FRAMES), _MOST_STRETCHES)
+    stretches = min(math.ceil(n_frames / _STRETCH_FRAMES), _MAX_STRETCHES)
     n_proposals, n_points = (
-        min(round(effort * stretches * n), max(n_frames // share, _FEWEST))
-        for n, share in ((_PROPOSALS, 3), (_POINTS, 4))
+        min(round(effort * stretches * n), max(n_frames // share, _MIN_SAMPLED))
+        for n, share in ((_PROPOSALS, 3), (_POINTS_PER_BIN, 4))
     )
     proposals = propose(phases, n_proposals)
     points = phases.strongest(n_points)
@@ -151,7 +156,7 @@ def _located(
     cross: Tensor, energies: Tensor, spacing: float, reach: float = 1
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Delays, gains and peaks, from (..., mic, bin) cross-spectra and (..., mic) energies."""
-    inverted = torch.real(cross).sum(-1) < _INVERTED * magnitude(cross).sum(-1)
+    inverted = torch.real(cross).sum(-1) < _INVERTED_CORRELATION * magnitude(cross).sum(-1)
     signs = 1 - 2 * inverted.to(energies)
     delays, heights = correlation_peak(cross * signs.unsqueeze(-1), spacing, reach * MAX_DELAY)
     energies = energies + 1e-9
@@ -186,7 +191,7 @@ def _cover(fits: Tensor, weights: Tensor, count: int) -> Tensor:
             del chosen[0], rows[1]
         covered = torch.cat(rows, 1).amax(1, keepdim=True)
         chosen.append((torch.maximum(fits, covered) @ weights.mT).argmax(1))
-        rows.append(fits.take_along_dim(chosen[-1].unsqueeze(-1), 1) ** _REACH)
+        rows.append(fits.take_along_dim(chosen[-1].unsqueeze(-1), 1) ** _COVER_SHARPNESS)
     return torch.cat(chosen, 1)
 
 

@@ -9,15 +9,18 @@ from torch import Tensor
 from torchsep.algebra import power
 from torchsep.frontend import tdoa
 
-_STEP_SECONDS, _MOST_STEPS = 0.4, 40
-_PROPOSALS, _POINTS = 128, 6  # the points are for each bin and step
-_VELOCITY_STEPS, _UNSWAPPED = 4, 0.95  # a swap must leave less than that share of the acceleration
+_STEP_SECONDS, _MAX_STEPS = 0.4, 40
+_PROPOSALS, _POINTS_PER_BIN_AND_STEP = 128, 6
+# Two paths are swapped only if that leaves less than this share of their acceleration.
+_VELOCITY_STEPS, _MAX_SWAPPED_ACCELERATION = 4, 0.95
 _APERTURE_HZ = (200, 700)
-_SWAY = 0.12  # RMS radians between the points of a path, which time-varying covariances absorb
+# Time-varying covariances absorb a path whose points spread by less than this (RMS).
+_SWAY_RADIANS = 0.12
 # Costs in units of what the strongest location explains in a step: of each radian that a talker
 # moves in a step, and of its square.
 _MOVE_COST, _SPEED_COST = 0.5, 3.0
-_MOTION_GAIN = 1.1  # tracks must explain so much more than constant locations, as they fit anything
+# Tracks can fit anything, so they must explain this much more than constant locations.
+_MOTION_GAIN = 1.1
 
 
 @torch.no_grad()
@@ -27,7 +30,7 @@ def follow(onsets: tdoa.Phases, speech: tdoa.Phases, count: int) -> tuple[Tensor
     `speech` is `onsets`, weighted by the speech mask.
     """
     n_frames = speech.units.shape[-1]
-    n_steps = min(max(2, round(n_frames / (2 * speech.spacing * _STEP_SECONDS))), _MOST_STEPS)
+    n_steps = min(max(2, round(n_frames / (2 * speech.spacing * _STEP_SECONDS))), _MAX_STEPS)
     places = tdoa.propose(speech, _PROPOSALS)
     fits, weights = _fits(speech, places, n_steps)
     chance = fits.mean(2, keepdim=True)
@@ -62,7 +65,7 @@ def follow(onsets: tdoa.Phases, speech: tdoa.Phases, count: int) -> tuple[Tensor
     found = places.take_along_dim(torch.stack(paths, 2).flatten(1)[..., None, None], 1)
     pairs = torch.stack([x.unsqueeze(1) * costs.shape[1] + x.unsqueeze(2) for x in paths], 1)
     spreads = radians.flatten(1).gather(1, pairs.flatten(1)).unflatten(1, (count, -1))
-    walks = spreads.square().mean(-1).amax(1) > _SWAY**2
+    walks = spreads.square().mean(-1).amax(1) > _SWAY_RADIANS**2
     return found.unflatten(1, (n_steps, count)), walks & (moving > _MOTION_GAIN * still)
 
 
@@ -81,7 +84,7 @@ def _straightened(one: Tensor, other: Tensor, delays: Tensor) -> tuple[Tensor, T
     tracks = delays.take_along_dim(choices.flatten(1).unsqueeze(-1), 1).view(*choices.shape, -1)
     before, now, after = (tracks.narrow(3, k * lag, n_steps - 2 * lag) for k in range(3))
     accelerations = (before - 2 * now + after).square().sum((2, 3, 4))
-    best = (accelerations * torch.where(steps == 0, _UNSWAPPED, 1)).argmin(1)
+    best = (accelerations * torch.where(steps == 0, _MAX_SWAPPED_ACCELERATION, 1)).argmin(1)
     first, second = choices.take_along_dim(best.view(-1, 1, 1, 1), 1).squeeze(1).unbind(1)
     return first, second
 
@@ -93,7 +96,7 @@ def _fits(phases: tdoa.Phases, places: Tensor, n_steps: int) -> tuple[Tensor, Te
     firsts = torch.arange(n_steps, device=device).unsqueeze(1) * (n_frames - size) // (n_steps - 1)
     frames = (firsts + torch.arange(size, device=device)).flatten()
     by_step = phases.weights.index_select(-1, frames).unflatten(-1, (n_steps, size))
-    weights, chosen = by_step.topk(min(_POINTS, size))
+    weights, chosen = by_step.topk(min(_POINTS_PER_BIN_AND_STEP, size))
     units = phases.units.take_along_dim((chosen + firsts).flatten(-2), -1)
     points = tdoa.Phases(units, weights.flatten(-2), phases.spacing)
     misfit = points.misfit(places)

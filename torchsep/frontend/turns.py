@@ -13,7 +13,8 @@ from torchsep.errors import InputError
 
 STEPS_A_SECOND = 100
 MAX_SPEAKERS = 64
-BRIEF = 0.02  # seconds: a shorter turn may fall between two steps, or two frames
+# A turn of fewer seconds than this may fall between two steps, or between two frames.
+BRIEF = 0.02
 BRIEF_TURN = f"has no turn of {1000 * BRIEF:.0f} ms, so that track may be silent"
 
 
@@ -97,7 +98,7 @@ class Turns(Sequence[Turn]):
 
 @dataclass(frozen=True)
 class TurnsWithPriors(Turns):
-    """Turns, with what the whole recording says of each speaker.
+    """Turns, with each speaker's statistics from the whole recording.
 
     Attributes:
         priors: Complex (speaker, bin, mic, rank): roots `L` of spatial covariances `L L*`.

@@ -14,11 +14,16 @@ from torchsep.operators import GaborFrame
 # A turn starts where the share of audible steps exceeds the onset, and ends below the offset.
 _ONSET, _OFFSET, _SMOOTHING_STEPS = 0.8, 0.1, 9
 _FADE_STEPS = 5
-_AUDIBLE = 0.01  # of a source's mean level
-_REVERBERATION, _DECAY_STEPS = 0.03, 25  # of its recent peak
-_CROSSTALK, _CROSSTALK_STEPS = 0.007, 45  # of the level of all sources
-_RESIDUAL_NOISE = 0.1  # of the mixture's noise floor
-_SURELY_ITS_OWN = 0.2  # of a source's highest level, however loud the rest is
+# The threshold is a sum of terms. The first is this share of a source's mean level.
+_MEAN_LEVEL_SHARE = 0.01
+# This share of its recent peak keeps reverberation from lengthening a turn.
+_REVERBERATION_SHARE, _DECAY_STEPS = 0.03, 25
+# This share of the level of all sources may leak into each.
+_CROSSTALK_SHARE, _CROSSTALK_STEPS = 0.007, 45
+# This share of the mixture's noise floor may be left in each.
+_NOISE_FLOOR_SHARE = 0.1
+# For a source that is certain, those two terms stay under this share of its highest level.
+_MAX_PEAK_SHARE = 0.2
 
 
 def widened(activity: Tensor, before: float, after: float | None = None) -> Tensor:
@@ -37,13 +42,13 @@ def of_signals(
     """
     levels = _levels(images, rate)
     peaks = max_pool1d(pad(levels, (_DECAY_STEPS, 0)), _DECAY_STEPS + 1, 1)
-    threshold = _AUDIBLE * levels.mean(-1, keepdim=True) + _REVERBERATION * peaks
+    threshold = _MEAN_LEVEL_SHARE * levels.mean(-1, keepdim=True) + _REVERBERATION_SHARE * peaks
     if mixture is not None:
         smooth = sliding_mean(levels, _CROSSTALK_STEPS, -1)
-        noise = _RESIDUAL_NOISE * noise_floor(_levels(mixture.unsqueeze(1), rate))
-        foreign = _CROSSTALK * smooth.sum(1, keepdim=True) + noise
+        noise = _NOISE_FLOOR_SHARE * noise_floor(_levels(mixture.unsqueeze(1), rate))
+        foreign = _CROSSTALK_SHARE * smooth.sum(1, keepdim=True) + noise
         if certain:
-            foreign = foreign.minimum(_SURELY_ITS_OWN * smooth.amax(-1, keepdim=True))
+            foreign = foreign.minimum(_MAX_PEAK_SHARE * smooth.amax(-1, keepdim=True))
         threshold = threshold + foreign
     return _hysteresis((levels > threshold).to(levels), config.longest_pause)
 
@@ -56,7 +61,7 @@ def _hysteresis(audible: Tensor, pause: float) -> Tensor:
 
 
 def _levels(images: Tensor, rate: int) -> Tensor:
-    """Sums of magnitudes give less weight to the lowest frequencies, where most leakage lies."""
+    """(batch, source, step) squared sums of magnitudes. Powers would overweigh low frequencies."""
     frame = gabor_frame(images, rate, 20)
     each = [power(frame(x)).sum(1).sqrt().sum(-1).square() for x in images.detach().unbind(1)]
     return at_steps(torch.stack(each, 1).unsqueeze(2), frame, rate)
@@ -84,7 +89,7 @@ def at_frames(activity: Tensor, frame: GaborFrame, rate: int) -> Tensor:
 
 
 def at_steps(values: Tensor, frame: GaborFrame, rate: int) -> Tensor:
-    """The way back."""
+    """(batch, talker, 1, frame) to (batch, talker, step): the inverse of `at_frames`."""
     steps = torch.arange(step_count(frame.length, rate), device=values.device)
     samples = (2 * steps + 1) * rate // (2 * STEPS_A_SECOND)
     frames = (samples + (frame.size - frame.hop) // 2) // frame.hop

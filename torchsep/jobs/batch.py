@@ -25,8 +25,9 @@ from torchsep.methods.inputs import ONE_CHANNEL
 
 SUMMARY_COLUMNS = ("name", "mixture", "status", "detail", "warnings")
 
-_THREADS = 2  # for reading, and as many for writing
-_READ_AHEAD = 8  # items, at least
+# This many threads read, and as many write.
+_THREADS = 2
+_MIN_ITEMS_READ_AHEAD = 8
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def _run_share(
     writes: deque[tuple[int, Future[Written]]] = deque()
 
     def ahead() -> int:
-        return max(_READ_AHEAD, resources.scheduler.largest_call)
+        return max(_MIN_ITEMS_READ_AHEAD, resources.scheduler.largest_call)
 
     def lanes() -> Iterator[TaskLane]:
         waiting, reads = deque(items), deque[tuple[int, Future[TaskLane | Outcome]]]()

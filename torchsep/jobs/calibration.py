@@ -14,16 +14,22 @@ from torchsep.errors import InputError
 from torchsep.operators import fast_length
 from torchsep.solvers.problem import conjugate_gradients
 
-MAX_SECONDS = 120  # of a signal or a recording
+# Neither the played signal nor a recording may be longer.
+MAX_SECONDS = 120
 MAX_FILTER_SECONDS = 3.0
 
 _LOWEST_HZ = 10
 _FADE_SECONDS = 0.02
-_TAIL_SECONDS = 1.5  # of silence after the sweep, so that play-and-record tools hear the room ring
-_ONSET_SHARE = 0.2  # of the peak, that the direct sound reaches
-_PRE_ROLL = (40, 0.002)  # samples and seconds kept ahead of it, whichever is more
-_PRECURSOR = (0.002, 0.025)  # and whatever has this share of the peak, up to these seconds ahead
-_LEAST_TAIL_SECONDS = 0.5  # recorded after the signal, for the noise to be read there
+# Silence follows the sweep, so that play-and-record tools capture the reverberation.
+_TAIL_SECONDS = 1.5
+# The direct sound is the first that reaches this share of the peak.
+_ONSET_SHARE = 0.2
+# This many samples or seconds are kept ahead of it, whichever is more.
+_PRE_ROLL = (40, 0.002)
+# So is anything that has this share of the peak, up to this many seconds ahead.
+_PRECURSOR = (0.002, 0.025)
+# The noise is measured after the signal, if at least this much was recorded there.
+_MIN_TAIL_SECONDS = 0.5
 _BLOCK_SECONDS = 0.02
 _ITERATIONS = 60
 
@@ -86,7 +92,7 @@ def calibrate(played: Tensor, recorded: Tensor, rate: int, taps: int | None = No
     # At lags past the recording's end a sweep's noise fades too, and would pass for reverberation.
     if (
         tail := int(heard[:, last : recorded.shape[-1] - latency].sum())
-    ) > _LEAST_TAIL_SECONDS * rate:
+    ) > _MIN_TAIL_SECONDS * rate:
         room = min(room, tail)
     taps = taps or _ring_time(rough.roll(-latency, -1)[:, :room], rate)
     heard[:, last + taps :] = 0  # only noise lies outside

@@ -31,16 +31,19 @@ from torchsep.pipeline.conversation import (
 from torchsep.pipeline.inspection import find_clocks, is_a_room, sample_of
 
 _WORKING_BYTES = 700 << 20
-_SECONDS = (10, 40)  # least and most that are separated at once
-_CONTEXT_SECONDS = 0.25  # at each end of a chunk, besides the filters' length
+_CHUNK_SECONDS_RANGE = (10, 40)
+# Each end of a chunk has this much context, besides the filters' length.
+_CONTEXT_SECONDS = 0.25
 _FADE_SECONDS = 0.1
 _ANCHOR_SHARE = 0.3
-_GUIDED_SECONDS, _GUIDED_SAMPLES = 15, 5_600_000  # the latter over all microphones
+# A chunk with turns is limited in duration, and in its samples over all microphones.
+_GUIDED_SECONDS, _GUIDED_SAMPLES = 15, 5_600_000
 _SILENT_PARTY = (
     inputs.ONE_CHANNEL,
     DEAD,
 )  # warnings, when a microphone falls silent with its speaker
-_FIRST_PASS_SHARE = 0.3  # of the time that a conversation takes
+# For the progress bar, the first pass takes this share of a conversation's time.
+_FIRST_PASS_SHARE = 0.3
 
 
 def may_be_a_conversation(method: Separator, n_mics: int, length: int) -> bool:
@@ -66,7 +69,7 @@ def plan_chunks(
     """
     rate, taps = method.sample_rate, 0 if filters is None else filters.shape[-1]
     memory = method.memory(torch.empty(n_mics, length, device="meta"), filters)
-    guided, fits = turns is not None, min(_WORKING_BYTES / (memory * rate), _SECONDS[1])
+    guided, fits = turns is not None, min(_WORKING_BYTES / (memory * rate), _CHUNK_SECONDS_RANGE[1])
     diarised = filters is None and may_be_a_conversation(method, n_mics, length)
     if filters is None and isinstance(method, Auto) and (guided or method.n_sources == "auto"):
         longest = _GUIDED_SECONDS if diarised else method.config.survey_after
@@ -75,7 +78,7 @@ def plan_chunks(
         raise InputError(f"chunk_seconds is {seconds}; it must be at least 2")
     context = round(_CONTEXT_SECONDS * rate)
     plan = Chunking(0, context, round(_FADE_SECONDS * rate), context + taps, seconds=seconds)
-    most = max(round((seconds or max(fits, _SECONDS[0])) * rate), 3 * plan.overlap)
+    most = max(round((seconds or max(fits, _CHUNK_SECONDS_RANGE[0])) * rate), 3 * plan.overlap)
     if length <= most:
         return Chunking(length, diarised=diarised, seconds=seconds)
     anchor = round(_ANCHOR_SHARE * most) if filters is None and not guided else 0
@@ -124,7 +127,7 @@ def cut(
 
 
 def _blocks(method: Auto, recording: LazyAudio, turns: Turns | None, most: float) -> Pieces:
-    """The first pass. Whatever deserves a warning comes again in the second."""
+    """The first pass. Its warnings are dropped, since the second pass repeats them."""
     size = math.ceil(recording.length / (count := math.ceil(recording.length / most)))
 
     def piece(index: int, block: Tensor) -> Piece:
@@ -167,7 +170,7 @@ def _guided(
 
 
 def _as_if_unguided(result: Separation, method: Auto) -> Separation:
-    """With the fields that a clip's result has. The final tracks show the turns best."""
+    """With the fields of a clip's result. The turns are detected again in the final tracks."""
     assert result.noise is not None
     if method.n_sources == "auto":
         images, mixture = result.images[None], (result.images.sum(0) + result.noise)[None]

@@ -32,7 +32,8 @@ from torchsep.methods.base import Progress, Separator
 from torchsep.methods.result import Separation
 from torchsep.pipeline.auto import Auto
 
-_READ_SECONDS = 4  # of a long recording at a time
+# A long recording is read in blocks of this duration.
+_READ_SECONDS = 4
 
 
 @dataclass(frozen=True)
@@ -239,12 +240,12 @@ def _spoken(task: Task, found: Turns | None) -> tuple[Sequence[str], Sequence[se
 
 
 def _without_images(block: Separation) -> Separation:
-    """They are most of a block, and would stay in memory while the next is separated."""
+    """Drop the images, which would otherwise stay in memory while the next block is separated."""
     return replace(block, images=block.images.new_empty(0))
 
 
 def _check_blind(job: Job, method: Separator, n_mics: int, guided: bool) -> None:
-    """The method would refuse these too, but in terms of tensors."""
+    """Refuse input that a blind method cannot take, with a message about files and not tensors."""
     has = f"{job.mixture[0]} has {n_mics} channel{'s' * (n_mics > 1)}"
     if method.needs == "filters":
         raise InputError(f"{method.name} needs filters; pass --filters, or use --method auto")

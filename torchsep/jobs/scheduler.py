@@ -24,9 +24,11 @@ from torchsep.methods import inputs
 from torchsep.methods.base import Progress, Separator
 from torchsep.methods.result import Separation, map_signals, map_sources
 
-_MOST_AT_ONCE = 512
-_LOOK_AHEAD = 4  # calls' worth of chunks, among which a call finds those of its kind
-_MOST_HELD_SAMPLES = 1 << 26  # the same for short recordings, whose kinds are far more
+_MAX_AT_ONCE = 512
+# A call looks this many calls ahead for chunks of its kind.
+_LOOK_AHEAD_CALLS = 4
+# Short recordings are of far more kinds, so their look-ahead is bounded in samples.
+_MAX_HELD_SAMPLES = 1 << 26
 _UNUSED = ("layers", "objective", "kernels", "atoms", "dictionary")
 
 
@@ -187,7 +189,7 @@ class Scheduler:
         like, kind = torch.empty((), device=self.device).expand(first.audio.shape), first.kind
         speakers = 0 if first.turns is None else len(first.turns.speakers)
         fits = first.method.items_at_once(like, first.filters, like.shape[-1], speakers)
-        fits = min(-(-fits // self._workers) * self._workers, _MOST_AT_ONCE)
+        fits = min(-(-fits // self._workers) * self._workers, _MAX_AT_ONCE)
         size = self._survived.get(kind, self.batch_size or fits)
         self.largest_call = max(self.largest_call, size)
         chosen, chunks, samples = [], 0, 0
@@ -196,7 +198,11 @@ class Scheduler:
                 chosen.append(slot)
             chunks += bool(slot.lane.pieces and slot.lane.pieces.count > 1)
             samples += slot.piece.audio.numel() * (slot.piece.kind != kind)
-            if len(chosen) == size or chunks == _LOOK_AHEAD * size or samples > _MOST_HELD_SAMPLES:
+            if (
+                len(chosen) == size
+                or chunks == _LOOK_AHEAD_CALLS * size
+                or samples > _MAX_HELD_SAMPLES
+            ):
                 break
         return chosen
 

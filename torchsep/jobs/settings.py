@@ -25,7 +25,8 @@ from torchsep.methods.base import Separator
 from torchsep.methods.options import Count
 from torchsep.registry import create_for
 
-_REMEMBERED = 32  # rooms, methods and digests
+# This many rooms, methods and digests are cached.
+_CACHE_SIZE = 32
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,9 @@ class Resources:
     ) -> None:
         self.settings, self.device = settings, device
         self.scheduler = Scheduler(device, batch_size)
-        self._created, self._creating = lru_cache(_REMEMBERED)(self._method), Lock()
-        self._loaded = lru_cache(_REMEMBERED)(self._filters)
-        self._shared_digest = lru_cache(_REMEMBERED)(_digest)
+        self._created, self._creating = lru_cache(_CACHE_SIZE)(self._method), Lock()
+        self._loaded = lru_cache(_CACHE_SIZE)(self._filters)
+        self._shared_digest = lru_cache(_CACHE_SIZE)(_digest)
         if "sample_rate" in settings.options:
             raise InputError("sample_rate comes from the mixture's file; leave it out of --set")
         self.method(16000, None, None)  # a bad option fails now, not once for each job

@@ -15,7 +15,8 @@ from torchsep.errors import InputError
 
 T = TypeVar("T")
 
-_PATIENCE = timedelta(days=14)  # one process may finish long before another
+# One process may finish long before another.
+_TIMEOUT = timedelta(days=14)
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def join_ranks(device_name: str, shares_tensors: bool = False) -> Iterator[Ranks
     if device.type == "cuda":
         torch.cuda.set_device(device)
     backend = "nccl" if shares_tensors and device.type == "cuda" else "gloo"
-    dist.init_process_group(backend, timeout=_PATIENCE)
+    dist.init_process_group(backend, timeout=_TIMEOUT)
     try:
         yield Ranks(device, dist.get_rank(), size)
         if shares_tensors:  # a thread still freeing the last gradients can abort an exiting process

@@ -20,7 +20,8 @@ from torchsep.solvers.loop import Callback
 
 K = TypeVar("K", bound=Hashable)
 
-MAX_SOURCES = 16  # without filters
+# This limit applies to blind separation only.
+MAX_SOURCES = 16
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ class Request:
 
 
 def _guided(batch: Batch, guides: list[TurnsWithPriors]) -> Batch:
-    """With what each row's whole recording says, padded to one shape."""
+    """Add each row's priors from the first pass, padded to one shape."""
     assert batch.turns is not None
     known, device = [guide.priors for guide in guides], batch.mixture.device
     shape = len(known), batch.turns.shape[1], *known[0].shape[1:-1], max(x.shape[-1] for x in known)

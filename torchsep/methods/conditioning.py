@@ -36,7 +36,8 @@ _UNLIKE = (
     "unlike the others in level over time (counting from 0), as a processed channel or the "
     "loopback of a loudspeaker is; if so, choose the raw microphones with --channels"
 )
-_QUIET_MIC = 0.03  # of the loudest one's energy
+# A microphone with less than this share of the loudest one's energy is brought up.
+_QUIET_MIC_ENERGY = 0.03
 
 
 def condition_inputs(batch: Batch, rate: int, steps: Sequence[Step]) -> tuple[Batch, Restore]:
@@ -102,14 +103,14 @@ def _named(flags: Sequence[bool]) -> str:
 
 
 def warn_if_moved(batch: Batch, ref_mics: Tensor, usual: Tensor, rule: Rule) -> None:
-    """Tell of the items whose (batch, source) microphones left the `usual` one unasked."""
+    """Warn of items whose (batch, source) reference microphones differ from the `usual` one."""
     for row, moved in enumerate((ref_mics != usual).any(1).tolist() if rule is None else ()):
         if moved:
             batch.warn(row, FAR_APART)
 
 
 def drop_dead_channels(live: Sequence[bool], batch: Batch, rate: int) -> tuple[Batch, Restore]:
-    """Their images come back silent. With one live channel, all are kept."""
+    """Drop dead channels, whose images come back silent. With one live channel, all are kept."""
     mics = [mic for mic, flag in enumerate(live) if flag]
     ref_mic = channels.reference(live, batch.ref_mic)
     if len(mics) in (1, len(live)):
@@ -131,7 +132,7 @@ def drop_dead_channels(live: Sequence[bool], batch: Batch, rate: int) -> tuple[B
 
 
 def remove_dc(batch: Batch, rate: int) -> tuple[Batch, Restore]:
-    """An offset leaks into every low bin. It comes back in no image."""
+    """Remove DC offsets, which leak into every low bin. No image gets them back."""
     offset = channels.has_dc(batch.mixture, batch.observed, rate)
     centred = channels.centred(batch.mixture, batch.observed)
     return _rescaled(batch, torch.where(offset, centred, batch.mixture))
@@ -188,7 +189,7 @@ def level_channels(config: Config, batch: Batch, rate: int) -> tuple[Batch, Rest
 
 
 def correct_polarity(batch: Batch, rate: int) -> tuple[Batch, Restore]:
-    """Turn over the channels that are wired the wrong way round."""
+    """Invert the channels whose polarity is reversed."""
     signs = channels.polarities(batch.mixture, rate, batch.ref_mic)
 
     def restore(result: Separation) -> Separation:
@@ -237,12 +238,12 @@ def speaking_first(batch: Batch, rate: int) -> tuple[Batch, Restore]:
 
 
 def level_by_filters(batch: Batch, rate: int) -> tuple[Batch, Restore]:
-    """Bring up a microphone that is far down, but not dead, in the mixture and in the filters."""
+    """Amplify a microphone that is very quiet but not dead, in the mixture and in the filters."""
     assert batch.filters is not None
     energies = batch.unit_filters()[0].square().sum((2, 3)), batch.mixture.square().sum(-1)
     known, heard = (x / x.amax(1, keepdim=True).clamp_min(1e-30) for x in energies)
     share = torch.maximum(known, heard).clamp_min(1e-12)
-    quiet = (share < _QUIET_MIC) & (known > 1e-12)
+    quiet = (share < _QUIET_MIC_ENERGY) & (known > 1e-12)
     if not quiet.any():
         return batch, _unchanged
     quiet &= channels.live(batch.mixture, batch.observed, rate)
@@ -251,7 +252,7 @@ def level_by_filters(batch: Batch, rate: int) -> tuple[Batch, Restore]:
 
 
 def mute_ill_conditioned_bands(batch: Batch, rate: int) -> tuple[Batch, Restore]:
-    """One equaliser on both the mixture and its filters leaves the model exact."""
+    """Attenuate those bands in both the mixture and the filters, which keeps the model exact."""
     assert batch.filters is not None
     excess = checks.excess_gain(batch.mixture, batch.unit_filters()[0], rate)
     faulty = (excess > 0).any(-1).view(-1, 1, 1)
@@ -287,7 +288,7 @@ WITH_FILTERS: tuple[Step, ...] = remove_dc, level_by_filters, mute_ill_condition
 
 
 def judge_filters(batch: Batch, rate: int) -> list[FilterCheck]:
-    """Whether each item's filters fit it, with a warning if not. In doubt, they are believed."""
+    """Whether each item's filters fit it, with a warning if not. If unsure, they are accepted."""
     assert batch.filters is not None
     outcomes = [FilterCheck()] * len(batch.mixture)
     if not hardware.has_values(batch.mixture):

@@ -16,7 +16,8 @@ from torchsep.frontend.channels import clipped_share
 ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
 MAX_CHANNELS = 64
-MAX_SAMPLES = 2**25  # in one item, over all its sources or microphones
+# One item may have this many samples, over all its sources or microphones.
+MAX_SAMPLES = 2**25
 ONE_CHANNEL = (
     "the mixture's channels are identical, or only one is live, so there is nothing spatial to "
     "separate by"

@@ -29,7 +29,9 @@ WindowMs = Annotated[float, about("Window length, rounded to a quick FFT size.",
 
 
 Overlap = Annotated[
-    float, AfterValidator(_half_or_three_quarters), about("Of the windows: 0.5 or 0.75.")
+    float,
+    AfterValidator(_half_or_three_quarters),
+    about("Overlap of the STFT windows: 0.5 or 0.75."),
 ]
 
 
@@ -39,10 +41,12 @@ Window = Annotated[
 ]
 
 
-Seed = Annotated[int, about("Seed of anything random.", ge=0, lt=2**62)]
+Seed = Annotated[int, about("Seed of the random number generator.", ge=0, lt=2**62)]
 
 
-Tolerance = Annotated[float | None, about("Stop an item once it moves by under this share.", gt=0)]
+Tolerance = Annotated[
+    float | None, about("Stop an item once its relative change falls below this.", gt=0)
+]
 
 
 History = Annotated[bool, about("Record the objective after each iteration.")]

@@ -1,4 +1,4 @@
-"""Where the first releases had the registry, which now stands above `auto`."""
+"""The released import path of `torchsep.registry`."""
 
 from torchsep.jobs.calls import separate
 from torchsep.registry import METHODS, create

@@ -14,8 +14,9 @@ from torchsep.dsp.resampling import resample
 from torchsep.errors import InputError
 from torchsep.methods.inputs import ArrayLike, as_real, check_finite
 
-_WIDEBAND, _NARROWBAND = 16000, 8000  # Hz
-_LONGEST_PESQ_SECONDS = 60  # its C code overruns a fixed table of utterances on long recordings
+_WIDEBAND_RATE, _NARROWBAND_RATE = 16000, 8000
+# On longer recordings, the C code of PESQ overruns a fixed table of utterances.
+_MAX_PESQ_SECONDS = 60
 
 
 def pesq(reference: ArrayLike, estimate: ArrayLike, *, sample_rate: int) -> Tensor:
@@ -24,11 +25,13 @@ def pesq(reference: ArrayLike, estimate: ArrayLike, *, sample_rate: int) -> Tens
     A score that is not defined, as for silence, is NaN and gives a warning.
     """
     package = _package("pesq")
-    rate, mode = (_WIDEBAND, "wb") if sample_rate >= _WIDEBAND else (_NARROWBAND, "nb")
+    rate, mode = (
+        (_WIDEBAND_RATE, "wb") if sample_rate >= _WIDEBAND_RATE else (_NARROWBAND_RATE, "nb")
+    )
 
     def score(truth: Tensor, guess: Tensor) -> float:
-        if len(truth) > _LONGEST_PESQ_SECONDS * sample_rate:
-            raise InputError(f"PESQ takes {_LONGEST_PESQ_SECONDS} s at most; score each utterance")
+        if len(truth) > _MAX_PESQ_SECONDS * sample_rate:
+            raise InputError(f"PESQ takes {_MAX_PESQ_SECONDS} s at most; score each utterance")
         try:
             return package.pesq(
                 rate, *(resample(x, sample_rate, rate).numpy() for x in (truth, guess)), mode

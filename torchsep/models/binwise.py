@@ -11,10 +11,13 @@ from torchsep.dsp.matrices import identity, principal, trace
 from torchsep.dsp.stft import WhitenedSTFT
 from torchsep.solvers.loop import Callback, State, unroll
 
-_DIRICHLET = 0.5  # prior count of each cluster, as a share of the frames
+# This is the prior count of each cluster, as a share of the frames.
+_DIRICHLET_PRIOR = 0.5
 
-_ENUMERATED = 5  # sources up to which every permutation is tried
-_ANCHORS = (0.02, 0.04, 0.07, 0.11, 0.16, 0.25, 0.4)  # bins, as shares, that seed a global search
+# Up to this many sources, every permutation is tried.
+_MAX_EXHAUSTIVE_SOURCES = 5
+# Permutation alignment starts from each of these bins, given as shares of the band.
+_ANCHORS = (0.02, 0.04, 0.07, 0.11, 0.16, 0.25, 0.4)
 _GLOBAL_ROUNDS = 6
 _LOCAL_WIDTHS = (0.2, 0.1, 0.1, 0.05, 0.05, 0.02, 0.02)
 
@@ -32,7 +35,7 @@ def cluster(
         count = trace(scatter).flatten(2).unsqueeze(-1) + 1e-6
         spread = torch.real(across * scatter.transpose(2, 3)).sum((2, 3)).unsqueeze(-1) / count
         variance = (spread / (data.n_mics - 1)).clamp_min(1e-3)
-        prior = (count + _DIRICHLET).log().sub(variance.log(), alpha=data.n_mics - 1)
+        prior = (count + _DIRICHLET_PRIOR).log().sub(variance.log(), alpha=data.n_mics - 1)
         quadratic_form = data.quadratic(across / variance.mT.unsqueeze(2), directions)
         return ((prior - quadratic_form).clamp_min(-40).softmax(1),)
 
@@ -51,7 +54,7 @@ def binwise_masks(
 def best_permutation(scores: Tensor) -> Tensor:
     """The permutation matrices that collect most of (..., slot, source) scores."""
     n = scores.shape[-1]
-    if n <= _ENUMERATED:
+    if n <= _MAX_EXHAUSTIVE_SOURCES:
         rows = [[k == own for own in order for k in range(n)] for order in permutations(range(n))]
         table = torch.tensor(rows, dtype=scores.dtype).to(scores.device)
         best = (scores.flatten(-2) @ table.T).argmax(-1)

@@ -19,8 +19,10 @@ _RIDGE = 1e-3
 _LOCAL = 0.5
 _GATE = 2.0
 _BLOCK_SECONDS, _MEMORY_SECONDS = 0.5, 0.8
-_OWN_BLOCK = 0.03  # a block that attended to itself would only confirm its own masks
-_SIMILAR_BLOCK = 0.2  # the most attention that spatial similarity adds to nearness in time
+# A block that attended fully to itself would only confirm its own masks.
+_SELF_ATTENTION = 0.03
+# Spatial similarity adds at most this much attention to that of nearness in time.
+_SIMILARITY_ATTENTION = 0.2
 
 
 class CACGMM:
@@ -120,7 +122,7 @@ class _Blocks:
         like = alike(directions)
         times = _BLOCK_SECONDS * torch.arange(self.directions.shape[2], **like)
         gaps = (times.unsqueeze(1) - times).abs()
-        self.others = torch.where(gaps > 0, 1, _OWN_BLOCK).to(gaps)
+        self.others = torch.where(gaps > 0, 1, _SELF_ATTENTION).to(gaps)
         self.nearness = (-gaps / _MEMORY_SECONDS).clamp_min(-12).exp()
         self.eye = torch.eye(self.n_mics, **like).flatten()
 
@@ -131,7 +133,7 @@ class _Blocks:
         directional = (sums - white * (sums @ self.eye).unsqueeze(-1)).flatten(3)
         keys = normalize(self.nearness @ normalize(directional, dim=-1), dim=-1)
         similarity = (keys @ keys.mT).clamp_min(0) ** 4
-        attention = (self.nearness + _SIMILAR_BLOCK * similarity) * self.others
+        attention = (self.nearness + _SIMILARITY_ATTENTION * similarity) * self.others
         packed = (attention @ sums.flatten(3)).view_as(sums)
         packed = packed / ((packed @ self.eye).unsqueeze(-1) + 1e-12) + _RIDGE * white
         precisions, logdet = mx.inverse_and_logdet(mx.unpack(packed.mT.contiguous()))

@@ -11,7 +11,8 @@ from torchsep.models.weights import random_matrix
 N_TRACK_FEATURES, N_PAIR_FEATURES = 14, 12
 
 _WIDTH = 24
-_ENDS = 0.3  # the weight of the two tracks' own features in those of their pair
+# This weighs the features of two tracks against those of their pair.
+_TRACK_FEATURE_WEIGHT = 0.3
 
 
 class CountingNetwork(nn.Module):
@@ -34,7 +35,9 @@ class CountingNetwork(nn.Module):
         0 for rows that only pad, to (batch, track) and (batch, track, track).
         """
         like, biases, offsets = tracks, self.biases.to(tracks), self.offsets.to(tracks)
-        ends = torch.broadcast_tensors(_ENDS * tracks.unsqueeze(2), _ENDS * tracks.unsqueeze(1))
+        ends = torch.broadcast_tensors(
+            _TRACK_FEATURE_WEIGHT * tracks.unsqueeze(2), _TRACK_FEATURE_WEIGHT * tracks.unsqueeze(1)
+        )
         edges = silu(linear(torch.cat([pairs, *ends], -1), self.pair_in.to(like), biases[0]))
         eye = torch.eye(like.shape[1], device=like.device, dtype=like.dtype)
         received = (edges * ((1 - eye) * present.unsqueeze(1)).unsqueeze(-1)).amax(2)

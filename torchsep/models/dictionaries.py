@@ -11,8 +11,9 @@ from torchsep import hardware
 from torchsep.algebra import matvec
 from torchsep.solvers.loop import Callback, State, unroll
 
-_DEPENDENT = 1e-5  # an atom with less of its energy outside the chosen ones adds nothing
-_TWINS = 0.99  # correlation above which an atom repeats another
+# An atom with less of its energy outside the span of the chosen ones adds nothing.
+_MIN_NEW_ENERGY = 1e-5
+_DUPLICATE_CORRELATION = 0.99
 
 
 def sample_runs(signal: Tensor, size: int, hop: int, max_frames: int) -> Tensor:
@@ -114,7 +115,7 @@ def orthogonal_pursuit(gram: Tensor, products: Tensor, n_terms: int) -> Codes:
         earlier = factor.narrow(2, 0, term).narrow(3, 0, term)
         inside = (earlier * overlaps.unsqueeze(-2)).sum(-1)
         outside = 1 - inside.square().sum(-1, keepdim=True)
-        gain = torch.where(outside > _DEPENDENT, outside.abs().rsqrt(), 0)
+        gain = torch.where(outside > _MIN_NEW_ENERGY, outside.abs().rsqrt(), 0)
         row = pad(-(earlier * inside.unsqueeze(-1)).sum(-2), (0, 1), value=1.0) * gain
         factor.select(2, term).narrow(-1, 0, term + 1).copy_(row)
         atoms = torch.cat([atoms, best], -1)
@@ -170,7 +171,7 @@ def _update_atoms(
 
 def _replace_idle(signals: Tensor, dictionary: Tensor, energy: Tensor, errors: Tensor) -> Tensor:
     """Put the worst coded signals in place of atoms that are barely used, or repeat another."""
-    idle = (dictionary @ dictionary.mT).tril(-1).abs().amax(-1) > _TWINS
+    idle = (dictionary @ dictionary.mT).tril(-1).abs().amax(-1) > _DUPLICATE_CORRELATION
     idle |= energy < 1e-3 * energy.mean(1, keepdim=True)
     worst = errors.square().sum(-1).argsort(dim=1, descending=True, stable=True)
     picks = worst.gather(1, (idle.cumsum(1) - 1) % signals.shape[1])

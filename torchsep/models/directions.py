@@ -16,16 +16,21 @@ from torchsep.algebra import alike
 from torchsep.dsp.correlation import gcc_phat
 from torchsep.models.atoms import Atoms
 
-_PANS = 64  # candidates from left to right
-_VOTERS = 3000  # the strongest atoms vote
-_SHARPNESS = 600.0  # of a vote on the sphere: about 0.02 rad of pan
-_REACH = 40.0  # the same, of the atoms that a source explains
-_PROMINENCE = 0.09  # of the first source's votes, for a later one to count
-_ONE_SIDED = 0.04  # a source so nearly in one channel has no delay to speak of
+_N_PAN_CANDIDATES = 64
+_N_VOTING_ATOMS = 3000
+# A vote is a kernel on the sphere, which is about 0.02 rad of pan wide.
+_VOTE_CONCENTRATION = 600.0
+# A source explains the atoms within this wider kernel.
+_SOURCE_CONCENTRATION = 40.0
+# A later source counts if it has this share of the first one's votes.
+_PROMINENCE = 0.09
+# A source that is this nearly in one channel has no meaningful delay.
+_ONE_SIDED = 0.04
 _REFINEMENTS = 8
 
 _LLOYD_ROUNDS = 10
-_PEAK_WIDTH = 2  # samples around a peak of the histogram that cannot seed another cluster
+# Lags within this many samples of a peak of the histogram cannot seed another cluster.
+_PEAK_WIDTH = 2
 
 
 class Directions(NamedTuple):
@@ -56,9 +61,11 @@ def find_directions(atoms: Atoms, max_delay: int, count: int, exactly: bool) -> 
     Each is the peak of the votes of the atoms that no earlier one explains. Unless there are to
     be `exactly` so many, those from the first weak peak on are absent.
     """
-    order = atoms.weight.topk(min(_VOTERS, atoms.weight.shape[1])).indices
+    order = atoms.weight.topk(min(_N_VOTING_ATOMS, atoms.weight.shape[1])).indices
     atoms = Atoms(*(x.gather(1, order) for x in atoms))
-    grid = torch.linspace(0, math.pi / 2, _PANS, **alike(atoms.pan)).expand(len(order), -1)
+    grid = torch.linspace(0, math.pi / 2, _N_PAN_CANDIDATES, **alike(atoms.pan)).expand(
+        len(order), -1
+    )
     lags = torch.arange(-max_delay, max_delay + 1, **alike(grid)).view(1, -1, 1, 1)
     votes = _vote(_angles(grid).unsqueeze(1) @ _points(atoms, lags)).flatten(1, 2)
     weights, found = atoms.weight.abs(), []
@@ -66,10 +73,15 @@ def find_directions(atoms: Atoms, max_delay: int, count: int, exactly: bool) -> 
     for _ in range(count):
         # Taking a source's atoms away leaves a rim around it, which was no peak at first.
         strength, peak = at_first.minimum(votes @ weights.unsqueeze(-1)).max(1)
-        pan, delay = grid.gather(1, peak % _PANS), (peak // _PANS - max_delay).to(grid)
+        pan, delay = (
+            grid.gather(1, peak % _N_PAN_CANDIDATES),
+            (peak // _N_PAN_CANDIDATES - max_delay).to(grid),
+        )
         pan = _refine(atoms, weights, pan, delay)
         delay = delay * ((2 * pan).sin() > _ONE_SIDED)
-        weights = weights * (1 - _kernel(closeness(atoms, pan, delay), _REACH).squeeze(1))
+        weights = weights * (
+            1 - _kernel(closeness(atoms, pan, delay), _SOURCE_CONCENTRATION).squeeze(1)
+        )
         found.append((pan, delay, strength))
     pans, delays, strengths = (torch.cat(column, 1) for column in zip(*found, strict=True))
     present = exactly | (strengths > _PROMINENCE * strengths.narrow(1, 0, 1))
@@ -85,8 +97,8 @@ def _kernel(cosines: Tensor, sharpness: float) -> Tensor:
 
 
 def _vote(cosines: Tensor) -> Tensor:
-    """For its own direction and against those around, so a strong source's skirt makes no peak."""
-    return _kernel(cosines, _SHARPNESS) - _kernel(cosines, _SHARPNESS / 9) / 3
+    """A centre-surround kernel, so that the flanks of a strong source make no peak."""
+    return _kernel(cosines, _VOTE_CONCENTRATION) - _kernel(cosines, _VOTE_CONCENTRATION / 9) / 3
 
 
 def _refine(atoms: Atoms, weights: Tensor, pan: Tensor, delay: Tensor) -> Tensor:
@@ -94,7 +106,7 @@ def _refine(atoms: Atoms, weights: Tensor, pan: Tensor, delay: Tensor) -> Tensor
     points = _points(atoms, delay.view(-1, 1, 1, 1)).squeeze(1)
     weighted = (points * weights.unsqueeze(1)).mT
     for _ in range(_REFINEMENTS):
-        sine, cosine = (_kernel(_angles(pan) @ points, _SHARPNESS) @ weighted).unbind(-1)
+        sine, cosine = (_kernel(_angles(pan) @ points, _VOTE_CONCENTRATION) @ weighted).unbind(-1)
         pan = torch.atan2(sine.clamp_min(0), cosine) / 2
     return pan
 

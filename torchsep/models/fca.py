@@ -22,10 +22,12 @@ from torchsep.models import iva, nmf
 from torchsep.solvers.loop import State
 
 _PROJECTIONS, _GAIN_UPDATES = 3, 2
-_EXPONENT = 0.8  # of the multiplicative updates; 0.5 would ensure descent, but slowly
+# An exponent of 0.5 would ensure that the multiplicative updates descend, but slowly.
+_UPDATE_EXPONENT = 0.8
 _SMOOTHED_BINS = 9
 _BASES, _NMF_ITERATIONS = 16, 6
-_FIRST_GAINS = 0.02, 0.1, 0.01  # of a source on the outputs of others, and of the two noises
+# These are the gains of a source on the outputs of others, and those of the two noises.
+_INITIAL_GAINS = 0.02, 0.1, 0.01
 
 
 class Model(NamedTuple):
@@ -72,7 +74,7 @@ def start_from_masks(data: WhitenedSTFT, masks: Tensor, present: Tensor, voices:
     free = free / (free.mean(-1, keepdim=True) + 1e-9) + 0.01
     # The noise is modelled as freely as the voices that it is separated from.
     voices = torch.cat([voices, (voices * present).amax(1, keepdim=True)], 1)[..., None, None]
-    crosstalk, noise, stationary = _FIRST_GAINS
+    crosstalk, noise, stationary = _INITIAL_GAINS
     own = torch.eye(n_outputs, n_sources, device=masks.device, dtype=masks.dtype) + crosstalk
     gains = pad(pad(own * present[:, None, None], (0, 1), value=noise), (0, 1), value=stationary)
     gains = gains.repeat(1, data.n_bins, 1, 1)
@@ -93,7 +95,7 @@ def _precision(gains: Tensor, psds: Tensor) -> Tensor:
 
 
 def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
-    return ((numerator + 1e-9) / (denominator + 1e-9)).pow(_EXPONENT)
+    return ((numerator + 1e-9) / (denominator + 1e-9)).pow(_UPDATE_EXPONENT)
 
 
 def step(data: WhitenedSTFT, state: State) -> Model:

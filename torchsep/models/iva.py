@@ -12,7 +12,7 @@ POWER_FLOOR = 1e-8
 
 
 def no_demixing(data: WhitenedSTFT) -> tuple[Tensor, Tensor]:
-    """A start: (batch, output, mic, bin) demixing matrices, and their inverses."""
+    """Initial (batch, output, mic, bin) demixing matrices, and their inverses."""
     eye = identity(data.colour).expand_as(data.colour)
     return eye.clone(), eye.clone()
 

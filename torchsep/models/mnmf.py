@@ -12,7 +12,8 @@ from torchsep.dsp.stft import WhitenedSTFT
 from torchsep.models.nmf import Chain, update_factors
 from torchsep.solvers.loop import State
 
-RIDGE = 1e-4  # least eigenvalue of a spatial covariance, as a share of its trace
+# This is the smallest eigenvalue of a spatial covariance, as a share of its trace.
+RIDGE = 1e-4
 POWER_FLOOR = 1e-6
 
 

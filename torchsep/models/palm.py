@@ -27,15 +27,18 @@ from torchsep.shrinkage.learned import MaskNetwork
 from torchsep.solvers import unroll
 from torchsep.solvers.loop import Callback, State
 
-_COLOUR_HZ = 250  # refits keep each filter's level over bands this wide
-_LEAST_RIDGE = 2e-4
-_RIVALRY = 0.2  # at first, a source is half trusted where it has this share of a point
+# A refit keeps each filter's level over bands of this width.
+_LEVEL_BAND_HZ = 250
+_MIN_RIDGE = 2e-4
+# Before training, a source is half trusted where it has this share of a bin's power.
+_DOMINANCE_SHARE = 0.2
 # Logarithms of the filters' error, of the ridge over that, and of the refit's doubt over that.
 _FIRST_BELIEFS = (-3.0, -1.6, 2.0)
 
 SHIPPED_WEIGHTS = weight_files.shipped("learned-palm")
 LOW_HZ = 975
-HIGH_BANDS = ((780, 3900), (3700, math.inf))  # Hz
+# The edges of the higher bands are in Hz.
+HIGH_BANDS = ((780, 3900), (3700, math.inf))
 #: The most rounds in the low band and in each of those; the top holds little energy.
 ROUNDS = (256, 256, 2)
 
@@ -141,7 +144,7 @@ class RoundSolver(nn.Module):
         response = circle.response.expand(len(like), -1, -1, -1)
         biases = self.belief_bias.to(like)
         beliefs = biases.select(0, 0).view(1, 1, -1, 1).expand(len(like), response.shape[2], -1, 1)
-        colour = _colour(circle, response)
+        colour = _band_powers(circle, response)
         present = (power(response.detach()).sum((1, 3)) > 0).to(like)
         first = matvec(_inverse(response, colour, _ridge(beliefs, present)), rfft(like))
         first = irfft(first, circle.length)
@@ -207,14 +210,14 @@ class RoundSolver(nn.Module):
         z = frame.forward(sources)
         # Only where a source stands out can it tell of its filters.
         powers = power(self.held(z)) + 1e-12
-        odds = (powers / (_RIVALRY * powers.sum(1, keepdim=True))).log()
+        odds = (powers / (_DOMINANCE_SHARE * powers.sum(1, keepdim=True))).log()
         learned = linear(hidden.relu(), self.trust_out.to(odds)).flatten(-2)
-        trust = (odds + learned.narrow(-1, 0, frame.n_bins)).sigmoid() * (1 + _RIVALRY)
+        trust = (odds + learned.narrow(-1, 0, frame.n_bins)).sigmoid() * (1 + _DOMINANCE_SHARE)
         log_error, _, log_doubt = beliefs.unbind(2)
         doubt = stretched((log_error + log_doubt).clamp(-12, 3), frame.n_bins).exp()
         change = scene.refit(response, scale(z, trust), doubt)
         response = add_scaled(response, change, gains.select(0, 0), spare=True)
-        response = scale(response, (scene.colour / _colour(scene.circle, response)).sqrt())
+        response = scale(response, (scene.colour / _band_powers(scene.circle, response)).sqrt())
         return self._source_step(scene, (sources, response, beliefs, *rest), *row)
 
     def _source_step(self, scene: _Scene, state: State, *row: Tensor) -> State:
@@ -251,7 +254,7 @@ class RoundSolver(nn.Module):
         return linear(summary, self.belief_out.to(both), bias).mT
 
 
-def log_share_astray(response: Tensor, other: Tensor, count: int) -> Tensor:
+def log_misalignment(response: Tensor, other: Tensor, count: int) -> Tensor:
     """Of one response's energy, the log share that lies off another's direction.
 
     Shapes: complex (batch, mic, source, frequency) to (batch, source, count) bands.
@@ -267,15 +270,15 @@ def _estimate(state: State, scene: _Scene) -> Estimate:
     return Estimate(sources, response, beliefs.select(2, 0), _ridge(beliefs, scene.present), hidden)
 
 
-def _colour(circle: Circle, response: Tensor) -> Tensor:
+def _band_powers(circle: Circle, response: Tensor) -> Tensor:
     """(batch, 1, source, frequency): the smoothed power at the average microphone."""
-    return circle.smoothed(power(response).mean(1, keepdim=True), _COLOUR_HZ) + 1e-6
+    return circle.smoothed(power(response).mean(1, keepdim=True), _LEVEL_BAND_HZ) + 1e-6
 
 
 def _ridge(beliefs: Tensor, present: Tensor) -> Tensor:
     """(batch, 1, patch), as a share of the filters' power."""
     log_error, log_ridge, _ = beliefs.unbind(2)
-    return mean_among((log_error + log_ridge).clamp_max(1).exp(), present) + _LEAST_RIDGE
+    return mean_among((log_error + log_ridge).clamp_max(1).exp(), present) + _MIN_RIDGE
 
 
 def _inverse(response: Tensor, colour: Tensor, share: Tensor) -> Tensor:

@@ -15,9 +15,12 @@ from torchsep.models.atoms import WINDOW, Atoms, keep
 from torchsep.operators.gabor import named_window
 from torchsep.solvers.loop import Callback, Solution, State, unroll
 
-_SAMPLES_PER_SLOT = 256  # a round has room for one short atom of each scale in this many samples
-_APART = 2  # frames and bins within which two atoms overlap too much to go in one round
-_NEGLIGIBLE = 1e-9  # energy, where a sample of the mixture has 1
+# A round takes at most one short atom of each scale in this many samples.
+_SAMPLES_PER_SLOT = 256
+# Atoms within this many frames and bins overlap too much to be taken in one round.
+_MIN_ATOM_DISTANCE = 2
+# This is relative to the energy of one sample of the mixture.
+_NEGLIGIBLE_ENERGY = 1e-9
 
 
 class Pursuit:
@@ -71,7 +74,7 @@ class Pursuit:
         bests = [scale.exact_energies(residual).flatten(1).max(1) for scale in self.scales]
         winners = one_hot(torch.stack([best.values for best in bests], 1).argmax(1), len(bests))
         for index, (best, wins) in enumerate(zip(bests, winners.bool().unbind(1), strict=True)):
-            wanted = wins & (best.values > _NEGLIGIBLE)
+            wanted = wins & (best.values > _NEGLIGIBLE_ENERGY)
             residual = self._take(residual, index, best.indices.unsqueeze(1), wanted.unsqueeze(1))
         return (residual,)
 
@@ -84,7 +87,7 @@ class Pursuit:
             slots = math.ceil(self.mixture.shape[-1] / spacing)
             values, places = maxima.topk(min(slots, maxima.shape[1]))
             peaks.select(1, index).copy_(values.select(1, 0))
-            wanted = values.sub(peaks.amax(1, keepdim=True), alpha=share) >= _NEGLIGIBLE
+            wanted = values.sub(peaks.amax(1, keepdim=True), alpha=share) >= _NEGLIGIBLE_ENERGY
             residual = self._take(residual, index, places, wanted)
         return residual, peaks
 
@@ -95,7 +98,7 @@ class Pursuit:
         update = scale.sum_of(picks, shapes, residual)
         # The best common gain: 1 for atoms that do not overlap, and it never raises the energy.
         row, column = update.flatten(1).unsqueeze(1), residual.flatten(1).unsqueeze(2)
-        gain = row.bmm(column) / row.bmm(row.mT).clamp_min_(_NEGLIGIBLE / 4)
+        gain = row.bmm(column) / row.bmm(row.mT).clamp_min_(_NEGLIGIBLE_ENERGY / 4)
         picks.amplitudes.mul_(gain)
         self._taken[index].append(picks)
         return torch.addcmul(residual, update, gain, value=-1)
@@ -107,8 +110,8 @@ def _energy(state: State) -> Tensor:
 
 def _nearby_max(x: Tensor) -> Tensor:
     """The maximum around each point of (..., frame, bin); far quicker than `max_pool2d`."""
-    x = pad(x, (_APART,) * 4)
-    for dim, step in itertools.product((-2, -1), (1, _APART, 1)):
+    x = pad(x, (_MIN_ATOM_DISTANCE,) * 4)
+    for dim, step in itertools.product((-2, -1), (1, _MIN_ATOM_DISTANCE, 1)):
         count = x.shape[dim] - step
         x = torch.maximum(x.narrow(dim, 0, count), x.narrow(dim, step, count))
     return x

@@ -20,14 +20,18 @@ from torchsep.models.rirs import Circle
 from torchsep.models.weights import RefinementShape, random_matrix
 from torchsep.shrinkage.learned import convolve
 
-N_PASSES = 3  # that the weights have room for
-WHILE_MOVING = 0.3  # how far a model of constant filters is followed if the talkers walk
+# The weights have biases for this many passes.
+N_PASSES = 3
+# A model of constant filters gets this weight if the talkers walk.
+WHILE_MOVING = 0.3
 
 _N_CUES, _N_HINTS, _N_FEATURES = 5, 4, 8
 # Before training: for talkers who stay where they are, and for those who walk.
 _FIRST_GAINS = (1.0, WHILE_MOVING), (0.0, 1 - WHILE_MOVING), (0.0, 0.0), (0.0, 0.0)
-_DILATIONS = ((1, 1), (3, 2), (8, 1))  # frames, patches
-_FLOOR = 1e-4  # the networks see 40 dB below the local level
+# Each dilation is in frames and in patches.
+_DILATIONS = ((1, 1), (3, 2), (8, 1))
+# The networks see 40 dB below the local level.
+_FLOOR = 1e-4
 
 
 class RefinementNetwork(nn.Module):

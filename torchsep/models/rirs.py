@@ -14,13 +14,17 @@ from torchsep.dsp.signals import pooled, stretched
 from torchsep.operators import GaborFrame, fast_length
 from torchsep.solvers.problem import conjugate_gradients
 
-_EDGE = 3  # samples by which cutting a band smears the ends of the recording
-_EARLY_SECONDS = 0.02  # a correction may begin this long before the filter does
-_LONGEST_SECONDS = 0.5  # later taps hold too little to be corrected
+# Cutting out a band smears the ends of the recording by this much.
+_EDGE_SAMPLES = 3
+# A correction may begin this long before the filter does.
+_EARLY_SECONDS = 0.02
+# Later taps hold too little energy to be corrected.
+_MAX_SECONDS = 0.5
 _DECONVOLUTION_HZ = 30
 
-_LEAST_NOISE = 1e-3  # of each frequency's mean, so that no point counts without limit
-_LEAST_ENVELOPE = 1e-3
+# This share of each frequency's mean power bounds the weight of any bin.
+_MIN_NOISE = 1e-3
+_MIN_ENVELOPE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Circle:
     def support(self) -> tuple[int, int]:
         """The taps that may be corrected: how many lie before lag 0, and how many in all."""
         early = min(round(_EARLY_SECONDS * self.rate), self.length // 4)
-        late = round(min(self.seconds, _LONGEST_SECONDS) * self.rate) + 1
+        late = round(min(self.seconds, _MAX_SECONDS) * self.rate) + 1
         return early, min(early + late, self.length)
 
     def band(self, lowest_hz: float, highest_hz: float) -> "Circle":
@@ -65,7 +69,9 @@ class Circle:
         half, per_hz = self.length // 2, self.length / self.rate
         width = min(half, fast_length(int((min(highest_hz, self.rate / 2) - lowest_hz) * per_hz)))
         first, count = min(int(lowest_hz * per_hz), half - width), 2 * width
-        mask = 1 - max_pool1d(1 - interpolate(self.mask, count), 2 * _EDGE + 1, 1, _EDGE)
+        mask = 1 - max_pool1d(
+            1 - interpolate(self.mask, count), 2 * _EDGE_SAMPLES + 1, 1, _EDGE_SAMPLES
+        )
         band = Circle(mask, mask, self.response, count / per_hz, self.seconds, first)
         target, response = band.cut(self.target) * mask, band.cut_response(self.response)
         return replace(band, target=target, response=response)
@@ -89,7 +95,7 @@ class Circle:
         return torch.cat(parts, -1)
 
     def spectra(self, taps: Tensor) -> Tensor:
-        """The way back from `taps`."""
+        """The inverse of `taps`."""
         early, count = self.support
         before, after = taps.split([early, count - early], -1)
         spectra: Tensor = rfft(torch.cat([pad(after, (0, self.length - count)), before], -1))
@@ -137,7 +143,7 @@ class Refit:
         self.lags = GaborFrame(taps.shape[-1], frame.size, device=taps.device, dtype=taps.dtype)
         envelope = sliding_mean(power(self.lags(taps)).mean(1, keepdim=True), 9, -1)
         #: (batch, 1, source, lag, bin): errors are expected where the filters have their energy.
-        self.envelope = envelope + _LEAST_ENVELOPE * envelope.amax(-2, keepdim=True) + 1e-12
+        self.envelope = envelope + _MIN_ENVELOPE * envelope.amax(-2, keepdim=True) + 1e-12
 
     def __call__(self, response: Tensor, sources: Tensor, doubt: Tensor) -> Tensor:
         """What to add to the complex (batch, mic, source, frequency) `response`.
@@ -185,4 +191,4 @@ class Refit:
 
 def _weights(misfit: Tensor) -> Tensor:
     around = sliding_mean(sliding_mean(power(misfit).mean(1, keepdim=True), 3, -2), 3, -1)
-    return 1 / (around + _LEAST_NOISE * around.mean(-2, keepdim=True) + 1e-9)
+    return 1 / (around + _MIN_NOISE * around.mean(-2, keepdim=True) + 1e-9)

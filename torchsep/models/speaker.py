@@ -16,7 +16,8 @@ from torchsep.models.weights import SpeakerShape
 WINDOW_MS = 64
 
 _N_BANDS, _TOP_HZ, _KNEE_HZ = 96, 7600, 500
-_RANGE = 1e-4  # of the mean power: fainter bands hold the room's noise, and not the voice
+# Bands with less than this share of the mean power hold noise, and not the voice.
+_DYNAMIC_RANGE = 1e-4
 
 
 def band_powers(powers: Tensor, spacing: float) -> Tensor:
@@ -65,7 +66,9 @@ class SpeakerEncoder(nn.Module):
         """
         weights = torch.ones_like(bands[..., 0]) if activity is None else activity + 1e-6
         weights = (weights / weights.sum(1, keepdim=True)).unsqueeze(1)
-        levels = (bands / ((weights @ bands).mean(2, keepdim=True) + 1e-20) + _RANGE).log() / 3 + 1
+        levels = (
+            bands / ((weights @ bands).mean(2, keepdim=True) + 1e-20) + _DYNAMIC_RANGE
+        ).log() / 3 + 1
         hidden = linear(levels, self.embedding.to(bands))
         width, (*biases, last) = hidden.shape[-1], self.biases.to(bands).unbind()
         for kernel, bias in zip(self.kernels, biases, strict=True):

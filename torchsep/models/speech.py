@@ -18,13 +18,16 @@ from torchsep.models.weights import SpeechShape, random_matrix
 from torchsep.operators import GaborFrame
 
 WINDOW_MS = 64
-N_PASSES = 4  # one over the mixture, and three over separated tracks
+# One pass is over the mixture, and three are over separated tracks.
+N_PASSES = 4
 
-_FINE_BANDS, _FINE_HZ = 128, 15.625  # up to 2 kHz, where harmonics are resolved
-_COARSE_BANDS, _COARSE_HZ = 96, 62.5  # from there to 8 kHz
+# The bands up to 2 kHz are narrow enough to resolve harmonics.
+_FINE_BANDS, _FINE_HZ = 128, 15.625
+# Wider bands cover the range from there to 8 kHz.
+_COARSE_BANDS, _COARSE_HZ = 96, 62.5
 _N_BANDS = _FINE_BANDS + _COARSE_BANDS
 _N_FEATURES, _N_CONTEXT_FEATURES = 4, 4
-_DILATIONS = (1, 2, 4, 8)  # frames
+_FRAME_DILATIONS = (1, 2, 4, 8)
 _FULL_BAND_CHANNELS, _EVIDENCE_CHANNELS = 6, 32
 _FIRST_ERROR = 3e-3
 
@@ -240,7 +243,7 @@ class SpeechNetwork(nn.Module):
         over_time = (sounding / sounding.sum(-1, keepdim=True).clamp_min(1)).unsqueeze(1)
         *biases, last = (self.biases + own.unsqueeze(1)).to(hidden).unbind()
         for depth, (kernel, bias) in enumerate(zip(self.kernels, biases, strict=True)):
-            gap = _DILATIONS[depth % len(_DILATIONS)]
+            gap = _FRAME_DILATIONS[depth % len(_FRAME_DILATIONS)]
             active = silu(layer_norm(hidden, (shape.width,)).add_(bias), inplace=True)
             hidden = _convolve(active, kernel.to(like), gap).add_(hidden)
             if depth % 2:

@@ -17,17 +17,22 @@ from torchsep.shrinkage.learned import MaskNetwork
 from torchsep.solvers import LeastSquares, unroll
 from torchsep.solvers.loop import State
 
-_LOCAL_MS = 1500  # the network sees levels relative to their mean over this, and about 330 Hz
+# The network sees levels relative to their mean over this duration and about 330 Hz.
+_LOCAL_MS = 1500
 N_CUES = 7
 _DIRECT_MS = 23
-_FIRST_STEP = (1.6, 0.3, 0.5)  # its length, how that grows with the excess of sources, its momentum
-_USUAL_EXCESS, _MOST_EXCESS = 2, 3  # sources for each microphone
-_SOURCE_RANGE = (2, 6)  # the counts that the network tells apart
-_LOW_BANDS_KHZ = ((0.15, 0), (0.6, 0.5), (2.5, 1))  # a cue that decays over each, and its offset
+# These are the step size, its growth with the excess of sources, and the momentum.
+_INITIAL_STEP = (1.6, 0.3, 0.5)
+# The excess is the number of sources for each microphone.
+_USUAL_EXCESS, _MAX_EXCESS = 2, 3
+# The network distinguishes the numbers of sources in this range.
+_SOURCE_RANGE = (2, 6)
+# Each frequency cue decays over this many kHz, and has this offset.
+_LOW_BANDS_KHZ = ((0.15, 0), (0.6, 0.5), (2.5, 1))
 
 
 class FrameContext(NamedTuple):
-    """What the network needs to look through one frame."""
+    """The network's inputs that belong to one STFT window."""
 
     frame: GaborFrame
     weight: Tensor
@@ -88,7 +93,7 @@ class BandSolver(nn.Module):
 def first_steps(band: Band) -> nn.Parameter:
     """(run, inner step, 3): the steps of an untrained band."""
     runs = band.n_iter * len(band.windows_ms)
-    return nn.Parameter(torch.tensor(_FIRST_STEP).repeat(runs, band.n_inner, 1))
+    return nn.Parameter(torch.tensor(_INITIAL_STEP).repeat(runs, band.n_inner, 1))
 
 
 def schedules(network: MaskNetwork, steps: Tensor, n_iter: int, ratio: Tensor) -> list[Tensor]:
@@ -97,7 +102,7 @@ def schedules(network: MaskNetwork, steps: Tensor, n_iter: int, ratio: Tensor) -
     That is one number, or (batch, 1, 1).
     """
     sizes, growths, momenta = steps.to(ratio).unbind(-1)
-    excess, shape = ratio.clamp(1, _MOST_EXCESS) - _USUAL_EXCESS, (*sizes.shape, *[1] * ratio.ndim)
+    excess, shape = ratio.clamp(1, _MAX_EXCESS) - _USUAL_EXCESS, (*sizes.shape, *[1] * ratio.ndim)
     sizes = sizes.view(shape) + excess * growths.view(shape)
     rows = sizes, momenta, network.run_bias, network.run_direct
     return [row.to(ratio).unflatten(0, (n_iter, -1)) for row in rows]
@@ -110,7 +115,7 @@ def local_mean(powers: Tensor, window_ms: int, present: Tensor | None = None) ->
 
 
 def dryness_of(taps: Tensor, rate: float) -> Tensor:
-    """(batch, source, 1): the energy in the direct part of (batch, mic, source, tap) filters."""
+    """(batch, source, 1): the direct-path energy of (batch, mic, source, tap) filters."""
     energy = taps.square().mean(1)
     span = max(1, min(int(_DIRECT_MS * rate // 1000), energy.shape[-1]))
     return avg_pool1d(energy, span, max(1, span // 8)).amax(-1, keepdim=True) * span

@@ -8,7 +8,8 @@ from torchsep.dsp import matrices as mx
 from torchsep.dsp.stft import WhitenedSTFT
 
 _RIDGE = 1e-3
-_CPU_ENTRIES = 1 << 18  # of the matrices that are solved at once, so that they stay in cache
+# The matrices that are solved at once should fit in the CPU's cache.
+_CPU_ENTRIES = 1 << 18
 _DEVICE_ENTRIES = 1 << 26
 
 

@@ -11,7 +11,8 @@ from torchsep.errors import InputError
 from torchsep.operators.base import LinearOperator, as_complex, expect_axis
 from torchsep.operators.gabor import GaborFrame
 
-_DIRECT_LAGS = 8  # longer kernels are quicker by FFT along the frames
+# Longer kernels are quicker by an FFT along the frames.
+_DIRECT_LAGS = 8
 
 
 class NarrowbandMixing(LinearOperator):

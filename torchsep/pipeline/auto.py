@@ -54,9 +54,7 @@ def _as_config(given: Any) -> Any:
     return Config(**given)
 
 
-def _keep_networks_that_were_not_stored(
-    layer: "Auto", state: dict[str, Any], prefix: str, *_: object
-) -> None:
+def _keep_missing_networks(layer: "Auto", state: dict[str, Any], prefix: str, *_: object) -> None:
     """Earlier releases stored fewer networks, and so does a layer that does not learn."""
     solver = weight_files.below(state, f"{prefix}palm.bands.low.")
     if solver and not weight_files.below(state, f"{prefix}refinement."):
@@ -72,7 +70,7 @@ def _selection_in(stages: Iterable[nn.Module]) -> Selection | None:
 
 
 def _without_silent_rows(state: State, selection: Selection | None) -> State:
-    """Those that counting left, as far as they are last in every item."""
+    """Drop the trailing rows that counting left silent in every item."""
     if state.activity is not None or selection is None or not selection.counting:
         return state
     sounding = [row for row, flag in enumerate(state.present.any(0).tolist(), 1) if flag]
@@ -81,7 +79,7 @@ def _without_silent_rows(state: State, selection: Selection | None) -> State:
 
 @with_options
 class Auto(Separator):
-    """The best measured method for what was given.
+    """The default: one trained model for rooms, and learned solvers for known filters.
 
     Filters are a starting guess for `learned-palm`. Where they turn out to be exact it is
     `unrolled`, or `hybrid-wgl` if there are enough microphones to invert them.
@@ -98,8 +96,8 @@ class Auto(Separator):
     n_sources: Annotated[
         Literal["auto"] | Annotated[int, Field(ge=1, le=64)] | None,
         about(
-            "Sources, if there are no filters, or auto to count them; by default estimated in a "
-            "panned mix, and else as many as microphones."
+            "Number of sources if there are no filters, or auto to count them; by default "
+            "estimated in a panned mix, and else as many as microphones."
         ),
     ] = None
     ref_mic: RefMic = None  # type: ignore[assignment]
@@ -122,7 +120,7 @@ class Auto(Separator):
         about("Modules to run after the initialisation, in place of the model's."),
     ] = None
     config: Annotated[
-        Config, BeforeValidator(_as_config), about("Finer options, by name or as a `Config`.")
+        Config, BeforeValidator(_as_config), about("Further options, by name or as a `Config`.")
     ] = _DEFAULTS
 
     def __post_init__(self) -> None:
@@ -147,7 +145,7 @@ class Auto(Separator):
         for network in (self.palm, blind):
             if not self.learnable:
                 weight_files.make_constant(network)
-        self.register_load_state_dict_pre_hook(_keep_networks_that_were_not_stored)
+        self.register_load_state_dict_pre_hook(_keep_missing_networks)
         self.hybrid = HybridWGL(**given)
         count = self.stated and min(self.stated, MAX_SOURCES)
         self.pursuit = StereoMP(sample_rate=self.sample_rate, n_sources=count, max_delay=0)
@@ -173,7 +171,7 @@ class Auto(Separator):
         )
 
     def _live(self, batch: Batch) -> list[tuple[bool, ...]]:
-        """Each item's live channels. Filters say for themselves which are."""
+        """Each item's live channels. With filters, all channels are kept."""
         if batch.filters is not None:
             return [()] * len(batch.mixture)
         return hardware.eagerly(steps.live_channels)(batch, self.sample_rate, self.ref_mic)
@@ -305,7 +303,7 @@ class Auto(Separator):
         weight_files.write_together(path, parts)
 
     def state_of(self, mixture: Tensor) -> State:
-        """The state of (batch, mic, time) before the initialisation."""
+        """The state of a (batch, mic, time) mixture before the initialisation."""
         return State.of(mixture, self.sample_rate, config=self.config, seed=self.seed, **self.loop)
 
     def is_panned(self, mixture: Tensor) -> Tensor:

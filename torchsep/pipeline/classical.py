@@ -18,10 +18,14 @@ from torchsep.pipeline.stages import Stage
 from torchsep.pipeline.state import State
 from torchsep.solvers import unroll
 
-_SENSOR_NOISE, _SPARE_SENSOR_NOISE = 1e-5, 1e-4  # of the mixture's power; with spare microphones
-_SUSTAINED = 0.21  # the correlation of partials over 192 ms; speech stays under it
-_RESTART_MARGIN = 0.03  # nats for each bin
-_NOISE_BIAS = 3.3  # the noise PSD over a low quantile of the power
+# These are shares of the mixture's power. The second applies with more microphones than sources.
+_SENSOR_NOISE, _SPARE_SENSOR_NOISE = 1e-5, 1e-4
+# The partials of speech correlate less than this over 192 ms.
+_MUSIC_CORRELATION = 0.21
+# A restart must raise the log likelihood by this many nats for each bin.
+_RESTART_MARGIN = 0.03
+# This is the ratio of the noise PSD to a low quantile of the power.
+_NOISE_BIAS = 3.3
 
 
 def _source_masks(stft: ReducedSTFT, images: Tensor) -> Tensor:
@@ -39,7 +43,7 @@ class FastMNMF(Stage):
     Args:
         window_ms: Of the STFT.
         n_iter: Iterations.
-        overlap: Of the windows: 0.5 or 0.75.
+        overlap: Overlap of the STFT windows: 0.5 or 0.75.
         restart: In music, also fit from bin-wise clustering, and keep that if it is clearly the
             likelier. Held notes have few onsets to be found by, but cluster well.
     """
@@ -71,7 +75,7 @@ class FastMNMF(Stage):
 
         model = fit(masks)
         if self.restart and n_sources > 1:
-            music = is_sustained(state.mixture, state.frame(128), _SUSTAINED)
+            music = is_sustained(state.mixture, state.frame(128), _MUSIC_CORRELATION)
             with torch.no_grad():
                 noise = masks.narrow(1, n_sources, 1)
                 fresh = binwise.binwise_masks(analyse().data, n_sources, 15, state.seed)
@@ -120,7 +124,7 @@ class WienerPostFilter(Stage):
 
     Args:
         window_ms: Of the STFT.
-        overlap: Of the windows: 0.5 or 0.75.
+        overlap: Overlap of the STFT windows: 0.5 or 0.75.
     """
 
     window_ms: float = 64

@@ -19,20 +19,23 @@ from torchsep.pipeline.state import State
 
 Moving = Annotated[
     bool | Literal["auto"],
-    about(
-        "Start from tracks of the talkers: true, false, or auto where they fit. Not in counting."
-    ),
+    about("Track moving talkers: true, false, or auto where tracks fit. It needs their number."),
 ]
 
 WINDOW_MS = 64
-GUIDED_WINDOW_MS = 128  # turns make up for the fewer frames, and it holds more of the room
-GUIDED_NOISES = 2  # classes for noises that come from a place
+# A longer window holds more of the room's response, and turns make up for the fewer frames.
+GUIDED_WINDOW_MS = 128
+# This many classes model localised noises.
+GUIDED_NOISES = 2
 
 _NOISE_FRAMES = 32
-_KNOWN_SECONDS = 4.0  # in a chunk, the whole recording weighs as much as this much speech
-_LOUD, _UNHEARD = 10, 0.1  # times the noise floor; the share of such bins that is speech
-_TALKER_DOUBT, _NOISE_DOUBT = 0.3, 0.08  # the priors where the speech network speaks against them
-_ANCHOR = 0.35  # the exponent of the tracks' masks in the priors
+# In a chunk, the covariances of the whole recording weigh as much as this much speech.
+_PRIOR_SECONDS = 4.0
+# A turn holds no speech if less than this share of its loud bins is speech.
+_LOUD_OVER_FLOOR, _MIN_SPEECH_SHARE = 10, 0.1
+# The classes keep these priors where the speech mask speaks against them.
+_TALKER_PRIOR_FLOOR, _NOISE_PRIOR_FLOOR = 0.3, 0.08
+_TRACK_PRIOR_EXPONENT = 0.35
 
 
 class Tracked(NamedTuple):
@@ -109,7 +112,7 @@ class Clustering:
         if tracked is not None:
             moves = per_item(tracked.moves, start)
             start = torch.where(moves, tracked.masks, start)
-            priors = priors * torch.where(moves, tracked.masks**_ANCHOR, 1)
+            priors = priors * torch.where(moves, tracked.masks**_TRACK_PRIOR_EXPONENT, 1)
         return self.model.fit(start, n_iter, priors, time_varying=time_varying) * filled
 
     def tracked(self, count: int, speech: Tensor, always: bool) -> Tracked:
@@ -130,7 +133,7 @@ class Clustering:
             return guided_masks(self.model, allowed, speech, GUIDED_NOISES)
         roots = pad(priors, (0, 0, 0, 0, 0, frame.n_bins - priors.shape[2], 0, GUIDED_NOISES))
         white = (self.stft.whitening.unsqueeze(1) @ roots.to(self.stft.z)).movedim(2, -1)
-        known = mx.normalised(gram(white)) * (_KNOWN_SECONDS * 2 * self.spacing)
+        known = mx.normalised(gram(white)) * (_PRIOR_SECONDS * 2 * self.spacing)
         return guided_masks(self.model, allowed, speech, GUIDED_NOISES, known)
 
 
@@ -148,13 +151,13 @@ def guided_masks(
         known: The statistics of all classes but the last, from elsewhere in the recording.
     """
     # Given turns outweigh the network where it hears no speech in them at all, as in singing.
-    loud, given = model.over_floor > _LOUD, allowed.floor()
+    loud, given = model.over_floor > _LOUD_OVER_FLOOR, allowed.floor()
     heard, whole = (given @ x.sum(2, keepdim=True).mT for x in (speech * loud, loud.to(speech)))
-    unheard = (given * (heard <= _UNHEARD * whole)).sum(1, keepdim=True)
+    unheard = (given * (heard <= _MIN_SPEECH_SHARE * whole)).sum(1, keepdim=True)
     speech = torch.maximum(speech, unheard.clamp_max(1))
     noise = 1 - speech * allowed.sum(1, keepdim=True).clamp_max(1)
-    talkers = allowed * (speech + _TALKER_DOUBT).clamp_max(1)
-    noises = (noise + _NOISE_DOUBT).expand(-1, n_noises, -1, -1)
+    talkers = allowed * (speech + _TALKER_PRIOR_FLOOR).clamp_max(1)
+    noises = (noise + _NOISE_PRIOR_FLOOR).expand(-1, n_noises, -1, -1)
     # Each noise starts from its own stretches, so that they differ.
     stretch = torch.arange(allowed.shape[-1], device=allowed.device) // _NOISE_FRAMES
     own = stretch % max(1, n_noises) == torch.arange(n_noises, device=allowed.device).view(-1, 1, 1)
@@ -168,8 +171,8 @@ def guided_masks(
 
 def _priors(speech: Tensor, voices: Tensor) -> Tensor:
     """For sources that are voices with those (batch, source) probabilities, and the two noises."""
-    sources = 1 - voices[..., None, None] * (1 - speech - _TALKER_DOUBT).clamp_min(0)
-    return _noise_too(torch.cat([sources, 1 - speech + _NOISE_DOUBT], 1))
+    sources = 1 - voices[..., None, None] * (1 - speech - _TALKER_PRIOR_FLOOR).clamp_min(0)
+    return _noise_too(torch.cat([sources, 1 - speech + _NOISE_PRIOR_FLOOR], 1))
 
 
 def _noise_too(allowed: Tensor) -> Tensor:

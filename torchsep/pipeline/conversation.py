@@ -41,9 +41,16 @@ BLOCK_SECONDS = 8
 
 _BYTES_PER_SAMPLE = 300
 _TOP_HZ, _SIGNATURE_HZ = 8000, (200, 7000)
-_OVER_THE_FLOOR = 8  # points this far above the noise floor hold reverberation, and not noise
-_MEMORY_SECONDS, _DISTANT_WEIGHT = 20, 0.02  # of a segment, in the covariances for a chunk
-_MISSED_TURNS = 0.3  # the prior activity of a speaker outside the turns that were found
+# Bins this many times above the noise floor hold reverberation, and not noise.
+_OVER_THE_FLOOR = 8
+# A segment's weight in a chunk's covariances decays with this time constant, down to a floor.
+_MEMORY_SECONDS, _DISTANT_WEIGHT = 20, 0.02
+# This is the prior activity of a speaker outside the turns that the first pass found.
+_MISSED_TURN_PRIOR = 0.3
+_ONE_SPEAKER = (
+    "only one speaker was found in the whole recording; if there are more, give their number or "
+    "their turns"
+)
 _DROPOUT = (
     "some channels slip by {:.0f} ms against the others at about {:.0f} s, as when a recorder "
     "drops samples; speakers may be counted twice. Align the channels, or cut the recording there"
@@ -191,19 +198,20 @@ def diarise(
     counting, limit = method.n_sources == "auto", method.config.most_sources
     count = None if counting else method.count_sources(sample, None)
     speakers, n_sure = link(segments, count, method.keep, method.config)
-    if counting and len(speakers) in (0, limit):
-        errors.warn(AT_THE_LIMIT.format(limit) if speakers else NOBODY)
+    unusual = {0: NOBODY, 1: _ONE_SPEAKER, limit: AT_THE_LIMIT.format(limit)}
+    if counting and len(speakers) in unusual:
+        errors.warn(unusual[len(speakers)])
     if method.stated is not None and n_sure < method.stated:
         errors.warn(NOT_FOUND.format(method.stated - n_sure, method.stated))
     speakers += [[]] * (0 if count is None else count - len(speakers))
     names = tuple(speaker_names(len(speakers)))
     spans = (joined(span for x in own for span in x.spans) for own in speakers)
     turns = Turns.of((name, *span) for name, own in zip(names, spans, strict=True) for span in own)
-    return Diarisation(Turns(turns.turns, names), speakers, basis, _MISSED_TURNS)
+    return Diarisation(Turns(turns.turns, names), speakers, basis, _MISSED_TURN_PRIOR)
 
 
 def _segments(method: Auto, basis: Basis, blocks: Iterable[Separation]) -> list[Segment]:
-    """They are kept on the host, in half precision. As many blocks share a step as fit."""
+    """The blocks' segments, on the host and in half precision. Blocks are batched as they fit."""
     rate, position, size = method.sample_rate, 0, 1
     segments, lags, times = list[Segment](), list[Tensor](), list[float]()
     while group := list(islice(blocks, size)):

@@ -17,7 +17,8 @@ _BLOCK_SECONDS = 60
 _BYTES_PER_SAMPLE = 100
 _WPE_MS = 64
 _WPE_REGRESSORS, _WPE_DELAY = 36, 2
-_WPE_FRAMES, _MOST_STRIDE = 9, 3  # so many frames for each regressor are enough to fit it
+# The filters are fitted to a subset of the frames, if that leaves enough for each regressor.
+_FRAMES_PER_REGRESSOR, _MAX_STRIDE = 9, 3
 # In noise, quiet frames say little about the room, and must not count the most.
 _WPE_FLOOR = 0.2
 
@@ -66,6 +67,6 @@ def wpe(
     if taps == 0:  # so few frames would predict one another by chance
         return signals
     powers = None if dry is None else power(frame(dry)).sum(-3, keepdim=True)
-    stride = min(max(1, frame.n_frames // (_WPE_FRAMES * taps * n_mics)), _MOST_STRIDE)
+    stride = min(max(1, frame.n_frames // (_FRAMES_PER_REGRESSOR * taps * n_mics)), _MAX_STRIDE)
     z, method = frame(signals), WPE(taps, _WPE_DELAY, n_iter, _WPE_FLOOR, stride=stride)
     return frame.adjoint(method(z, powers) * sounding(z))

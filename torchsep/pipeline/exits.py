@@ -22,7 +22,8 @@ from torchsep.pipeline.clustering import WINDOW_MS
 from torchsep.pipeline.finishing import DirectPathWPE, MeanWithInformed, OrderByTDOA
 from torchsep.pipeline.state import State
 
-_ROUGH = (4, 2, 1)  # rounds of learned PALM in each band
+# A rough estimate takes this many rounds of learned PALM in each band.
+_ROUGH_ROUNDS = (4, 2, 1)
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,9 @@ def with_filters(state: State, batch: Batch, methods: Informed) -> Iterator[Part
             method = methods.palm if methods.palm and trust else methods.exact(given.filters)
             # Far filters only give a start, which more rounds will follow.
             rough = methods.palm if trust == Trust.FAR and n_sources >= n_mics else None
-            result = method.separate(given) if rough is None else rough.separate(given, _ROUGH)
+            result = (
+                method.separate(given) if rough is None else rough.separate(given, _ROUGH_ROUNDS)
+            )
             part = replace(part, images=result.images, sources=result.sources).after(method.name)
         if trust < Trust.FAR:
             yield Part(rows, part, {"layers": result.layers})

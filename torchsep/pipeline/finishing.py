@@ -16,11 +16,13 @@ from torchsep.pipeline.dereverberation import wpe
 from torchsep.pipeline.stages import Stage
 from torchsep.pipeline.state import State
 
-_TDOA_BLOCKS = 8  # the loudest half seconds of an image, which tell its TDOAs
+# An image's TDOAs are estimated from this many of its loudest half seconds.
+_TDOA_BLOCKS = 8
 _SHARING_MS = 64
 _EARLY_SECONDS = 0.1
 _DIRECT_SECONDS = 0.02
-_MOVE_SECONDS = 0.0015  # by which a source that has moved may arrive sooner
+# A source that has moved may arrive this much sooner than its filters say.
+_MOVE_SECONDS = 0.0015
 
 
 @torch.no_grad()

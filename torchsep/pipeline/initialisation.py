@@ -22,10 +22,13 @@ Keep = Annotated[
     about("Which sounds are sources: auto takes voices first, speech only those, all any."),
 ]
 
-LENIENCY = 3  # of an `Initialisation` that the counting network follows
-BLOCK_SOURCES = 4  # the most that are counted in one block of a conversation
+# This is the `leniency` of an `Initialisation` that the counting network follows.
+LENIENCY = 3
+# At most this many sources are counted in one block of a conversation.
+BLOCK_SOURCES = 4
 
-_OTHER_SOUND = 0.2  # what one is worth beside a talker, where a given count leaves a choice
+# Where a given count leaves a choice, another sound has this weight beside a talker.
+_NON_SPEECH_WEIGHT = 0.2
 
 
 @dataclass(frozen=True)
@@ -165,7 +168,7 @@ class Initialisation(Stage):
 def worth_of_other_sounds(talkers: Tensor, keep: Keep, counting: bool) -> Tensor:
     """(batch, 1), from (batch, source) probabilities. They give way to voices, if there are any."""
     voices = talkers.sum(1, keepdim=True).clamp_max(1) * (keep != "all")
-    worth = 1 - voices * (1 if counting else 1 - _OTHER_SOUND)
+    worth = 1 - voices * (1 if counting else 1 - _NON_SPEECH_WEIGHT)
     return worth * (keep != "speech" or not counting)
 
 

@@ -19,9 +19,11 @@ from torchsep.pipeline.auto import Auto
 S = TypeVar("S", bound=Separator)
 
 _PIECE_SECONDS, _TRIED_PIECES = 16, 8
-_RESIDUAL_DRIFT = 3e-6  # what one piece may leave of a drift
+# The estimate from one piece may leave this much of a drift.
+_RESIDUAL_DRIFT = 3e-6
 _EXCERPTS, _EXCERPT_SECONDS = 16, 0.8
-_FADE_SHARE = 0.04  # of an excerpt, at each end
+# This share of an excerpt fades at each end.
+_FADE_SHARE = 0.04
 
 
 def find_clocks(recording: LazyAudio, ref_mic: int) -> clocks.Clocks | None:

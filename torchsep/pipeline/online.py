@@ -28,32 +28,43 @@ from torchsep.pipeline.clustering import Clustering
 from torchsep.pipeline.initialisation import Candidates, Initialisation
 from torchsep.pipeline.state import State
 
-_MOST_HOP_MS = 66  # the latency is three hops
-_MOST_BINS = 1024  # about 8 kHz; higher bins follow the octave below
-_HEARD_HOPS = 10  # that the network looks back on
-KEPT_HOPS = 40  # that a refit looks back on
-_REFIT_STEPS, _FIRST_STEPS = 4, 8  # at first every step refits
-_REMEMBERED_FRAMES = 60  # of each talker's speech
+# The latency is three hops.
+_MAX_HOP_MS = 66
+# These reach to about 8 kHz. Higher bins get the gain of the octave below.
+_MAX_BINS = 1024
+# The speech network looks back on this many hops.
+_CONTEXT_HOPS = 10
+# A refit looks back on this many hops.
+KEPT_HOPS = 40
+# Each of the first steps refits, and later ones do at this interval.
+_REFIT_STEPS, _FIRST_STEPS = 4, 8
+# Each talker's covariance remembers this many frames of their speech.
+_REMEMBERED_FRAMES = 60
 _RIDGE = 1e-4
 _NOISE_PRIOR = 0.2
-_SAME_TALKER = 0.5  # the likeness of their TDOAs from one refit to the next
-_SPEAKING = 0.22  # of a frame's bins
-_TALKER, _CLEAR_VOICE = 0.28, 0.63  # of the bins, at times
-_KNOWN_TALKER = 0.5  # how much more the bins of a sure talker count
-_FOLLOWING, _SETTLING = 0.6, 0.04  # how far a refit moves a talker's delays, and their home
-_HOME_WEIGHT = 3
+# A talker's TDOAs are at least this similar from one refit to the next.
+_SAME_TALKER_SIMILARITY = 0.5
+# A class is active in a frame if it holds this share of the bins.
+_ACTIVE_SHARE = 0.22
+# A source needs this peak share of the bins to take a free output, or one that is in use.
+_NEW_TALKER_PEAK, _REPLACING_TALKER_PEAK = 0.28, 0.63
+# The grouping network's probability of a talker raises that share by up to this much.
+_PRESENCE_WEIGHT = 0.5
+# These are the weights of a refit in the short and the long running mean of the TDOAs.
+_FAST_UPDATE, _SLOW_UPDATE = 0.6, 0.04
+_LONG_TERM_WEIGHT = 3
 
 
 @dataclass(frozen=True)
 class Memory:
-    """All that a stream remembers.
+    """The state that a stream carries from step to step.
 
     Attributes:
         mixture: (batch, mic, time): the last seconds.
         speech: (batch, 1, bin, frame): how much of each of their bins was speech at the last refit.
         statistics: Complex (batch, source + 1, mic, mic, bin) of the cACGMM; the last is noise.
         delays: (batch, source, mic): a running mean of each talker's TDOAs.
-        homes: The same over far longer, which tells a seated talker from one who passes behind.
+        long_term_delays: A far slower mean, which tells a seated talker from one who passes by.
         taken: (batch, source): whether an output has its talker.
         tracks: (batch, source, time): the Wiener filter's output; its last hop is half done.
         steps: Taken so far.
@@ -63,7 +74,7 @@ class Memory:
     speech: Tensor
     statistics: Tensor
     delays: Tensor
-    homes: Tensor
+    long_term_delays: Tensor
     taken: Tensor
     tracks: Tensor
     steps: int = 0
@@ -75,8 +86,8 @@ class Online:
     def __init__(self, initialise: Initialisation, rate: int, config: Config) -> None:
         self.initialise, self.rate, self.config = initialise, rate, config
         self.n_sources, self.network = initialise.n_sources, initialise.speech
-        self.hop = window_size_within(_MOST_HOP_MS, rate)
-        self.n_bins = min(self.hop, _MOST_BINS) + 1
+        self.hop = window_size_within(_MAX_HOP_MS, rate)
+        self.n_bins = min(self.hop, _MAX_BINS) + 1
 
     def start(self, like: Tensor) -> Memory:
         """The memory of (batch, mic, time) streams that have heard nothing."""
@@ -88,7 +99,7 @@ class Online:
             zeros(size, count, n_mics),
             zeros(size, count, n_mics),
             zeros(size, count) > 0,
-            zeros(size, count, _HEARD_HOPS * self.hop),
+            zeros(size, count, _CONTEXT_HOPS * self.hop),
         )
 
     def with_microphones(self, memory: Memory, recent: Tensor, origins: Tensor) -> Memory:
@@ -103,7 +114,7 @@ class Online:
             mixture=recent,
             statistics=statistics.take_along_dim(rows[:, :, None, :, None], 3),
             delays=memory.delays.take_along_dim(rows, 2),
-            homes=memory.homes.take_along_dim(rows, 2),
+            long_term_delays=memory.long_term_delays.take_along_dim(rows, 2),
         )
 
     def step(self, memory: Memory, block: Tensor) -> tuple[Memory, Tensor]:
@@ -111,10 +122,14 @@ class Online:
         hop, mixture = self.hop, torch.cat([memory.mixture[..., 2 * self.hop :], block], -1)
         memory = replace(memory, mixture=mixture, steps=memory.steps + 1)
         if block.shape[1] == 1:
-            return memory, self._enhanced(mixture[..., -_HEARD_HOPS * hop :])[..., -3 * hop : -hop]
+            return memory, self._enhanced(mixture[..., -_CONTEXT_HOPS * hop :])[
+                ..., -3 * hop : -hop
+            ]
         if memory.steps <= _FIRST_STEPS or memory.steps % _REFIT_STEPS == 0:
             memory = self._refit(memory, 1 if memory.steps <= _FIRST_STEPS else _REFIT_STEPS)
-        recent, level = unit_power(mixture[..., -_HEARD_HOPS * hop :], (1, 2), _HEARD_HOPS * hop)
+        recent, level = unit_power(
+            mixture[..., -_CONTEXT_HOPS * hop :], (1, 2), _CONTEXT_HOPS * hop
+        )
         frame = GaborFrame(3 * hop, 2 * hop, device=block.device, dtype=block.dtype)
         statistics, z = self._filter(memory, frame(recent[..., -3 * hop :])[..., 1:3, :])
         # Until somebody is found, the first output has the mixture.
@@ -122,7 +137,7 @@ class Online:
         stands_in = (first & ~memory.taken.any(1, keepdim=True)).unsqueeze(-1)
         whole = frame.adjoint(pad(frame(recent[:, :1, -3 * hop :])[..., 1:3, :], (0, 0, 1, 1)))
         new = (frame.adjoint(pad(z, (0, 0, 1, 1))) + stands_in * whole) * level
-        tracks = pad(memory.tracks, (-2 * hop, 2 * hop)) + pad(new, ((_HEARD_HOPS - 3) * hop, 0))
+        tracks = pad(memory.tracks, (-2 * hop, 2 * hop)) + pad(new, ((_CONTEXT_HOPS - 3) * hop, 0))
         heard = torch.cat([recent[:, :1, :-hop], whole[..., -hop:]], -1)
         # In the model too, the second pass is the one that follows a Wiener filter.
         voices = self._voices(tracks / level, heard, 2)[..., -3 * hop : -hop] * level
@@ -141,8 +156,8 @@ class Online:
             shares = masks.mean(2, keepdim=True)
             masks = odds * (shares + sliding_mean(masks, 65, 2) + 2e-3)
             masks = masks / masks.sum(1, keepdim=True)
-        # Who pauses learns nothing, or minutes of noise would wear their covariance away.
-        weights = masks * (shares > _SPEAKING) / forms
+        # A silent talker's covariance is not updated, or noise would slowly replace it.
+        weights = masks * (shares > _ACTIVE_SHARE) / forms
         total = memory.statistics + data.covariances(weights, directions) * (2 * data.n_mics)
         total = total * (_REMEMBERED_FRAMES / mx.trace(total).clamp_min(_REMEMBERED_FRAMES))
 
@@ -185,25 +200,32 @@ class Online:
         model, (masks, delays, talkers) = clustering.model, self._talkers(clustering, speech)
         # Of several who speak at once, each holds few bins. The grouping network still knows them.
         activity = model.activity(masks[:, :count] * speech).squeeze(2)
-        activity = activity * (1 + _KNOWN_TALKER * talkers.unsqueeze(-1))
+        activity = activity * (1 + _PRESENCE_WEIGHT * talkers.unsqueeze(-1))
         peaks = peak_activity(activity)
         alike = tdoa.likeness(memory.delays, delays)
-        at_home = _HOME_WEIGHT * tdoa.likeness(memory.homes, delays).clamp_min(0)
-        vacant = _SAME_TALKER - 1e-3 * torch.arange(count, device=alike.device).unsqueeze(1)
-        merits = torch.where(memory.taken.unsqueeze(-1), alike + at_home, vacant) + 1
-        order = best_permutation(merits * (peaks > _TALKER).unsqueeze(1))
-        same = memory.taken & ((alike * order).sum(-1) > _SAME_TALKER)
+        long_term_similarity = _LONG_TERM_WEIGHT * tdoa.likeness(
+            memory.long_term_delays, delays
+        ).clamp_min(0)
+        vacant = _SAME_TALKER_SIMILARITY - 1e-3 * torch.arange(
+            count, device=alike.device
+        ).unsqueeze(1)
+        merits = torch.where(memory.taken.unsqueeze(-1), alike + long_term_similarity, vacant) + 1
+        order = best_permutation(merits * (peaks > _NEW_TALKER_PEAK).unsqueeze(1))
+        same = memory.taken & ((alike * order).sum(-1) > _SAME_TALKER_SIMILARITY)
         # Only a clear voice takes the output of a talker who may just be pausing.
-        bars = torch.where(memory.taken & ~same, _CLEAR_VOICE, _TALKER)
+        thresholds = torch.where(memory.taken & ~same, _REPLACING_TALKER_PEAK, _NEW_TALKER_PEAK)
         # And a free one goes only to somebody who is speaking now.
-        lately = peak_activity(order @ activity[..., -KEPT_HOPS // 2 :])
-        peaks = torch.where(memory.taken, (order @ peaks.unsqueeze(-1)).squeeze(-1), lately)
-        present, delays = peaks > bars, order @ delays
+        recent_peaks = peak_activity(order @ activity[..., -KEPT_HOPS // 2 :])
+        peaks = torch.where(memory.taken, (order @ peaks.unsqueeze(-1)).squeeze(-1), recent_peaks)
+        present, delays = peaks > thresholds, order @ delays
         moves = torch.stack(
-            [torch.where(same, _FOLLOWING, 1), torch.where(memory.taken, _SETTLING, 1)]
+            [torch.where(same, _FAST_UPDATE, 1), torch.where(memory.taken, _SLOW_UPDATE, 1)]
         )
-        before, moves = torch.stack([memory.delays, memory.homes]), (moves * present).to(delays)
-        delays, homes = torch.lerp(before, delays, moves.unsqueeze(-1))
+        before, moves = (
+            torch.stack([memory.delays, memory.long_term_delays]),
+            (moves * present).to(delays),
+        )
+        delays, long_term_delays = torch.lerp(before, delays, moves.unsqueeze(-1))
 
         rows = pad(order.argmax(-1), (0, 1), value=count)[..., None, None]
         white = model.statistics(masks.take_along_dim(rows, 1), 0 * memory.statistics)
@@ -213,7 +235,12 @@ class Online:
         added = pad(present, (0, 1), value=True)[..., None, None, None] * mx.trace(white)
         statistics, taken = memory.statistics * kept + found * added, memory.taken | present
         return replace(
-            memory, speech=speech, statistics=statistics, delays=delays, homes=homes, taken=taken
+            memory,
+            speech=speech,
+            statistics=statistics,
+            delays=delays,
+            long_term_delays=long_term_delays,
+            taken=taken,
         )
 
     def _talkers(self, clustering: Clustering, speech: Tensor) -> tuple[Tensor, Tensor, Tensor]:

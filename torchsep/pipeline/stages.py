@@ -25,11 +25,13 @@ from torchsep.pipeline.dereverberation import wpe
 from torchsep.pipeline.state import State
 from torchsep.solvers import unroll
 
-RIR_SECONDS = 0.33  # of the responses that learned PALM estimates blind
+# Learned PALM estimates room impulse responses of this duration.
+RIR_SECONDS = 0.33
 
 _TOP_HZ = HIGH_BANDS[0][0]
-_DRY_MICS, _REGRESSORS = 3, 18  # a larger WPE costs as much as the rounds, and gains nothing
-_LEAST_DOUBT = 0.01
+# A larger WPE costs as much as the rounds of PALM, and gains nothing.
+_DRY_MICS, _REGRESSORS = 3, 18
+_MIN_PROBABILITY = 0.01
 
 
 def run_stage(stage: nn.Module, state: State) -> State:
@@ -88,7 +90,7 @@ class FastFCA(Stage):
             length = images.shape[-1]
             gains = _palm_band(length, state.sample_rate, images) / 2
             images = images + irfft(rfft(state.images - images) * gains, length)
-        return _unless_moving(state, images - state.images)
+        return _with_change(state, images - state.images)
 
 
 @dataclass(eq=False)
@@ -122,12 +124,14 @@ class SpeechFilter(Stage):
         talkers, evidence = self.network(tracks, previous, *given)
         voices = torch.stack([frame.adjoint(z) for z in talkers], 1)
         error = self.network.expected_error(self.index).to(voices)
-        return state.images + _beyond_error(voices - state.images, state.images, error), evidence
+        return state.images + _shrunk_below_error(
+            voices - state.images, state.images, error
+        ), evidence
 
 
 def prior_logit(probability: Tensor) -> Tensor:
-    """Its log odds, bounded so that evidence can overrule it. A clamp would stop the gradients."""
-    return (_LEAST_DOUBT + (1 - 2 * _LEAST_DOUBT) * probability).logit()
+    """The log odds, bounded so that evidence can overrule it. A clamp would stop the gradients."""
+    return (_MIN_PROBABILITY + (1 - 2 * _MIN_PROBABILITY) * probability).logit()
 
 
 def revised(state: State, evidence: Tensor) -> State:
@@ -140,7 +144,7 @@ def revised(state: State, evidence: Tensor) -> State:
     return replace(state, speech=voice, presence=presence * state.present)
 
 
-def _at_clear_mics(images: Tensor) -> Tensor:
+def _at_best_mics(images: Tensor) -> Tensor:
     """Each of (batch, source, mic, time) at the first few microphones, or at far louder ones."""
     n_mics = images.shape[2]
     places = torch.arange(n_mics, device=images.device)
@@ -148,7 +152,7 @@ def _at_clear_mics(images: Tensor) -> Tensor:
     return images.take_along_dim(merits.topk(min(_DRY_MICS, n_mics)).indices.unsqueeze(-1), 2)
 
 
-def _unless_moving(state: State, change: Tensor) -> State:
+def _with_change(state: State, change: Tensor) -> State:
     """With the change that a model of constant filters made, or little of it if talkers walk."""
     if state.motion is not None:
         change = change * per_item(1 - (1 - WHILE_MOVING) * state.motion, change)
@@ -160,7 +164,7 @@ def _palm_band(length: int, rate: float, like: Tensor) -> Tensor:
     return 1 - ((frequencies(length, rate, like) - _TOP_HZ) / OVERLAP_HZ).clamp(0, 1)
 
 
-def _beyond_error(change: Tensor, images: Tensor, error: Tensor | float) -> Tensor:
+def _shrunk_below_error(change: Tensor, images: Tensor, error: Tensor | float) -> Tensor:
     """The change, shrunk where it is no larger than the `error` that a network makes by itself."""
     gap, energy = (x.square().sum((2, 3), keepdim=True) for x in (change, images))
     return change * (gap / (gap + error * energy + 1e-12))
@@ -202,7 +206,7 @@ class LearnedPALM(Stage):
         target, mask, wet = (pad(x, (lead, 0)) for x in (mixture, heard, images))
         band = Circle(target, mask, rfft(target), rate, RIR_SECONDS).band(0, LOW_HZ)
         wet, skipped = band.cut(wet), lead * band.length // length
-        dry = wpe(_at_clear_mics(wet[..., skipped:]), round(band.rate), 1, regressors=_REGRESSORS)
+        dry = wpe(_at_best_mics(wet[..., skipped:]), round(band.rate), 1, regressors=_REGRESSORS)
         dry = pad(dry.select(2, 0), (skipped, 0))
         motion = mixture.new_zeros(len(mixture)) if state.motion is None else state.motion
         given = band.estimate_rirs(wet, dry), wet, dry, pad(voice_weights(state), (0, 1)), motion

@@ -16,7 +16,8 @@ from torchsep.methods.batching import take
 from torchsep.methods.result import Separation
 from torchsep.operators import GaborFrame
 
-_LEAST_WINDOWS = 16  # in a recording; with fewer, a model fits anything
+# A model overfits a recording that has fewer windows than this.
+_MIN_WINDOWS = 16
 _WINDOWS_A_CHANNEL = 4
 
 
@@ -134,7 +135,7 @@ class State:
 
     def frame(self, window_ms: float, overlap: float = 0.5) -> GaborFrame:
         """The STFT with that window, or with a shorter one if the recording is short."""
-        longest = 1000 * self.mixture.shape[-1] / self.sample_rate / _LEAST_WINDOWS
+        longest = 1000 * self.mixture.shape[-1] / self.sample_rate / _MIN_WINDOWS
         return gabor_frame(self.mixture, self.sample_rate, min(window_ms, longest), overlap)
 
     def most_channels(self, window_ms: float) -> int:

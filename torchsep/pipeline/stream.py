@@ -30,7 +30,7 @@ _LIMITS: dict[str, Any] = {
 
 
 @dataclass
-class _Held:
+class _Buffers:
     """All that is kept between blocks.
 
     Attributes:
@@ -93,7 +93,7 @@ class Stream(nn.Module):
         self.latency: int = 3 * self._online.hop
         count = min(self.n_mics, Config.most_channels)
         self._mics = [(first + k * self.n_mics // count) % self.n_mics for k in range(count)]
-        self._held: _Held | None = None
+        self._held: _Buffers | None = None
 
     @torch.no_grad()
     def forward(self, block: inputs.ArrayLike) -> Tensor:
@@ -105,7 +105,7 @@ class Stream(nn.Module):
             memory = self._online.start(x.new_zeros(x.shape[:-2].numel(), len(self._mics), 0))
             monitors = [MicrophoneMonitor(len(self._mics), KEPT_HOPS // 2) for _ in memory.mixture]
             ready = x.new_zeros(*shape, self.n_sources, size)
-            held = self._held = _Held(memory, memory.mixture, monitors, x[..., :0], ready)
+            held = self._held = _Buffers(memory, memory.mixture, monitors, x[..., :0], ready)
         both, outputs = torch.cat([held.waiting, x.to(held.waiting)], -1), [held.ready]
         *whole, waiting = both.tensor_split(list(range(size, both.shape[-1] + 1, size)), -1)
         with hardware.full_precision(x):
@@ -116,7 +116,7 @@ class Stream(nn.Module):
         held.waiting, held.ready = waiting.clone(), ready.clone()
         return due
 
-    def _step(self, held: _Held, block: Tensor) -> Tensor:
+    def _step(self, held: _Buffers, block: Tensor) -> Tensor:
         """(batch, mic, time) to (batch, source, time), from the microphones that are live."""
         size, before = block.shape[-1], [monitor.used for monitor in held.monitors]
         powers = hardware.precise(block[..., -size // 4 :]).var(-1).tolist()

@@ -20,7 +20,8 @@ NOT_FOUND = (
     "or hold noise or a part of another source; try n_sources=auto"
 )
 
-_INAUDIBLE = 1e-3  # of the strongest source's energy
+# A source with less than this share of the strongest one's energy was not found.
+_INAUDIBLE_ENERGY = 1e-3
 
 
 def summarise(
@@ -37,7 +38,7 @@ def summarise(
     others = present & (state.speech < 0.5) & (keep == "speech" and batch.turns is None)
     doubted = present & ~others & (isinstance(wanted, int) and batch.turns is None)
     energies = state.images.detach().square().sum((2, 3))
-    faint = energies < _INAUDIBLE * energies.amax(1, keepdim=True)
+    faint = energies < _INAUDIBLE_ENERGY * energies.amax(1, keepdim=True)
     doubted &= False if state.presence is None else faint | (state.presence < config.least_presence)
     moved = (mics != state.ref_mic) & (state.rule is None)
     limit = min(config.usual_sources, config.most_sources)

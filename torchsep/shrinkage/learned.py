@@ -8,10 +8,13 @@ from torch.nn.functional import avg_pool1d, conv2d, linear, pad
 
 from torchsep.algebra import mean_among, per_item, power
 
-_DILATIONS = ((1, 1), (2, 2), (4, 1))  # frames, patches
-_SCALES = (0.3, 0.3, 0.3, 0.3, 0.5)  # bring each feature to about ±1
+# Each dilation is in frames and in patches.
+_DILATIONS = ((1, 1), (2, 2), (4, 1))
+# These bring each feature to about ±1.
+_SCALES = (0.3, 0.3, 0.3, 0.3, 0.5)
 _N_FEATURES = len(_SCALES)
-_FLOOR = 1e-4  # the network sees 40 dB below the local level
+# The network sees 40 dB below the local level.
+_FLOOR = 1e-4
 
 
 class MaskNetwork(nn.Module):

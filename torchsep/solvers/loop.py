@@ -18,7 +18,8 @@ State = tuple[Tensor, ...]
 Step = Callable[..., State]
 Callback = Callable[[int, int], None]
 
-_POLL_EVERY = 10  # iterations between asking the device whether every item has stopped
+# After this many iterations, the device is asked whether every item has stopped.
+_POLL_EVERY = 10
 
 
 @dataclass(frozen=True)

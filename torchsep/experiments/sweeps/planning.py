@@ -39,7 +39,7 @@ _TOP_KEYS = (*JobSpec.__dataclass_fields__, *_SWEEP_KEYS)
 _SET_BY_THE_SCENE = ("sample_rate", "n_sources")
 _QUICK = ["n_mixtures=2", "scene.seconds=0.4"]
 _QUICK_ITERATIONS = 5
-_QUICK_JOBS = 2  # of each study
+_QUICK_JOBS_PER_STUDY = 2
 
 _POLL_SECONDS = 0.5
 
@@ -93,7 +93,7 @@ def plan_sweep(arguments: Sequence[str], multirun: bool, config_dir: Path | None
         for study, grid in (config.experiment.studies or {config.experiment.title: ""}).items():
             layers = grid.split() if isinstance(grid, str) else list(grid)
             runs = _expand(_last_wins(layers + _QUICK * config.quick + own), loader)
-            runs = runs[:_QUICK_JOBS] if config.quick else runs
+            runs = runs[:_QUICK_JOBS_PER_STUDY] if config.quick else runs
             for overrides, values in zip(runs, _varied(runs), strict=True):
                 composed = loader.load_configuration("sweep", shared + overrides, RunMode.RUN)
                 for key in composed:

@@ -28,7 +28,8 @@ TITLES = {
     "si_sdr_improvement": "SI-SDRi", "pesq": "PESQ", "stoi": "STOI",
 }  # fmt: skip
 
-_EXAMPLES = 3  # of a study, from its best to its worst; fewer where there are many studies
+# The examples range from a study's best job to its worst. Many studies get fewer each.
+_EXAMPLES_PER_STUDY = 3
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; max-width: 68rem;
   margin: 2rem auto; padding: 0 1rem }
@@ -42,7 +43,8 @@ audio { height: 2rem; vertical-align: middle }
 """
 
 _MAX_PANELS = 12
-_LEAST_FOR_INTERVALS = 3  # mixtures; the interval from two is so wide that it flattens a plot
+# The confidence interval of two mixtures is so wide that it flattens a plot.
+_MIN_MIXTURES_FOR_INTERVALS = 3
 
 
 def shown(key: str, value: Any) -> str:
@@ -84,7 +86,9 @@ def write_report(out: Path, title: str, results: Sequence[Result]) -> None:
             parts.append(_image(path.read_bytes(), "png", f"{study}: {kind}"))
         rivals = [r for r in group if r.job.spec.scenes_key == group[0].job.spec.scenes_key]
         rivals.sort(key=lambda result: -result.mean("sdr"))
-        room = max(1, min(_EXAMPLES, 2 * _EXAMPLES // len(studies), len(rivals)))
+        room = max(
+            1, min(_EXAMPLES_PER_STUDY, 2 * _EXAMPLES_PER_STUDY // len(studies), len(rivals))
+        )
         chosen = [rivals[round(i)] for i in np.linspace(0, len(rivals) - 1, room)]
         parts.append("<h3>Listen to the first mixture</h3>")
         parts += [_example(result, opened=result is chosen[0]) for result in chosen]
@@ -211,7 +215,7 @@ def _sdr(title: str, results: Sequence[Result]) -> Figure:
     numbers = _numbers(ticks)
     places = dict(zip(ticks, numbers or range(len(ticks)), strict=True))
 
-    bars = all(result.job.spec.n_mixtures >= _LEAST_FOR_INTERVALS for result in results)
+    bars = all(result.job.spec.n_mixtures >= _MIN_MIXTURES_FOR_INTERVALS for result in results)
 
     figure, panels = _panels(title, min(len(groups), _MAX_PANELS))
     for axes, (heading, lines) in zip(panels, groups.items(), strict=False):

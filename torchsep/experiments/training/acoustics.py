@@ -14,7 +14,7 @@ _SOUND_SPEED = 343
 _EXACT_IMAGES, _SAMPLED_IMAGES = 120, 2000
 _OVERSAMPLING = 4
 _LATTICE = np.stack(np.meshgrid(*[np.arange(-6, 7)] * 3), -1).reshape(-1, 3)
-_WAYPOINT_METRES, _MOST_WAYPOINTS = 0.05, 36
+_WAYPOINT_METRES, _MAX_WAYPOINTS = 0.05, 36
 
 
 def log_uniform(low: float, high: float, rng: Generator) -> float:
@@ -107,7 +107,7 @@ class SimulatedRoom:
     def _walk(self, seat: np.ndarray, seconds: float, rng: Generator) -> np.ndarray:
         """(waypoint, 3): an arc at 0.05 to 0.8 m/s, which turns back at the walls."""
         metres, span = log_uniform(0.05, 0.8, rng) * seconds, self.size - 0.5
-        count = min(2 + int(metres / _WAYPOINT_METRES), _MOST_WAYPOINTS)
+        count = min(2 + int(metres / _WAYPOINT_METRES), _MAX_WAYPOINTS)
         headings = rng.uniform(0, 2 * np.pi) + np.linspace(0, rng.normal(0, 0.8), count)
         strides = np.stack([np.cos(headings), np.sin(headings), 0 * headings], 1) * metres / count
         path = 0.25 + span - np.abs((seat - 0.25 + strides.cumsum(0)) % (2 * span) - span)

@@ -12,9 +12,11 @@ from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.instruments import INSTRUMENTS, play
 from torchsep.experiments.rooms import diffuse_noise, random_seating, responses, simulate_room
 
-_LOW_ONLY_RATE = 16000  # above this, all examples train both bands
-_WIDEST_CIRCLE = 0.3  # metres
-_LIVE_ROOMS = 24  # rooms in use at one time, taken in turn
+# Above this sample rate, every example trains both bands.
+_LOW_ONLY_RATE = 16000
+_MAX_CIRCLE_METRES = 0.3
+# This many simulated rooms are in use at a time, and they are taken in turn.
+_ROOMS_IN_USE = 24
 
 
 @dataclass
@@ -86,7 +88,7 @@ class Examples:
 
     def __init__(self, corpus: Corpus, variety: Variety, seed: tuple[int, ...]) -> None:
         self.corpus, self.variety, self.seed = corpus, variety, seed
-        self._room = lru_cache(2 * _LIVE_ROOMS)(self._simulate)
+        self._room = lru_cache(2 * _ROOMS_IN_USE)(self._simulate)
 
     def __reduce__(self) -> tuple[object, ...]:
         """A worker that is spawned gets no cache, which cannot be pickled."""
@@ -95,7 +97,7 @@ class Examples:
     def batch(self, step: int, places: Iterable[int]) -> Mixtures:
         """The mixtures at those places of a step's batch."""
         v, rng = self.variety, np.random.default_rng([*self.seed, 0, step])
-        turn, slot = divmod(step, _LIVE_ROOMS)
+        turn, slot = divmod(step, _ROOMS_IN_USE)
         # Staggered, so that the rooms are replaced one at a time.
         room = self._room(slot, (turn + slot) // v.room_uses)
         n_sources = _pick(v.sources, rng)
@@ -163,7 +165,7 @@ class Examples:
         if rng.random() >= v.arrays:
             fixed = simulate_room(rng, rate, count, n_mics, rt60, spacing, distance, (x, y, z), 42)
             return _Room(np.stack([fixed, fixed]), None, rate)
-        layout = "circle" if spacing < _WIDEST_CIRCLE and rng.random() < 0.7 else "line"
+        layout = "circle" if spacing < _MAX_CIRCLE_METRES and rng.random() < 0.7 else "line"
         seating = random_seating(rng, count, n_mics, layout, spacing, min(distance, 1.6))
         moves = rng.standard_normal((count, 3))
         metres = _log_uniform(v.moved_m, rng) * rng.uniform(0.6, 1.4, (count, 1))

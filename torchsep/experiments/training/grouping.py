@@ -18,12 +18,16 @@ from torchsep.pipeline.initialisation import Candidates
 from torchsep.pipeline.selection import track_features
 from torchsep.pipeline.state import State
 
-LEAST_OVERLAP = 0.04  # between a class and the source that it represents
+# A class represents a source if their Jaccard index exceeds this.
+LEAST_OVERLAP = 0.04
 
-_BATCH, _MOST_KEPT = 64, 20000  # scenes
-_LEAST_COSINE = 0.28  # between a track and its talker
-_MISS = 1.6  # what a missed talker costs, beside a spare track
-_FEATURE_NOISE, _TRACK_FEATURE_NOISE = 0.3, 0.1  # standard deviations, against overfitting
+_BATCH_SCENES, _MAX_KEPT_SCENES = 64, 20000
+# A track holds a talker if their cosine similarity exceeds this.
+_MIN_COSINE = 0.28
+# A missed talker costs this many times as much as a spare track.
+_MISS_COST = 1.6
+# Gaussian noise with these standard deviations is added to the features, against overfitting.
+_FEATURE_NOISE, _TRACK_FEATURE_NOISE = 0.3, 0.1
 
 
 class GroupingReplay:
@@ -36,14 +40,14 @@ class GroupingReplay:
         """Keep one example. When too many are kept, the oldest of its kind goes."""
         kept = self.examples.setdefault(kind, [])
         kept.append({name: x.detach().half().cpu() for name, x in tensors.items()})
-        if sum(map(len, self.examples.values())) > 2 * _MOST_KEPT:
+        if sum(map(len, self.examples.values())) > 2 * _MAX_KEPT_SCENES:
             del kept[0]
 
     def sample(self, rng: np.random.Generator) -> dict[str, dict[str, Tensor]]:
         """A batch of each kind, of a size in proportion to its number."""
         total, batches = sum(map(len, self.examples.values())), {}
         for kind, kept in sorted(self.examples.items()):
-            if size := rng.binomial(2 * _BATCH, len(kept) / total):
+            if size := rng.binomial(2 * _BATCH_SCENES, len(kept) / total):
                 rows = [kept[k] for k in rng.integers(len(kept), size=min(size, len(kept)))]
                 batches[kind] = {name: torch.cat([x[name] for x in rows]) for name in rows[0]}
         return batches
@@ -57,7 +61,7 @@ class GroupingReplay:
         }
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
-        """The way back."""
+        """Restore the examples from `state_dict`."""
         for key, tensor in state.items():
             kind, name = key.split("/")
             kept = self.examples.setdefault(kind, [{} for _ in tensor])
@@ -96,7 +100,7 @@ def grouping_loss(
         )
         for logits, labels, weights in terms:
             total = total + cross_entropy(logits, labels, weights, reduction="sum")
-    return total / _BATCH
+    return total / _BATCH_SCENES
 
 
 def counting_loss(
@@ -104,7 +108,7 @@ def counting_loss(
 ) -> Tensor:
     """The summed cross entropy of a batch from `labelled_tracks`."""
     of_talker, of_same = network(tracks, pairs, torch.ones_like(talker))
-    weights = 1 + (_MISS - 1) * talker, (1 - torch.ones_like(talker).diag_embed()) / 2
+    weights = 1 + (_MISS_COST - 1) * talker, (1 - torch.ones_like(talker).diag_embed()) / 2
     each = zip((of_talker, of_same), (talker, same), weights, strict=True)
     return torch.stack([cross_entropy(*terms, reduction="sum") for terms in each]).sum()
 
@@ -130,8 +134,8 @@ def track_labels(cosines: Tensor, energies: Tensor) -> tuple[Tensor, Tensor]:
     best, owners = cosines.max(1)
     rows, columns = map(torch.as_tensor, linear_sum_assignment(cosines.relu().square(), True))
     # A weak talker's track may hold a little more of a loud one.
-    own = cosines[rows, columns] > (0.75 * best[rows]).clamp_min(_LEAST_COSINE)
-    owners[rows[own]], spoken = columns[own], best > _LEAST_COSINE
+    own = cosines[rows, columns] > (0.75 * best[rows]).clamp_min(_MIN_COSINE)
+    owners[rows[own]], spoken = columns[own], best > _MIN_COSINE
     same = (owners.unsqueeze(1) == owners) & spoken.unsqueeze(1) & spoken
     return (spoken & ~(same & (energies > energies.unsqueeze(1))).any(1)).float(), same.float()
 

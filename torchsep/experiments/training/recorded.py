@@ -14,8 +14,9 @@ from torchsep.files.audio import Recording, load
 from torchsep.files.manifest import Row, read_manifest
 from torchsep.files.paths import existing_files
 
-_EXCERPT_SECONDS, _LEAST_SECONDS = 5, 0.5
-_AUDIBLE = 1e-4  # of the mixture's power; a fainter talker is left out of an excerpt
+_EXCERPT_SECONDS, _MIN_SECONDS = 5, 0.5
+# A talker with less than this share of the mixture's power is left out of an excerpt.
+_MIN_TALKER_POWER = 1e-4
 
 
 def read_pairs(path: Path) -> list[Row]:
@@ -54,8 +55,8 @@ class RecordedScenes:
         row = self.rows[int(rng.integers(len(self.rows)))]
         with Recording(row.mixture, "mixture", row.channels) as file:
             mixture, rate = file.read(file.length), file.rate
-        if mixture.shape[1] < _LEAST_SECONDS * rate:
-            raise InputError(f"{row.mixture[0]} is shorter than {_LEAST_SECONDS} s; leave it out")
+        if mixture.shape[1] < _MIN_SECONDS * rate:
+            raise InputError(f"{row.mixture[0]} is shorter than {_MIN_SECONDS} s; leave it out")
         references = []
         for path in row.references:
             image, own_rate = load(path)
@@ -84,7 +85,7 @@ class RecordedScenes:
         if not (mixture.isfinite().all() and images.isfinite().all()):
             raise InputError(f"{row.mixture[0]} or one of its references holds NaN or infinity")
         level = mixture.std().clamp_min(1e-20)
-        images = images[(images / level).square().mean((1, 2)) > _AUDIBLE] / level
+        images = images[(images / level).square().mean((1, 2)) > _MIN_TALKER_POWER] / level
         return Scene(
             mixture / level, images, images[:0], len(images) > 0, True, int(rng.integers(2**31))
         )

@@ -18,7 +18,8 @@ from torchsep.operators import fast_length
 from torchsep.pipeline.state import State
 
 _RATE = 4000
-_MOST_KEPT = 3000  # scenes, or about 2 GB
+# The replay buffer then takes about 2 GB.
+_MAX_KEPT_SCENES = 3000
 _SPEED_RANGE, _SECONDS = 0.12, (4, 12)
 _CEILING_DB, _WORST_DB = 32, 20
 
@@ -54,7 +55,7 @@ class RefinementReplay:
     """Recent examples. They are too large for a checkpoint."""
 
     def __init__(self) -> None:
-        self.examples: deque[Example] = deque(maxlen=_MOST_KEPT)
+        self.examples: deque[Example] = deque(maxlen=_MAX_KEPT_SCENES)
 
     def add(self, example: Example) -> None:
         """Keep it, on the host and in half precision."""

@@ -12,9 +12,11 @@ from torch.nn.functional import interpolate, pad
 
 from torchsep.operators import fast_length
 
-_RECENT_INPUTS, _MICS = 600, 2  # of each pass of the speech network
-_REMIXED = 0.45  # their share of the replays
-_LENGTH = 64000  # samples of every replay
+# The buffer keeps this many inputs of each pass of the speech network, at this many microphones.
+_RECENT_INPUTS, _MICS = 600, 2
+# This share of the replays are new mixtures of stored voices and noises.
+_REMIXED_SHARE = 0.45
+_REPLAY_SAMPLES = 64000
 _SPEED_RANGE, _COLOUR_DB = 0.1, 2.5
 
 
@@ -40,7 +42,7 @@ class PassReplay:
 
     def sample(self, rng: Generator) -> tuple[int, Tensor, Tensor] | None:
         """A pass with its signals and labels, or nothing where it is the turn of `remixed`."""
-        if self._voices and self._noises and rng.random() < _REMIXED:
+        if self._voices and self._noises and rng.random() < _REMIXED_SHARE:
             return None
         index = int(rng.choice([1, 1, *sorted(self._inputs)]))
         signals, labels = self._inputs[index][rng.integers(len(self._inputs[index]))]
@@ -64,10 +66,10 @@ def _stored(signals: Tensor, rng: Generator) -> Tensor:
 
 def _varied(signals: Tensor, talkers: Tensor, speed_range: float, rng: Generator) -> Tensor:
     """An excerpt at another speed, and through a random equaliser."""
-    size = fast_length(int(_LENGTH * np.exp(rng.uniform(-1, 1) * speed_range)))
+    size = fast_length(int(_REPLAY_SAMPLES * np.exp(rng.uniform(-1, 1) * speed_range)))
     start, _ = best_excerpt(talkers, size, rng)
     spectra = rfft(signals[..., start : start + size].float(), size)
-    return irfft(spectra * random_equaliser(spectra.shape[-1], rng), _LENGTH)
+    return irfft(spectra * random_equaliser(spectra.shape[-1], rng), _REPLAY_SAMPLES)
 
 
 def best_excerpt(talkers: Tensor, size: int, rng: Generator) -> tuple[int, int]:

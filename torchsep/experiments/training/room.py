@@ -43,16 +43,24 @@ from torchsep.pipeline.state import State
 
 NETWORKS = "speech", "grouping", "refinement"
 
-_PASS_WEIGHTS = 0.3, 0.3, 0.4, 1.0  # of the mixture's mask, and of each later pass
-_CEILING_DB = 35  # better tracks teach nothing
-_WORST_DB = 15  # a talker who is this much worse than another counts e times as much
-_COMPRESSED = 0.3  # the weight of the SDR of compressed spectra, which is nearer to what we hear
-_COUNTED, _UNWEIGHTED = 0.4, 0.06  # shares of scenes with the classes of counting; with no prior
-_SILENT = 0.12  # the weight of an image that should be silent, which is easy
-_EVIDENCE = 1.5  # the weight of its cross entropy, beside decibels
-_TRACKED = 0.3  # the share of scenes with still talkers that start from tracks all the same
+# These weigh the loss of the mixture's speech mask, and that of each later pass.
+_PASS_WEIGHTS = 0.3, 0.3, 0.4, 1.0
+# The SDR in the loss saturates here, so that good tracks do not dominate it.
+_MAX_SDR_DB = 35
+# A talker whose SDR is this much lower than another's gets e times the weight.
+_TEMPERATURE_DB = 15
+# This weighs the SDR of power-law compressed spectra, which is closer to perception.
+_COMPRESSED_WEIGHT = 0.3
+# These shares of the scenes are run with an unknown count, and without the speech prior.
+_COUNTING_SHARE, _NO_SPEECH_PRIOR_SHARE = 0.4, 0.06
+# A track that should be silent is easy, so its loss gets little weight.
+_SILENT_TRACK_WEIGHT = 0.12
+# This weighs the cross entropy of the evidence against the SDR in decibels.
+_EVIDENCE_WEIGHT = 1.5
+# This share of the scenes with stationary talkers start from TDOA tracks all the same.
+_TRACKED_SHARE = 0.3
 _COMPILED_SOURCES = 4
-_REPLAY_WEIGHT = 0.35  # of each replayed pass
+_REPLAY_WEIGHT = 0.35
 
 
 class RoomScorer(nn.Module):
@@ -164,8 +172,10 @@ class RoomScorer(nn.Module):
         self, state: State, scene: Scene, speech: Tensor, rng: np.random.Generator
     ) -> tuple[Candidates, State]:
         """As `Initialisation`, with a known number of sources or with counting."""
-        unusual = rng.random() < (_UNWEIGHTED if scene.spoken else 0.3)
-        limit = rng.choice((BLOCK_SOURCES, state.config.usual_sources)) * (rng.random() < _COUNTED)
+        unusual = rng.random() < (_NO_SPEECH_PRIOR_SHARE if scene.spoken else 0.3)
+        limit = rng.choice((BLOCK_SOURCES, state.config.usual_sources)) * (
+            rng.random() < _COUNTING_SHARE
+        )
         count = max(1, len(scene.sources), int(limit))
         weight = speech.new_full((1,), float(scene.spoken != unusual))
         clustering = Clustering(state, state.config.wpe_iter)
@@ -174,7 +184,7 @@ class RoomScorer(nn.Module):
             self.networks.speech, self.networks.grouping, count, bool(limit), leniency=LENIENCY
         )
         groups, tracked = initialise.groups(candidates), None
-        if count > 1 and not limit and (scene.moving or rng.random() < _TRACKED):
+        if count > 1 and not limit and (scene.moving or rng.random() < _TRACKED_SHARE):
             always = not scene.moving or rng.random() < 0.5
             tracked = clustering.tracked(count, candidates.prior, always)
         state = candidates.sources(state, groups, tracked)
@@ -258,7 +268,7 @@ def _pass_loss(
     return (
         images,
         evidence,
-        loss + _EVIDENCE * cross_entropy(logits, facts, weights, reduction="sum"),
+        loss + _EVIDENCE_WEIGHT * cross_entropy(logits, facts, weights, reduction="sum"),
     )
 
 
@@ -266,7 +276,7 @@ def _sdr(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
     """(batch, source) in dB. For a silent source, it is how far the estimate was suppressed."""
     wanted, error = (power(x).flatten(2).mean(2) for x in (truth, truth - estimate))
     whole = power(mixture).flatten(1).mean(1, keepdim=True) + 1e-9  # an excerpt may be silent
-    floor = 10 ** (-_CEILING_DB / 10) * wanted + whole * torch.where(wanted > 0, 1e-5, 3e-3)
+    floor = 10 ** (-_MAX_SDR_DB / 10) * wanted + whole * torch.where(wanted > 0, 1e-5, 3e-3)
     return 10 * ((wanted + floor) / (error + floor)).log10()
 
 
@@ -286,6 +296,8 @@ def _loss(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
     compressed = _sdr(*(z * (power(z) + 1e-3).pow(-0.25) for z in spectra))
     sdr = _sdr(estimate, truth, mixture)
     heard = truth.flatten(2).any(-1)
-    weights = (sdr.detach() / -_WORST_DB).exp() * heard
-    weights = torch.where(heard, weights / (weights.sum(1, keepdim=True) + 1e-9), _SILENT)
-    return -(weights * (sdr + _COMPRESSED * compressed)).sum(1).mean()
+    weights = (sdr.detach() / -_TEMPERATURE_DB).exp() * heard
+    weights = torch.where(
+        heard, weights / (weights.sum(1, keepdim=True) + 1e-9), _SILENT_TRACK_WEIGHT
+    )
+    return -(weights * (sdr + _COMPRESSED_WEIGHT * compressed)).sum(1).mean()

@@ -33,7 +33,8 @@ from torchsep.operators import fast_length
 
 RATE = 16000
 
-_LEAD = RATE // 2  # the sounds began before the recording
+# The sounds begin this long before the recording does.
+_LEAD_SAMPLES = RATE // 2
 _MICS = {1: 9, 2: 32, 3: 11, 4: 26, 5: 3, 6: 8, 7: 6, 8: 5}
 _FEWER_MICS = {1: 11, 2: 46, 3: 16, 4: 21, 5: 1, 6: 3, 7: 1, 8: 1}
 _SOURCES = {1: 20, 2: 42, 3: 24, 4: 10, 5: 2.5, 6: 1.5}
@@ -82,7 +83,9 @@ class Scenes:
         rng = np.random.default_rng([*self.seed, 0, step])
         refined = bool(rng.random() < self.refined)
         seconds = log_uniform(2.5, 9 if refined else 14, rng)
-        length = 2 * fast_length(int(seconds * RATE + _LEAD) // 2) - _LEAD  # for quick FFTs
+        length = (
+            2 * fast_length(int(seconds * RATE + _LEAD_SAMPLES) // 2) - _LEAD_SAMPLES
+        )  # for quick FFTs
         # The speech network learns as much from a small array, on which the stages cost less.
         n_mics = _pick(_FEWER_MICS if refined else _MICS, rng)
         count = 1 if n_mics == 1 else min(_pick(_SOURCES, rng), n_mics + 1 + (rng.random() < 0.1))
@@ -90,11 +93,13 @@ class Scenes:
         return [self._scene(n_mics, count, length, refined, draw) for draw in draws]
 
     def _scene(self, n_mics: int, count: int, length: int, refined: bool, rng: Generator) -> Scene:
-        room, whole = self._room(n_mics, rng), _LEAD + length
+        room, whole = self._room(n_mics, rng), _LEAD_SAMPLES + length
         spoken = bool(rng.random() > (0.07 if refined else 0.2))
         dry = self._talkers(count, whole, rng) if spoken else self._band(count, whole, rng)
         paths = room.talkers(count, whole / RATE, rng)
-        sources = np.stack([convolve(h, x)[:, _LEAD:] for h, x in zip(paths, dry, strict=True)])
+        sources = np.stack(
+            [convolve(h, x)[:, _LEAD_SAMPLES:] for h, x in zip(paths, dry, strict=True)]
+        )
         if not spoken and rng.random() < 0.15:
             sources = sources[:0]
         level, clean = sources.sum(0).std() or 1, rng.random() < (0.15 if spoken else 0.6)
@@ -172,7 +177,9 @@ class Scenes:
         else:
             gate = _turn(length, 0.2, rng) if rng.random() < 0.6 else 1
             image = convolve(room.noise(rng), self._noise(length, rng) * gate)
-        return np.asarray(image[:, _LEAD:] / (image.std() + 1e-9) * 10 ** rng.normal(0, 0.15))
+        return np.asarray(
+            image[:, _LEAD_SAMPLES:] / (image.std() + 1e-9) * 10 ** rng.normal(0, 0.15)
+        )
 
     def _noise(self, length: int, rng: Generator) -> np.ndarray:
         if (kind := rng.random()) < 0.08:
@@ -196,7 +203,7 @@ class Scenes:
             spectra = np.fft.rfft(rng.standard_normal((3, length), np.float32))
             sounds = np.fft.irfft(spectra * rumble(rng, np.fft.rfftfreq(length, 1 / RATE)))
         sounds = coloured(sounds, 4, rng)
-        noise = np.sum([convolve(room.diffuse(rng), x) for x in sounds], 0)[:, _LEAD:]
+        noise = np.sum([convolve(room.diffuse(rng), x) for x in sounds], 0)[:, _LEAD_SAMPLES:]
         return np.asarray(noise / (noise.std() + 1e-9))
 
 
@@ -207,10 +214,10 @@ def _pick(weights: dict[int, float] | dict[int, int], rng: Generator) -> int:
 
 def _turn(length: int, least: float, rng: Generator, most: float = 1.3) -> np.ndarray:
     """1 for one stretch, whose share of the recording lies between those two, and else 0."""
-    span = max(rng.uniform(least, most) * (length - _LEAD), 0.6 * RATE)
-    if span >= length - _LEAD:
+    span = max(rng.uniform(least, most) * (length - _LEAD_SAMPLES), 0.6 * RATE)
+    if span >= length - _LEAD_SAMPLES:
         return np.ones(length, np.float32)
-    times = np.arange(length, dtype=np.float32) - rng.uniform(_LEAD, length - span)
+    times = np.arange(length, dtype=np.float32) - rng.uniform(_LEAD_SAMPLES, length - span)
     return np.asarray((np.minimum(times, span - times) / 160).clip(0, 1), np.float32)
 
 
@@ -228,7 +235,7 @@ def _band_limited(signals: np.ndarray, rng: Generator) -> np.ndarray:
     if rng.random() > 0.12:
         return signals
     low, high = ((300, 3400), (0, 4000), (0, 5500))[rng.integers(3)]
-    length, size = signals.shape[-1], signals.shape[-1] + _LEAD
+    length, size = signals.shape[-1], signals.shape[-1] + _LEAD_SAMPLES
     hz = np.fft.rfftfreq(size, 1 / RATE).astype(np.float32)
     gains = ((hz - low) / 150 + 1).clip(0, 1) * ((high - hz) / 150).clip(0, 1)
     return np.asarray(irfft(rfft(signals.astype(np.float32), size) * gains)[..., :length])

@@ -16,7 +16,7 @@ from torchsep.dsp.stft import WhitenedSTFT, gabor_frame
 from torchsep.experiments.training.examples import Mixtures
 from torchsep.methods.informed.learned import CROSSOVER_HZ, Unrolled
 from torchsep.models import ctf
-from torchsep.models.palm import HIGH_BANDS, LOW_HZ, Bands, Estimate, log_share_astray
+from torchsep.models.palm import HIGH_BANDS, LOW_HZ, Bands, Estimate, log_misalignment
 from torchsep.models.rirs import Circle
 from torchsep.models.speaker import SpeakerEncoder
 from torchsep.operators import fast_length
@@ -26,11 +26,15 @@ from torchsep.pipeline.state import State
 from torchsep.shrinkage import L1
 from torchsep.solvers import PALM, geometric
 
-_UNHEARD_SECONDS = 0.05  # the end of a source has not reached the microphones yet
-_SLICE_HZ = 1600  # of the high band; the network is convolutional, so a slice trains it all
-_EARLY_ROUNDS, _BELIEFS, _DRY = 0.1, 0.5, 0.2  # weights, beside the last round's images
+# This much of a source's end has not yet reached the microphones.
+_UNHEARD_SECONDS = 0.05
+# The network is convolutional, so a slice of the high band this wide trains all of it.
+_SLICE_HZ = 1600
+# These weights are relative to the loss of the last round's images.
+_EARLY_ROUNDS_WEIGHT, _FILTER_ERROR_WEIGHT, _DRY_WEIGHT = 0.1, 0.5, 0.2
 
-_CONFUSED = 0.25  # the share of starts in which two sources change places in some bins
+# In this share of the initial estimates, two sources are permuted in some bins.
+_PERMUTED_SHARE = 0.25
 
 
 class UnrolledScorer(nn.Module):
@@ -88,9 +92,13 @@ class PalmScorer(nn.Module):
         last = solver(band, guide, watch=rounds.append)
         snrs = torch.stack([_image_snr(band, images, found) for found in rounds])
         doubts = torch.stack([_misjudgement(true, found) for found in rounds])
-        loss = -snrs[-1] - _EARLY_ROUNDS * snrs[:-1].sum() + _BELIEFS * doubts.mean()
+        loss = (
+            -snrs[-1]
+            - _EARLY_ROUNDS_WEIGHT * snrs[:-1].sum()
+            + _FILTER_ERROR_WEIGHT * doubts.mean()
+        )
         if not batch.blind:
-            loss = loss - _DRY * _dry_snr(band, sources, last.sources)
+            loss = loss - _DRY_WEIGHT * _dry_snr(band, sources, last.sources)
         return loss, snrs[-1].detach()
 
 
@@ -145,7 +153,7 @@ def _dry_snr(band: Circle, truth: Tensor, estimate: Tensor) -> Tensor:
 
 
 def _misjudgement(true: Tensor, found: Estimate) -> Tensor:
-    error = log_share_astray(true, found.response.detach(), found.log_error.shape[-1])
+    error = log_misalignment(true, found.response.detach(), found.log_error.shape[-1])
     return smooth_l1_loss(found.log_error, error)
 
 
@@ -166,7 +174,7 @@ def blind_start(band: Circle, images: Tensor, rng: Generator) -> Circle:
     draw = rng.standard_normal((*powers.shape[:2], *(n // 2 + 1 for n in powers.shape[2:])))
     noise = interpolate(torch.from_numpy(draw).to(powers), powers.shape[2:])
     masks = (rng.uniform(0.15, 0.6) * powers.log() + rng.uniform(0.5, 1.5) * noise).softmax(1)
-    if rng.random() < _CONFUSED:
+    if rng.random() < _PERMUTED_SHARE:
         first = int(rng.integers(masks.shape[2]))
         confused = masks[:, :2, first : first + int(masks.shape[2] * rng.uniform(0.05, 0.3))]
         confused.copy_(confused.flip(1))

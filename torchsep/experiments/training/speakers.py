@@ -15,10 +15,11 @@ from torchsep.experiments.noises import coloured
 from torchsep.experiments.training.scenes import RATE
 from torchsep.models.speaker import WINDOW_MS, band_powers
 
-VOICES = 32  # that are told apart at once
+# Each batch has this many speakers.
+VOICES = 32
 
 _LENGTH, _CROP_FRAMES = 4 * RATE, (40, 100)
-_LIVE_PAIRS, _NEW_PAIRS = 3000, 4  # the latter in each step
+_PAIRS_IN_USE, _NEW_PAIRS_PER_STEP = 3000, 4
 
 
 class SpeakerExamples:
@@ -30,12 +31,12 @@ class SpeakerExamples:
 
     def batch(self, step: int, places: Iterable[int]) -> Tensor:
         """(group, voice, 2, frame, band) powers, with a group of voices for each place."""
-        newest, rows = _NEW_PAIRS * step + 2 * VOICES, []
+        newest, rows = _NEW_PAIRS_PER_STEP * step + 2 * VOICES, []
         n_frames = int(np.random.default_rng([*self.seed, 2, step]).integers(*_CROP_FRAMES))
-        self._pairs = {k: x for k, x in self._pairs.items() if k > newest - _LIVE_PAIRS}
+        self._pairs = {k: x for k, x in self._pairs.items() if k > newest - _PAIRS_IN_USE}
         for place in places:
             rng = np.random.default_rng([*self.seed, 0, step, place])
-            for age in rng.choice(min(newest, _LIVE_PAIRS), VOICES, replace=False):
+            for age in rng.choice(min(newest, _PAIRS_IN_USE), VOICES, replace=False):
                 if (index := newest - int(age)) not in self._pairs:
                     self._pairs[index] = self._make_pair(index)
                 for bands in self._pairs[index]:

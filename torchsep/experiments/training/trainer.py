@@ -40,8 +40,10 @@ from torchsep.shrinkage.learned import MaskNetwork
 Data = Examples | Scenes | RecordedScenes | SpeakerExamples
 
 _WARM_UP_STEPS = 30
-_GROUPING_WARM_UP_STEPS = 3000  # until then it has few examples, and would learn them by heart
-_LEAST_POSITIONS = 5  # in a measured room: three talkers and two noises
+# At first the grouping network has few examples, and would overfit them.
+_GROUPING_WARM_UP_STEPS = 3000
+# A measured room needs positions for three talkers and two noises.
+_MIN_POSITIONS = 5
 
 
 @dataclass
@@ -121,10 +123,8 @@ def _examples(s: Training, voices: Corpus, part: int) -> Data:
     noises = None if s.noises is None else Corpus.scan(Path(s.noises))
     rooms = [load_filters(path, RATE).numpy() for path in s.rooms]
     for path, room in zip(s.rooms, rooms, strict=True):
-        if len(room) < 2 or room.shape[1] < _LEAST_POSITIONS:
-            raise InputError(
-                f"{path} needs 2 microphones and {_LEAST_POSITIONS} positions, or more"
-            )
+        if len(room) < 2 or room.shape[1] < _MIN_POSITIONS:
+            raise InputError(f"{path} needs 2 microphones and {_MIN_POSITIONS} positions, or more")
     return Scenes(voices, noises, rooms, 1 if part else s.refined, (s.seed, part))
 
 

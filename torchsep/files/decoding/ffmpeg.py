@@ -23,8 +23,9 @@ _OPTIONS = {
 }
 MOST_FILLED_SECONDS = 600
 
-_LEAST_GAP = 0.035  # seconds
-_SETTLING = 16  # frames for which a step in the time stamps must last; a recorder's wander returns
+_MIN_GAP_SECONDS = 0.035
+# A jump in the time stamps must last this long to be a gap, and not a recorder's jitter.
+_SETTLING_FRAMES = 16
 _BLOCK = 1 << 16
 # Samples by which each codec's usual encoder and its decoder delay the sound.
 _DELAYS = {"aac": 1024, "mp3": 1105, "mp2": 481, "ac3": 256, "eac3": 256}
@@ -47,7 +48,7 @@ def open_span(path: Path, span: Span) -> Iterator[Stream]:
             errors.warn(f"{path} has {len(tracks)} audio tracks, and only the first was read")
         starts = [_start(track) for track in (tracks if mono else tracks[:1])]
         late = min(starts) - min(map(_start, container.streams.video), default=math.inf)
-        if late > 2 * _LEAST_GAP:
+        if late > 2 * _MIN_GAP_SECONDS:
             errors.warn(
                 f"the audio of {path} starts {late:.2f} s after its video; times count from there"
             )
@@ -161,9 +162,9 @@ def _blocks(path: Path, frames: Iterator[Any], first: Any) -> Iterator[np.ndarra
         if (frame.sample_rate, frame.layout.nb_channels) != form:
             raise changing(path, form, (frame.sample_rate, frame.layout.nb_channels))
         gap, before = 0.0 if before is None else lag - before, lag
-        if gap > _LEAST_GAP and filled + gap > MOST_FILLED_SECONDS:
+        if gap > _MIN_GAP_SECONDS and filled + gap > MOST_FILLED_SECONDS:
             closed += gap
-        elif gap > _LEAST_GAP:
+        elif gap > _MIN_GAP_SECONDS:
             filled += gap
             yield from _silence(channels, round(gap * rate))
         yield _samples(frame)
@@ -183,7 +184,7 @@ def _with_lags(frames: Iterator[Any]) -> Iterator[tuple[Any, float]]:
         lag = lag if frame.time is None else frame.time - seconds
         seconds += frame.samples / frame.sample_rate
         waiting.append((frame, lag))
-        if len(waiting) > _SETTLING:
+        if len(waiting) > _SETTLING_FRAMES:
             yield waiting[0][0], min(x for _, x in waiting)
             waiting.popleft()
     while waiting:

@@ -8,7 +8,7 @@ from pathlib import Path
 from torchsep.files.decoding.spans import Span, Stream
 
 _BLOCK_BYTES = 1 << 19
-_MOST_PROBED_BLOCKS = 128
+_MAX_PROBED_BLOCKS = 128
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def open_span(path: Path, span: Span) -> Iterator[Stream]:
             for first in range(0, length, step):
                 yield file.read(min(step, length - first) * form.frame_bytes)
 
-        proofs = map(form.samples.settled, islice(blocks(), _MOST_PROBED_BLOCKS))
+        proofs = map(form.samples.settled, islice(blocks(), _MAX_PROBED_BLOCKS))
         samples = next(filter(None, proofs), form.samples)
         decoded = (samples.decode(x).reshape(-1, form.channels).T for x in blocks())
         yield Stream(form.rate, form.channels, length, decoded)

@@ -25,10 +25,12 @@ from torchsep.methods.result import Separation
 from torchsep.options import about, with_options
 from torchsep.solvers.loop import Callback
 
-MAX_MICS = 16  # but for `auto`, which reduces them to a few principal components
+# `auto` takes more, since it reduces them to a few principal components.
+MAX_MICS = 16
 
 SourceCount = Annotated[
-    int | None, about("Sources; by default as many as microphones.", ge=1, le=MAX_SOURCES)
+    int | None,
+    about("Number of sources; by default that of the microphones.", ge=1, le=MAX_SOURCES),
 ]
 if TYPE_CHECKING:  # a method's attribute is the microphone that it works at, and `rule` the option
     RefMic = int
@@ -102,7 +104,7 @@ class Blind(Separator):
         return Separation(images.select(2, self.ref_mic), images, ref_mics=ref_mics, **extras)
 
     def screened(self, batch: Batch) -> Separation:
-        """It warns of dead channels, and chooses each source's microphone."""
+        """`separate`, with a warning for dead channels and a reference for each source."""
         result = super().screened(batch)
         if not hardware.has_values(batch.mixture):
             return result

@@ -49,7 +49,9 @@ class BlindSparse(Blind, LearnableSeparator):
     bytes_per_sample = 500
 
     n_iter: Iterations = 40
-    n_lags: Annotated[int, about("Frames in a kernel.", ge=1, le=64)] = 3
+    n_lags: Annotated[
+        int, about("Length of the convolutive transfer function, in frames.", ge=1, le=64)
+    ] = 3
     lam_start: LamStart = 0.3
     lam_stop: LamStop = 0.1
     sparsity: Annotated[
@@ -66,7 +68,9 @@ class BlindSparse(Blind, LearnableSeparator):
     start_window_ms: Annotated[
         float | None, about("Window of that method; by default its own.", gt=0, le=10_000)
     ] = None
-    inertia: Annotated[float, about("Momentum of both blocks.", ge=0, lt=1)] = 0.8
+    inertia: Annotated[
+        float, about("Inertia of the source step and of the kernel step.", ge=0, lt=1)
+    ] = 0.8
     whiten: Annotated[bool, about("Whiten each bin; false only scales it to unit power.")] = True
     align: Annotated[
         bool | None, about("Align permutations at the end; by default after a random start.")

@@ -22,7 +22,7 @@ from torchsep.solvers.loop import Callback, State, unroll
 
 WarmUp = Annotated[int, about("Iterations of AuxIVA to start from.", ge=0)]
 
-Bases = Annotated[int, about("Spectral patterns for each source.", ge=1, le=256)]
+Bases = Annotated[int, about("Number of NMF bases for each source.", ge=1, le=256)]
 
 Clustering = Annotated[int, about("Iterations of bin-wise clustering to start from.", ge=1)]
 
@@ -36,7 +36,7 @@ class AuxIVA(Statistical):
     bytes_per_sample = 250
 
     model: Annotated[
-        Literal["laplace", "gauss"], about("A frame's prior: laplace, or time-varying gauss.")
+        Literal["laplace", "gauss"], about("The source prior: laplace, or time-varying gauss.")
     ] = "laplace"
     checkpoint: Checkpoint = False
 

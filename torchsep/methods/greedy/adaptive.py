@@ -25,8 +25,10 @@ FrameMs = Annotated[float, about("Frame length; at most 1024 samples a channel."
 MaxFrames = Annotated[int, about("Frames to learn from, at most.", ge=1, le=10**5)]
 
 _MAX_FRAME = 1024
-_DITHER = 1e-4  # gives the frames full rank, whatever the mixture holds
-_QUIET = 1e-2  # frames below this level count for less
+# Noise of this level gives the frames full rank, whatever the mixture holds.
+_DITHER = 1e-4
+# Frames below this level get less weight.
+_QUIET_LEVEL = 1e-2
 _FRAMES_AT_ONCE = 2048
 
 
@@ -37,7 +39,8 @@ class Adaptive(Stereo):
     bytes_per_sample = 1000
 
     whitening: Annotated[
-        float, about("Of an atom's cross-spectrum, for its delay; 1 is GCC-PHAT.", ge=0, le=1)
+        float,
+        about("Exponent of the whitening in an atom's delay estimate; 1 is GCC-PHAT.", ge=0, le=1),
     ] = 0.5
     discard: Annotated[
         float | None,
@@ -81,14 +84,16 @@ class ASSD(Adaptive):
 
     name = "assd"
 
-    hop: Annotated[int, about("Samples between the frames it learns from.", ge=1, le=1024)] = 5
+    hop: Annotated[
+        int, about("Hop between the frames that it learns from, in samples.", ge=1, le=1024)
+    ] = 5
     max_frames: MaxFrames = 16000
 
     def learn(self, batch: Batch) -> Tensor:
         # Downdated energies fall by ten orders of magnitude, which float32 cannot follow.
         runs = sample_runs(hardware.precise(batch.mixture), self.size, self.hop, self.max_frames)
         runs = runs + _DITHER * seeded_noise(runs.shape[1:], runs, self.seed)
-        return greedy_basis(runs, self.size, self.hop, 2 * self.size * _QUIET, batch.callback)
+        return greedy_basis(runs, self.size, self.hop, 2 * self.size * _QUIET_LEVEL, batch.callback)
 
     def rebuild(self, mixture: Tensor, dictionary: Tensor, members: Tensor) -> Tensor:
         # Projecting the frame at every sample and averaging is one fixed 2×2 filter a source.
@@ -111,7 +116,9 @@ class KSVD(Adaptive):
     redundancy: Annotated[float, about("Atoms for each sample of a stereo frame.", gt=0, le=8)] = (
         1.25
     )
-    n_terms: Annotated[int, about("Atoms in the code of a frame.", ge=1, le=128)] = 8
+    n_terms: Annotated[
+        int, about("Number of atoms in the sparse code of a frame.", ge=1, le=128)
+    ] = 8
     max_frames: MaxFrames = 2000
 
     def learn(self, batch: Batch) -> Tensor:
@@ -120,12 +127,12 @@ class KSVD(Adaptive):
         starts = torch.arange(count, device=padded.device) * batch.mixture.shape[-1] // count
         frames = padded.unfold(-1, self.size, 1).transpose(1, 2)[:, starts]
         frames = (frames * self._window(frames)).flatten(2)
-        frames = frames / (frames.norm(dim=-1, keepdim=True) + _QUIET * math.sqrt(self.size))
+        frames = frames / (frames.norm(dim=-1, keepdim=True) + _QUIET_LEVEL * math.sqrt(self.size))
 
         n_atoms = math.ceil(self.redundancy * 2 * self.size)
         picks = torch.arange(n_atoms, device=padded.device) * count // n_atoms
         noise = normalize(seeded_noise((n_atoms, 2 * self.size), frames, self.seed), dim=-1)
-        start = frames.index_select(1, picks) + _QUIET * noise
+        start = frames.index_select(1, picks) + _QUIET_LEVEL * noise
         dictionary = ksvd(frames, start, self.n_terms, self.n_iter, batch.callback)
         return dictionary.unflatten(-1, (2, self.size))
 

@@ -29,16 +29,24 @@ class StereoMP(Stereo):
     bytes_per_sample = 1000
 
     n_sources: Annotated[
-        int | None, about("Sources; by default estimated, up to 8.", ge=1, le=MAX_SOURCES)
+        int | None, about("Number of sources; by default estimated, up to 8.", ge=1, le=MAX_SOURCES)
     ] = None
     mode: Annotated[
         Literal["fast", "exact"], about("fast takes many atoms a round, exact the one best atom.")
     ] = "fast"
     n_iter: Annotated[
-        int | None, about("Rounds; by default 32, or the paper's 2000 if exact.", ge=1, le=10**6)
+        int | None,
+        about(
+            "Number of rounds; by default 32, or the paper's 2000 in the exact mode.",
+            ge=1,
+            le=10**6,
+        ),
     ] = None
     share: Annotated[
-        float, about("Of the largest energy, that an atom needs in a fast round.", gt=0, le=1)
+        float,
+        about(
+            "A fast round takes atoms with at least this share of the largest energy.", gt=0, le=1
+        ),
     ] = 0.38
     scales_ms: Annotated[
         tuple[WindowMs, ...], about("The atoms' window lengths.", min_length=1, max_length=16)

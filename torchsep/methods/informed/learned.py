@@ -31,7 +31,8 @@ from torchsep.solvers.loop import Callback
 SHIPPED_WEIGHTS = weight_files.shipped("unrolled")
 CROSSOVER_HZ = (780, 930)
 
-_CORRECTED_SECONDS = 0.4  # later taps hold too little to be worth it
+# Later taps hold too little energy to be worth correcting.
+_CORRECTED_SECONDS = 0.4
 
 
 @with_options

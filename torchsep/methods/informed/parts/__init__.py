@@ -11,7 +11,8 @@ from torchsep.methods.base import Batch
 from torchsep.methods.result import Separation
 from torchsep.solvers import LeastSquares, Solution
 
-NORM_MARGIN = 1.05  # power iteration approaches the Lipschitz constant from below
+# Power iteration approaches the Lipschitz constant from below, so it needs a margin.
+NORM_MARGIN = 1.05
 
 
 @dataclass(frozen=True)

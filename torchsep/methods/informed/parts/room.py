@@ -36,18 +36,22 @@ Precondition = Annotated[
     bool, about("Step along A*(AA* + εI)⁻¹; false gives the papers' plain iteration.")
 ]
 Ridge = Annotated[
-    float, about("Least ε of the preconditioner, as a share of the filters' power.", ge=1e-7)
+    float, about("Smallest ε of the preconditioner, as a share of the filters' power.", ge=1e-7)
 ]
 
 _NOISE_WINDOW_MS = 46
-_NOISE_RIDGE = 6.0  # the mixture's power over that of the error which a step has to correct
+# This is the ratio of the mixture's power to that of the error which a step has to correct.
+_NOISE_RIDGE = 6.0
 # The preconditioned Lipschitz constant is 1, and FISTA stays stable up to a step of 4/3.
 _LONG_STEP = 1.3
 
-_BLOCK = (4, 16)  # frames and bins that are averaged before the quiet ones are picked
+# Blocks of this many frames and bins are averaged before the quiet ones are picked.
+_BLOCK = (4, 16)
 _QUIET_SHARE = 0.02
-_QUANTILE_BIAS = 1.25  # how far that quantile of blocks of white noise lies below their mean
-_STEADY = (0.85, 0.95)  # from speech at 0 dB to sound as steady as noise itself
+# For white noise, that quantile of the blocks lies this factor below their mean.
+_QUANTILE_BIAS = 1.25
+# This ranges from speech at 0 dB SNR to a sound that is as stationary as noise itself.
+_STATIONARITY_RANGE = (0.85, 0.95)
 
 
 class RoomOptions(Protocol):
@@ -219,9 +223,11 @@ def noise_profile(batch: Batch, frame: GaborFrame, snr_db: float | None) -> tupl
     silent = ~sounding.expand_as(blocks).flatten(1)
     floor = _QUANTILE_BIAS * noise_floor(blocks.flatten(1), (_QUIET_SHARE,), silent).unsqueeze(-1)
 
-    # Sources that never pause, such as test noise, have no floor to tell from them. Steadiness is
+    # Sources that never pause, such as test noise, hide the noise floor. Steadiness is
     # the geometric over the arithmetic mean of each band's power in time.
     geometric = ((blocks + 1e-12).log().mul(sounding).sum(2, keepdim=True) / count).exp()
     steadiness = geometric.sum(-1) / (blocks.sum((2, 3)).unsqueeze(-1) / count.squeeze(-1) + 1e-9)
-    trust = ((_STEADY[1] - steadiness) / (_STEADY[1] - _STEADY[0])).clamp(0, 1)
+    trust = (
+        (_STATIONARITY_RANGE[1] - steadiness) / (_STATIONARITY_RANGE[1] - _STATIONARITY_RANGE[0])
+    ).clamp(0, 1)
     return floor * trust, spectrum
