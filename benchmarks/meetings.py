@@ -88,6 +88,7 @@ def word_errors(bench: Bench) -> None:
         said, heard = read(scene.dry, truth), scene.mixture[[0] * len(scene.dry)]
         before = matched(scene.images, [], heard[0]).mean()
         yield "The first microphone, true turns", before, 0, *words.cpwer(said, read(heard, truth))
+        yield "The true images and turns", np.inf, 0, *words.cpwer(said, read(scene.images, truth))
         ways = {
             "`gss`, true turns": {"turns": truth, "method": "gss"},
             "`auto`, true turns": {"turns": truth, "dereverb": True},
