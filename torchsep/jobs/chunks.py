@@ -171,16 +171,17 @@ def _guided(
 
 def _as_if_unguided(result: Separation, method: Auto) -> Separation:
     """With the fields of a clip's result. The turns are detected again in the final tracks."""
-    assert result.noise is not None
+    noise = result.noise
+    assert noise is not None
     if method.n_sources == "auto":
-        images, mixture = result.images[None], (result.images.sum(0) + result.noise)[None]
+        images, mixture = result.images[None], (result.images.sum(0) + noise)[None]
         activity = vad.of_signals(images, method.sample_rate, method.config, mixture)
         return replace(result, activity=activity[0])
     result = replace(result, counts=None, activity=None)
     if method.denoise or method.dereverb or method.keep == "speech":
         return result
     batch = result.map(lambda x: x.unsqueeze(0))
-    return method.without_denoising(batch, result.noise[None]).map(lambda x: x.squeeze(0))
+    return method.without_denoising(batch, noise[None]).map(lambda x: x.squeeze(0))
 
 
 def _silence(recording: LazyAudio, plan: Chunking) -> Pieces:

@@ -122,7 +122,7 @@ class RefinementNetwork(nn.Module):
 
         frames = self.solver.frames(band)
         guesses = [(frame(images), frame(band.target.unsqueeze(1))) for frame in frames]
-        powers = [tuple(map(_powers, both)) for both in guesses]
+        powers = [(_powers(guess), _powers(mixture)) for guess, mixture in guesses]
         hints = [
             self._hints(view, present, *powers[view], power(frame(dry))) + of_solver
             for view, frame in enumerate(frames)
@@ -143,7 +143,8 @@ class RefinementNetwork(nn.Module):
         gains = self._gains(features, found.hidden, of_filter, present, own)
         firsts = (a + (b - a) * per_item(motion, own) for a, b in _FIRST_GAINS)
         parts = zip((new, old, rest, mixture), gains.unbind(-1), firsts, strict=True)
-        total = sum(scale(z, (gain + first).unsqueeze(2)) for z, gain, first in parts)
+        terms = (scale(z, (gain + first).unsqueeze(2)) for z, gain, first in parts)
+        total = sum(terms, next(terms))
         return frame.adjoint(total) * present[..., None, None]
 
     def _hints(self, view: int, present: Tensor, own: Tensor, whole: Tensor, dry: Tensor) -> Tensor:
