@@ -48,13 +48,19 @@ def equal_error_rate(embeddings: np.ndarray, speakers: np.ndarray) -> float:
     return float(np.maximum(rejected, accepted).min())
 
 
+def resemblyzer_encoder() -> torch.nn.Module:
+    """Its own package holds its weights, in a format that torch no longer reads by default."""
+    from resemblyzer import VoiceEncoder
+
+    with patch.dict(os.environ, TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD="1"):
+        return VoiceEncoder("cpu", verbose=False)
+
+
 def resemblyzer_embeddings(tracks: np.ndarray) -> dict[str, np.ndarray]:
     """With and without its own trimming of pauses."""
-    from resemblyzer import VoiceEncoder, preprocess_wav
+    from resemblyzer import preprocess_wav
 
-    # Its own package holds its weights, in a format that torch no longer reads by default.
-    with patch.dict(os.environ, TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD="1"):
-        encoder = VoiceEncoder("cpu", verbose=False)
+    encoder = resemblyzer_encoder()
     levelled = 0.04 * tracks / tracks.std(1)[:, None]
     ways = {"Resemblyzer": levelled, "Resemblyzer, trimmed": map(preprocess_wav, levelled)}
     return {name: np.array(list(map(encoder.embed_utterance, x))) for name, x in ways.items()}

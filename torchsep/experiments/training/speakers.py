@@ -20,6 +20,8 @@ VOICES = 32
 
 _LENGTH, _CROP_FRAMES = 4 * RATE, (40, 100)
 _PAIRS_IN_USE, _NEW_PAIRS_PER_STEP = 3000, 4
+# This share of the excerpts is cut out of a mixture by an imperfect Wiener mask.
+_SEPARATED_SHARE = 0.6
 
 
 class SpeakerExamples:
@@ -38,14 +40,15 @@ class SpeakerExamples:
             rng = np.random.default_rng([*self.seed, 0, step, place])
             for age in rng.choice(min(newest, _PAIRS_IN_USE), VOICES, replace=False):
                 if (index := newest - int(age)) not in self._pairs:
-                    self._pairs[index] = self._make_pair(index)
+                    self._pairs[index] = self.pair(index)[1]
                 for bands in self._pairs[index]:
                     rows.append(bands.narrow(0, int(rng.integers(len(bands) - n_frames)), n_frames))
         knots = torch.tensor(rng.normal(0, 0.25, (len(rows), 1, 10)), dtype=torch.float32)
         gains = 10 ** interpolate(knots, rows[0].shape[-1], mode="linear")
         return (torch.stack(rows) * gains).unflatten(0, (-1, VOICES, 2))
 
-    def _make_pair(self, index: int) -> Tensor:
+    def pair(self, index: int) -> tuple[np.ndarray, Tensor]:
+        """One voice's (2, time) dry excerpts, and the (2, frame, band) powers that are heard."""
         rng = np.random.default_rng([*self.seed, 1, index])
         name = rng.choice(sorted(self.voices.speakers))
         one, rate = (
@@ -54,18 +57,24 @@ class SpeakerExamples:
         )
         # Each is the first half of one excerpt or the second of another, so the words differ.
         both = [one.excerpts(1, 2 * _LENGTH, int(rate), rng).reshape(2, -1)[k] for k in range(2)]
-        heard = []
-        for voice in both:
-            decay = np.exp(-6.9 * np.arange(RATE // 2) / (rng.uniform(0.15, 0.7) * RATE))
-            tail = rng.standard_normal(len(decay)) * decay * (np.arange(len(decay)) > 40)
-            tail *= 10 ** rng.uniform(-0.6, 0.3) / np.linalg.norm(tail)
-            wet = voice + fftconvolve(voice, tail.astype(np.float32))[:_LENGTH]
-            noise = coloured(rng.standard_normal(_LENGTH), 10, rng)
-            heard.append(
-                wet / (wet.std() + 1e-9) + noise / noise.std() * 10 ** -rng.uniform(0.8, 2.4)
-            )
-        signals = torch.tensor(np.array(heard), dtype=torch.float32)
-        powers = power(gabor_frame(signals, RATE, WINDOW_MS)(signals))
+        powers = torch.stack([self._heard(voice, rng) for voice in both])
         if rng.random() < 0.1:  # a telephone's band
             powers[..., powers.shape[-1] // 2 :] = 0
-        return band_powers(powers, 1000 / WINDOW_MS)
+        return np.array(both), band_powers(powers, 1000 / WINDOW_MS)
+
+    def _heard(self, voice: np.ndarray, rng: np.random.Generator) -> Tensor:
+        """(frame, bin) powers of a voice in a room: in noise, or separated from another voice."""
+        decay = np.exp(-6.9 * np.arange(RATE // 2) / (rng.uniform(0.15, 0.7) * RATE))
+        tail = rng.standard_normal(len(decay)) * decay * (np.arange(len(decay)) > 40)
+        tail *= 10 ** rng.uniform(-0.6, 0.3) / np.linalg.norm(tail)
+        wet = voice + fftconvolve(voice, tail.astype(np.float32))[:_LENGTH]
+        noise = coloured(rng.standard_normal(_LENGTH), 10, rng)
+        noise *= 10 ** -rng.uniform(0.8, 2.4) / noise.std()
+        if separated := rng.random() < _SEPARATED_SHARE:
+            noise += self.voices.excerpts(1, _LENGTH, RATE, rng)[0] * 10 ** -rng.uniform(0.2, 1.2)
+        signals = torch.tensor(np.array([wet / (wet.std() + 1e-9), noise]), dtype=torch.float32)
+        own, rest = gabor_frame(signals, RATE, WINDOW_MS)(signals)
+        if not separated:
+            return power(own + rest)
+        errors = torch.from_numpy(rng.lognormal(0, 1, own.shape)).float()
+        return power(own + rest) * (power(own) / (power(own) + errors * power(rest) + 1e-12)) ** 2

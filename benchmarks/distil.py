@@ -1,0 +1,83 @@
+"""Fine-tune the speaker encoder on its own loss, with Resemblyzer as a teacher.
+
+    python -m benchmarks.distil VOICES speaker.safetensors
+
+The teacher has heard thousands of speakers, where our training data has a few hundred.
+"""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import cosine_similarity, interpolate
+
+from benchmarks.speakers import resemblyzer_encoder
+from torchsep.experiments.corpus import Corpus
+from torchsep.experiments.training.scenes import RATE
+from torchsep.experiments.training.scorers import SpeakerScorer
+from torchsep.experiments.training.speakers import SpeakerExamples
+from torchsep.models.speaker import SpeakerEncoder
+
+_PAIRS_PER_TASK, _VOICES_PER_STEP, _TEACHER_WEIGHT = 100, 64, 20
+
+
+@torch.no_grad()
+def labelled_pairs(voices: Corpus, task: int) -> tuple[Tensor, Tensor]:
+    """(pair, 2, frame, band) powers, and the teacher's (pair, size) embeddings of the voices."""
+    from resemblyzer.audio import wav_to_mel_spectrogram
+
+    torch.set_num_threads(1)
+    dry, bands = zip(
+        *map(SpeakerExamples(voices, (3, task)).pair, range(_PAIRS_PER_TASK)), strict=True
+    )
+    middles = (x[:, RATE : int(2.6 * RATE)] for x in dry)
+    mels = [wav_to_mel_spectrogram(0.04 * x / (x.std() + 1e-3)) for both in middles for x in both]
+    labels = (
+        resemblyzer_encoder()(torch.from_numpy(np.array(mels))).nan_to_num().unflatten(0, (-1, 2))
+    )
+    return torch.stack(bands).bfloat16(), labels.mean(1)
+
+
+def distil(encoder: SpeakerEncoder, bands: Tensor, labels: Tensor, steps: int) -> None:
+    """A linear map from our embeddings must predict the teacher's, less their mean."""
+    labels, scorer = labels - labels.mean(0), SpeakerScorer(encoder)
+    projection = torch.nn.Linear(encoder.architecture.size, labels.shape[1])
+    parameters = [*encoder.parameters(), *projection.parameters()]
+    optimiser = torch.optim.AdamW(parameters, weight_decay=0.05)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, steps, pct_start=0.1)
+    embeddings: list[Tensor] = []
+    hook = encoder.register_forward_hook(lambda *call: embeddings.append(call[-1]))
+    for _ in range(steps):
+        rows, size = torch.randint(len(bands), (_VOICES_PER_STEP,)), int(torch.randint(40, 100, ()))
+        batch = bands[rows].narrow(2, int(torch.randint(bands.shape[2] - size, ())), size)
+        knots = 0.25 * torch.randn(2 * _VOICES_PER_STEP, 1, 10)
+        gains = 10 ** interpolate(knots, bands.shape[-1], mode="linear").unflatten(0, (-1, 2))
+        loss = scorer((batch * gains).unsqueeze(0))[0]
+        predicted = projection(embeddings.pop()).unflatten(0, (-1, 2))
+        agreement = cosine_similarity(predicted, labels[rows].unsqueeze(1), -1).mean()
+        optimiser.zero_grad()
+        (loss - _TEACHER_WEIGHT * agreement).backward()
+        optimiser.step()
+        schedule.step()
+    hook.remove()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks.distil", description=__doc__)
+    parser.add_argument("voices", type=Path, help="a folder of speech")
+    parser.add_argument("out", type=Path, help="the weights to write")
+    parser.add_argument("--init", type=Path, help="the first weights; by default the shipped ones")
+    parser.add_argument("--pairs", type=int, default=15000)
+    parser.add_argument("--steps", type=int, default=3000)
+    args = parser.parse_args()
+    torch.manual_seed(1)
+    tasks = range(args.pairs // _PAIRS_PER_TASK)
+    with ProcessPoolExecutor() as pool:
+        parts = list(pool.map(partial(labelled_pairs, Corpus.scan(args.voices)), tasks))
+    student = SpeakerEncoder(args.init)
+    distil(student, *map(torch.cat, zip(*parts, strict=True)), args.steps)
+    student.save(args.out)
