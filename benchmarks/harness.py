@@ -115,10 +115,19 @@ class Bench:
         return seconds / len(scenes.mixture), result.map(Tensor.cpu)
 
 
-def sdr(scenes: Scenes, sources: Any, informed: bool) -> float:
-    """Mean SDR: against the dry sources, or if blind against the first microphone's images."""
+def scene_sdrs(scenes: Scenes, sources: Any, informed: bool) -> np.ndarray:
+    """Each scene's SDR: against the dry sources, or if blind against the first microphone's."""
     truth = scenes.sources if informed else scenes.images[:, :, 0]
-    return float(evaluate(truth, sources, permute=not informed).sdr.mean())
+    return evaluate(truth, sources, permute=not informed).sdr.mean(-1).numpy()
+
+
+def sdr(scenes: Scenes, sources: Any, informed: bool) -> float:
+    return float(scene_sdrs(scenes, sources, informed).mean())
+
+
+def with_deviation(values: Sequence[float] | np.ndarray, digits: int = 1) -> str:
+    """The mean and the standard deviation of the scenes' scores."""
+    return f"{np.mean(values):.{digits}f} ± {np.std(values):.{digits}f}"
 
 
 def in_new_process(code: str, **environment: str) -> tuple[float, float, list[float]]:

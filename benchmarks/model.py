@@ -10,7 +10,7 @@ import torch
 import torchsep
 from benchmarks import field, words
 from benchmarks.field import RATE
-from benchmarks.harness import Bench, in_new_process, table
+from benchmarks.harness import Bench, in_new_process, table, with_deviation
 from benchmarks.release import NOW, RELEASE, both_versions
 from torchsep.experiments.scenes import SceneSpec
 from torchsep.metrics import evaluate, pesq, stoi, worst_quarter
@@ -161,7 +161,7 @@ def harm(bench: Bench, count: int = 16) -> None:
 
     def row(name: str, mics: slice) -> tuple[object, ...]:
         found = [gains(y, x, _cleaned(bench, x[mics], denoise=True))[0] for x, y, _ in scenes]
-        return name, float(np.mean(found)), float(min(found))
+        return name, with_deviation(found), float(min(found))
 
     rows = row("All microphones", slice(None)), row("The first alone", slice(1))
     table(("", "Mean SDR improvement", "Worst"), rows)
@@ -205,6 +205,9 @@ def perceptual(bench: Bench, count: int = 12) -> None:
                 (sdr, *(float(x(image, found, sample_rate=RATE)) for x in (pesq, stoi)), overall)
             )
             heard.append(words.read(found, [(0, 9)]))
-        return name, *np.mean(scores, 0), f"{jiwer.wer(said, heard):.0%}"
+        cells = map(with_deviation, np.transpose(scores), (1, 2, 2, 2))
+        rates = 100 * np.array(list(map(jiwer.wer, said, heard)))
+        spread = f"from {rates.min():.0f} to {rates.max():.0f}"
+        return name, *cells, f"{jiwer.wer(said, heard):.0%}, {spread}"
 
     table(("", "SDR", "PESQ", "STOI", "DNSMOS", "WER"), map(row, methods))

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import torchsep
 from benchmarks.field import RATE, SETS, scenes, score
-from benchmarks.harness import Bench, table
+from benchmarks.harness import Bench, table, with_deviation
 from torchsep.experiments.sweeps.tables import half_width
 from torchsep.metrics import evaluate
 from torchsep.plots import save_figure
@@ -43,9 +43,9 @@ def sets(bench: Bench) -> None:
             wet, dry = np.transpose(
                 [(_in_order(x.images, a), _in_order(x.dry, b)) for x, a, b in found]
             )
-            yield name, wet.mean(), wet.min(), dry.mean(), np.mean(blind), (wet - blind).min()
+            yield name, *map(with_deviation, (wet, dry, blind)), (wet - blind).min()
 
-    table(("Scenes", "SDR", "Worst scene", "Dry", "Blind", "Least gain over blind"), rows())
+    table(("Scenes", "SDR", "Dry", "Blind", "Least gain over blind"), rows())
 
 
 def speed(bench: Bench) -> None:

@@ -8,15 +8,15 @@ import torch
 from scipy.signal import fftconvolve
 
 import torchsep
-from benchmarks.harness import RECIPES, Bench, sdr, table
+from benchmarks.harness import RECIPES, Bench, scene_sdrs, sdr, table, with_deviation
 from torchsep.experiments.scenes import Scenes, SceneSpec
 from torchsep.jobs.calibration import calibrate, make_sweep
 from torchsep.methods.inputs import as_real
 from torchsep.metrics.scores import linear_snr, snr
 
 
-def _score(bench: Bench, scenes: Scenes, method: str, informed: bool, **options: object) -> float:
-    return sdr(scenes, bench.run(scenes, method, informed, **options)[1].sources, informed)
+def _score(bench: Bench, scenes: Scenes, method: str, informed: bool) -> float:
+    return sdr(scenes, bench.run(scenes, method, informed)[1].sources, informed)
 
 
 def _grid(bench: Bench, plan: dict[str, Sequence[str]], informed: bool, count: int = 10) -> None:
@@ -25,7 +25,8 @@ def _grid(bench: Bench, plan: dict[str, Sequence[str]], informed: bool, count: i
             scenes = bench.scenes(name, count)
             for method in bench.chosen(methods):
                 music = {"preset": "music"} if name == "music4" and "hybrid" in method else {}
-                yield name, f"`{method}`", _score(bench, scenes, method, informed, **music)
+                sources = bench.run(scenes, method, informed, **music)[1].sources
+                yield name, f"`{method}`", with_deviation(scene_sdrs(scenes, sources, informed))
 
     table(("Scenes", "Method", "SDR"), rows())
 
@@ -89,7 +90,8 @@ def greedy(bench: Bench) -> None:
                     note = f"{_pan_findings(scenes, out)}; left to count, {counts}"
                 elif name == "delay2" and out.delays is not None:
                     note = f"delays {sorted(set(out.delays.flatten().tolist()))}"
-                yield name, f"`{method}`", sdr(scenes, out.sources, False), note
+                scores = scene_sdrs(scenes, out.sources, False)
+                yield name, f"`{method}`", with_deviation(scores), note
 
     table(("Scenes", "Method", "SDR", "Found"), rows())
 
