@@ -5,7 +5,7 @@ from __future__ import annotations  # the compiler cannot evaluate those of inne
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -143,9 +143,8 @@ class RefinementNetwork(nn.Module):
         gains = self._gains(features, found.hidden, of_filter, present, own)
         firsts = (a + (b - a) * per_item(motion, own) for a, b in _FIRST_GAINS)
         parts = zip((new, old, rest, mixture), gains.unbind(-1), firsts, strict=True)
-        terms = (scale(z, (gain + first).unsqueeze(2)) for z, gain, first in parts)
-        total = sum(terms, next(terms))
-        return frame.adjoint(total) * present[..., None, None]
+        total = sum(scale(z, (gain + first).unsqueeze(2)) for z, gain, first in parts)
+        return frame.adjoint(cast("Tensor", total)) * present[..., None, None]
 
     def _hints(self, view: int, present: Tensor, own: Tensor, whole: Tensor, dry: Tensor) -> Tensor:
         """The solver's input from the powers of the guess, the mixture and the dry guess."""
