@@ -128,7 +128,7 @@ class RefinementNetwork(nn.Module):
             for view, frame in enumerate(frames)
         ]
         frame, (old, mixture), (before, whole) = frames[-1], guesses[-1], powers[-1]
-        del guesses, powers
+        guesses, powers = [], []  # this frees their memory; the compiler cannot trace `del` here
         found = self.solver(band, rounds=rounds, hints=hints, **loop)
         fitted = irfft(found.image_spectra(), band.length, norm="ortho") * band.mask.unsqueeze(1)
         new = frame(fitted)
