@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import cosine_similarity, interpolate
+from torch.nn.functional import cosine_similarity
 
 from benchmarks.speakers import resemblyzer_encoder
 from torchsep.experiments.corpus import Corpus
 from torchsep.experiments.training.scenes import RATE
-from torchsep.experiments.training.scorers import SpeakerScorer
-from torchsep.experiments.training.speakers import SpeakerExamples
+from torchsep.experiments.training.scorers import prototypical_loss
+from torchsep.experiments.training.speakers import CROP_FRAMES, SpeakerExamples, augmented
 from torchsep.models.speaker import SpeakerEncoder
 
 _PAIRS_PER_TASK, _VOICES_PER_STEP, _TEACHER_WEIGHT = 100, 64, 20
@@ -44,26 +44,21 @@ def labelled_pairs(voices: Corpus, task: int) -> tuple[Tensor, Tensor]:
 
 def distil(encoder: SpeakerEncoder, bands: Tensor, labels: Tensor, steps: int) -> None:
     """A linear map from our embeddings must predict the teacher's, less their mean."""
-    labels, scorer = labels - labels.mean(0), SpeakerScorer(encoder)
+    labels, rng = labels - labels.mean(0), np.random.default_rng(1)
     projection = torch.nn.Linear(encoder.architecture.size, labels.shape[1])
     parameters = [*encoder.parameters(), *projection.parameters()]
     optimiser = torch.optim.AdamW(parameters, weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, steps, pct_start=0.1)
-    embeddings: list[Tensor] = []
-    hook = encoder.register_forward_hook(lambda *call: embeddings.append(call[-1]))
     for _ in range(steps):
-        rows, size = torch.randint(len(bands), (_VOICES_PER_STEP,)), int(torch.randint(40, 100, ()))
-        batch = bands[rows].narrow(2, int(torch.randint(bands.shape[2] - size, ())), size)
-        knots = 0.25 * torch.randn(2 * _VOICES_PER_STEP, 1, 10)
-        gains = 10 ** interpolate(knots, bands.shape[-1], mode="linear").unflatten(0, (-1, 2))
-        loss = scorer((batch * gains).unsqueeze(0))[0]
-        predicted = projection(embeddings.pop()).unflatten(0, (-1, 2))
+        rows = torch.randint(len(bands), (_VOICES_PER_STEP,))
+        batch = augmented(bands[rows], int(rng.integers(*CROP_FRAMES)), rng)
+        embeddings = encoder(batch.flatten(0, 1)).unflatten(0, (-1, 2))
+        loss, predicted = prototypical_loss(embeddings.unsqueeze(0))[0], projection(embeddings)
         agreement = cosine_similarity(predicted, labels[rows].unsqueeze(1), -1).mean()
         optimiser.zero_grad()
         (loss - _TEACHER_WEIGHT * agreement).backward()
         optimiser.step()
         schedule.step()
-    hook.remove()
 
 
 if __name__ == "__main__":

@@ -130,6 +130,11 @@ def with_deviation(values: Sequence[float] | np.ndarray, digits: int = 1) -> str
     return f"{np.mean(values):.{digits}f} ± {np.std(values):.{digits}f}"
 
 
+def span(values: np.ndarray, digits: int = 1) -> str:
+    """The range of the scenes' scores."""
+    return f"from {values.min():.{digits}f} to {values.max():.{digits}f}"
+
+
 def in_new_process(code: str, **environment: str) -> tuple[float, float, list[float]]:
     """Seconds, peak resident GiB, and the numbers on the last line printed, of Python `code`."""
     peak = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"

@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 import torchsep
 from benchmarks.field import RATE, Scene, scenes, score
-from benchmarks.harness import Bench, in_new_process, table
+from benchmarks.harness import Bench, in_new_process, span, table
 from torchsep.dsp.stft import gabor_frame
 
 _SETTLED = 3 * RATE
@@ -77,8 +77,8 @@ def quality(bench: Bench) -> None:
                 np.mean([_settled(x, online_auxiva(x.mixture, *setting)) for x in some])
                 for setting in _SETTINGS
             )
-            spread = f"{live.min():.1f} to {live.max():.1f}"
-            yield name, np.mean(offline), live.mean(), spread, sum(map(swaps, some, outputs)), peer
+            n_swaps = sum(map(swaps, some, outputs))
+            yield name, np.mean(offline), live.mean(), span(live), n_swaps, peer
 
     table(("Set", "`auto`", "`Stream`", "Range", "Swaps", "Online AuxIVA"), rows())
 

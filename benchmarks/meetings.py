@@ -10,7 +10,7 @@ from scipy.signal import oaconvolve
 
 import torchsep
 from benchmarks.field import RATE, SETS, Scene, matched, scenes
-from benchmarks.harness import Bench, table
+from benchmarks.harness import Bench, span, table
 from benchmarks.release import NOW, both_versions, run_command
 from torchsep.files.audio import audio_writer
 
@@ -71,7 +71,7 @@ def quality(bench: Bench, count: int | None = None) -> None:
 
 
 def _with_range(values: np.ndarray) -> str:
-    return f"{values.mean():.1f}, from {values.min():.1f} to {values.max():.1f}"
+    return f"{values.mean():.1f}, {span(values)}"
 
 
 def word_errors(bench: Bench) -> None:

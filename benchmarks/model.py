@@ -10,7 +10,7 @@ import torch
 import torchsep
 from benchmarks import field, words
 from benchmarks.field import RATE
-from benchmarks.harness import Bench, in_new_process, table, with_deviation
+from benchmarks.harness import Bench, in_new_process, span, table, with_deviation
 from benchmarks.release import NOW, RELEASE, both_versions
 from torchsep.experiments.scenes import SceneSpec
 from torchsep.metrics import evaluate, pesq, stoi, worst_quarter
@@ -207,7 +207,6 @@ def perceptual(bench: Bench, count: int = 12) -> None:
             heard.append(words.read(found, [(0, 9)]))
         cells = map(with_deviation, np.transpose(scores), (1, 2, 2, 2))
         rates = 100 * np.array(list(map(jiwer.wer, said, heard)))
-        spread = f"from {rates.min():.0f} to {rates.max():.0f}"
-        return name, *cells, f"{jiwer.wer(said, heard):.0%}, {spread}"
+        return name, *cells, f"{jiwer.wer(said, heard):.0%}, {span(rates, 0)}"
 
     table(("", "SDR", "PESQ", "STOI", "DNSMOS", "WER"), map(row, methods))

@@ -84,6 +84,18 @@ def real_at_the_ends(spectra: Tensor, length: int) -> Tensor:
     return from_planes(real, imag * inner)
 
 
+def any_nonzero(x: Tensor, first: int) -> Tensor:
+    """`x.flatten(first).any(-1)` for real `x`, by reductions that are far quicker."""
+    values = x.detach().flatten(first)
+    return (values.amax(-1) != 0) | (values.amin(-1) != 0)
+
+
+def take_rows(x: Tensor, rows: Tensor) -> Tensor:
+    """(batch, row, ...) at each item's own (batch, n) rows. Whole rows are quick to copy."""
+    starts = torch.arange(len(x), device=x.device).unsqueeze(1) * x.shape[1]
+    return x.flatten(0, 1).index_select(0, (starts + rows).flatten()).unflatten(0, rows.shape)
+
+
 def matvec(matrices: Tensor, vectors: Tensor, axes: int = 1) -> Tensor:
     """A small matrix product at every point of the last `axes` axes.
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchsep import hardware
-from torchsep.algebra import per_item
+from torchsep.algebra import per_item, take_rows
 from torchsep.config import Config
 from torchsep.dsp.signals import at_mics, minimum_phase, unit_power
 from torchsep.errors import InputError
@@ -230,7 +230,7 @@ def speaking_first(batch: Batch, rate: int) -> tuple[Batch, Restore]:
 
     first = order.narrow(1, 0, count)
     kept: dict[str, Any] = {
-        name: x.take_along_dim(first.view(size, count, *[1] * (x.ndim - 2)), 1)
+        name: take_rows(x, first)
         for name in ("turns", "priors", "speech")
         if (x := getattr(batch, name)) is not None
     }

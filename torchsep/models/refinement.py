@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.fft import irfft
 from torch.nn.functional import linear, pad
 
-from torchsep.algebra import mean_among, per_item, power, scale
+from torchsep.algebra import any_nonzero, mean_among, per_item, power, scale
 from torchsep.models import unrolled
 from torchsep.models import weights as weight_files
 from torchsep.models.palm import Bands, RoundSolver
@@ -111,7 +111,7 @@ class RefinementNetwork(nn.Module):
             rounds: Of PALM.
             **loop: For `unroll`.
         """
-        present = images.detach().flatten(2).any(-1).to(images)
+        present = any_nonzero(images, 2).to(images)
         is_noise = pad(torch.zeros_like(voices[:, 1:]), (0, 1), value=1)
         n_mics = torch.full_like(voices, 4 / images.shape[2] - 1)
         duration = (band.mask.sum(-1) / (6 * band.rate) + 0.1).log().clamp_max(0.7)
@@ -120,15 +120,11 @@ class RefinementNetwork(nn.Module):
         bias = linear(cues, self.cues_in.to(cues), self.pass_biases[index].to(cues))
         of_solver, of_filter = bias[:, :, None, None].chunk(2, -1)
 
-        frames = self.solver.frames(band)
-        guesses = [(frame(images), frame(band.target.unsqueeze(1))) for frame in frames]
-        powers = [(_powers(guess), _powers(mixture)) for guess, mixture in guesses]
-        hints = [
-            self._hints(view, present, *powers[view], power(frame(dry))) + of_solver
-            for view, frame in enumerate(frames)
-        ]
-        frame, (old, mixture), (before, whole) = frames[-1], guesses[-1], powers[-1]
-        guesses, powers = [], []  # this frees their memory; the compiler cannot trace `del` here
+        hints = []
+        for view, frame in enumerate(self.solver.frames(band)):  # the post-filter takes the last
+            old, mixture = frame(images), frame(band.target.unsqueeze(1))
+            before, whole = _powers(old), _powers(mixture)
+            hints.append(self._hints(view, present, before, whole, power(frame(dry))) + of_solver)
         found = self.solver(band, rounds=rounds, hints=hints, **loop)
         fitted = irfft(found.image_spectra(), band.length, norm="ortho") * band.mask.unsqueeze(1)
         new = frame(fitted)

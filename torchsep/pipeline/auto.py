@@ -241,7 +241,7 @@ class Auto(Separator):
 
     def _run_stages(self, part: Part, batch: Batch) -> Separation:
         state, selection = part.state, _selection_in(part.stages)
-        if self.stages is not None and selection and selection.network is None:
+        if selection and not self._recounts:
             state = _without_silent_rows(selection(state), selection)
         stages = [*(part.stages if self.stages is None else self.own_stages), *part.finishing]
         # Silent rows change no result. A CPU saves their work, but a GPU would have to wait.
@@ -284,17 +284,20 @@ class Auto(Separator):
     def model(self, n_sources: int | Literal["auto"]) -> RoomSeparator:
         """The model of a room with that many sources. It shares this layer's weights."""
         networks = Networks(self.speech, self.grouping, self.refinement)
-        model = RoomSeparator(
+        return RoomSeparator(
             n_sources,
             self.sample_rate,
             networks,
             keep=self.keep,
             moving=self.moving,
             config=self.config,
+            recount=self._recounts,
         )
-        if self.stages is not None and not _selection_in(self.stages):
-            model.count_before_the_stages()
-        return model
+
+    @property
+    def _recounts(self) -> bool:
+        """Whether the stages that will run count the sources."""
+        return self.stages is None or _selection_in(self.stages) is not None
 
     def save_weights(self, path: str | os.PathLike[str]) -> None:
         """Write all networks that can learn as safetensors, for `weights=`."""

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchsep import errors, hardware
-from torchsep.algebra import Scatter, loaded, power
+from torchsep.algebra import Scatter, loaded, power, take_rows
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.signals import fit_length
@@ -260,8 +260,5 @@ def _stacked(
     rows = [[k for k, flag in enumerate(own) if flag] for own in activity.any(-1).tolist()]
     width = max(1, *map(len, rows))
     order = (~activity.any(-1)).byte().argsort(dim=1, stable=True)[:, :width]
-    images, activity, voices = (
-        x.take_along_dim(order.view(*order.shape, *[1] * (x.ndim - 2)), 1)
-        for x in (images, activity, stack("speech"))
-    )
+    images, activity, voices = (take_rows(x, order) for x in (images, activity, stack("speech")))
     return rows, images, mixtures, activity, voices

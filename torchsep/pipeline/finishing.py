@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from torchsep.algebra import power
+from torchsep.algebra import power, take_rows
 from torchsep.dsp.correlation import correlation_peak, phat
 from torchsep.dsp.signals import at_mics, direct_path, shift, unit_power
 from torchsep.dsp.stft import gabor_frame
@@ -99,8 +99,7 @@ class Dereverberation(Stage):
 
 def _ordered(images: Tensor, merits: Tensor) -> Tensor:
     """(batch, source, mic, time), in the order that collects most of (batch, place, source)."""
-    order = best_permutation(merits.detach()).argmax(-1)
-    return images.take_along_dim(order.view(*order.shape, 1, 1), 1)
+    return take_rows(images, best_permutation(merits.detach()).argmax(-1))
 
 
 class MeanWithInformed(Stage):

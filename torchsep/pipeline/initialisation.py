@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algebra import per_item, power
+from torchsep.algebra import any_nonzero, per_item, power, take_rows
 from torchsep.dsp.stft import masked
 from torchsep.frontend import features, vad
 from torchsep.models.grouping import GroupingNetwork, Groups, select
@@ -131,13 +131,12 @@ class Initialisation(Stage):
         members, presence, voice = select(scores, self.n_sources, other, self.counting)
         if spoken is not None:
             presence = torch.maximum(presence, pad(spoken.unsqueeze(1), (0, self.n_sources - 1)))
-        presence = presence * state.mixture.flatten(1).any(1, keepdim=True)
+        presence = presence * any_nonzero(state.mixture, 1).unsqueeze(1)
         if self.counting:
             merit = presence * (1 + (self.leniency - 1) * voice)
             members = members * (merit > state.config.least_presence).unsqueeze(-1)
         order = (~members.any(-1)).to(voice).argsort(dim=1, stable=True)
-        members = members.take_along_dim(order.unsqueeze(-1), 1)
-        return Groups(members, presence.gather(1, order), voice.gather(1, order))
+        return Groups(*(take_rows(x, order) for x in (members, presence, voice)))
 
     def voice_probability(self, state: State) -> Tensor:
         """(batch, source): the probability that somebody speaks in each image."""
@@ -158,11 +157,9 @@ class Initialisation(Stage):
         presence = turns.amax(-1).ceil()
         images = masked(state.mixture, frame, masks[:, :count] * presence[..., None, None])
         state = replace(state, images=images, activity=turns, presence=presence)
-        return (
-            state
-            if state.speech is not None
-            else replace(state, speech=self.voice_probability(state))
-        )
+        if state.speech is None:
+            state = replace(state, speech=self.voice_probability(state))
+        return state
 
 
 def worth_of_other_sounds(talkers: Tensor, keep: Keep, counting: bool) -> Tensor:

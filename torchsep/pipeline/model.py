@@ -104,6 +104,8 @@ class RoomSeparator(nn.Module):
         config: The options that `auto` has.
         checkpoint: The backward pass always recomputes each stage. With this it also recomputes
             the iterations inside a stage, which saves more memory.
+        recount: In counting, a network judges the separated tracks. Without it the initialisation
+            decides alone, as it must if the stages are replaced by some that do not count.
 
     Attributes:
         initialise: From a `State` that holds a mixture to one with first images.
@@ -121,6 +123,7 @@ class RoomSeparator(nn.Module):
         moving: Moving = "auto",
         config: Config | None = None,
         checkpoint: bool = False,
+        recount: bool = True,
     ) -> None:
         super().__init__()
         self.n_sources = option("n_sources", _Count).convert(n_sources)
@@ -133,11 +136,12 @@ class RoomSeparator(nn.Module):
         count = most if counting else self.n_sources
         keep, channels = option("keep", Keep).convert(keep), 4 if counting else count + 1
         grouping, moving = self.networks.grouping, option("moving", Moving).convert(moving)
-        self.initialise = Initialisation(speech, grouping, count, counting, keep, moving, LENIENCY)
+        leniency, judge = (LENIENCY, grouping.counting) if recount else (1, None)
+        self.initialise = Initialisation(speech, grouping, count, counting, keep, moving, leniency)
         self.stages = nn.ModuleList(
             [
                 SpeechFilter(speech, 1),
-                Selection(counting, keep, grouping.counting),
+                Selection(counting, keep, judge),
                 first_palm,
                 FastFCA(128, 3, channels, after_palm=True),
                 SpeechFilter(speech, 2),
@@ -166,13 +170,6 @@ class RoomSeparator(nn.Module):
     def refinements(self) -> Sequence[nn.Module]:
         """All that follows the initialisation."""
         return [*self.stages, self.post_filter]
-
-    def count_before_the_stages(self) -> None:
-        """Have the initialisation decide the count alone, for other stages that do not count."""
-        self.initialise.leniency = 1
-        for stage in self.stages:
-            if isinstance(stage, Selection):
-                stage.network = None
 
     def save_weights(self, path: str | os.PathLike[str]) -> None:
         """Write the weights as safetensors, for `weights=`."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.fft import irfft, rfft
 from torch.nn.functional import pad
 
-from torchsep.algebra import power, sliding_mean
+from torchsep.algebra import power, sliding_mean, take_rows
 from torchsep.config import Config
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.signals import unit_power
@@ -122,9 +122,8 @@ class Online:
         hop, mixture = self.hop, torch.cat([memory.mixture[..., 2 * self.hop :], block], -1)
         memory = replace(memory, mixture=mixture, steps=memory.steps + 1)
         if block.shape[1] == 1:
-            return memory, self._enhanced(mixture[..., -_CONTEXT_HOPS * hop :])[
-                ..., -3 * hop : -hop
-            ]
+            voice = self._enhanced(mixture[..., -_CONTEXT_HOPS * hop :])
+            return memory, voice[..., -3 * hop : -hop]
         if memory.steps <= _FIRST_STEPS or memory.steps % _REFIT_STEPS == 0:
             memory = self._refit(memory, 1 if memory.steps <= _FIRST_STEPS else _REFIT_STEPS)
         recent, level = unit_power(
@@ -163,9 +162,8 @@ class Online:
 
         powers = masks * forms * power(data.x).sum(1, keepdim=True) / data.n_mics
         rows = covariances[:, :count, 0].permute(0, 3, 1, 2) * data.colour[:, 0, 0, :, None, None]
-        low = (rows @ wiener.innovations(data.x, covariances, powers)) * powers[
-            :, :count
-        ].transpose(1, 2)
+        innovations = wiener.innovations(data.x, covariances, powers)
+        low = (rows @ innovations) * powers[:, :count].transpose(1, 2)
         gains = masks[:, :count, self.n_bins // 2 :].mean(2).unsqueeze(-1)
         return total, torch.cat([low.permute(0, 2, 3, 1), gains * z[:, :1, :, self.n_bins :]], -1)
 
@@ -203,13 +201,10 @@ class Online:
         activity = activity * (1 + _PRESENCE_WEIGHT * talkers.unsqueeze(-1))
         peaks = peak_activity(activity)
         alike = tdoa.likeness(memory.delays, delays)
-        long_term_similarity = _LONG_TERM_WEIGHT * tdoa.likeness(
-            memory.long_term_delays, delays
-        ).clamp_min(0)
-        vacant = _SAME_TALKER_SIMILARITY - 1e-3 * torch.arange(
-            count, device=alike.device
-        ).unsqueeze(1)
-        merits = torch.where(memory.taken.unsqueeze(-1), alike + long_term_similarity, vacant) + 1
+        seated = _LONG_TERM_WEIGHT * tdoa.likeness(memory.long_term_delays, delays).clamp_min(0)
+        outputs = torch.arange(count, device=alike.device).unsqueeze(1)
+        vacant = _SAME_TALKER_SIMILARITY - 1e-3 * outputs
+        merits = torch.where(memory.taken.unsqueeze(-1), alike + seated, vacant) + 1
         order = best_permutation(merits * (peaks > _NEW_TALKER_PEAK).unsqueeze(1))
         same = memory.taken & ((alike * order).sum(-1) > _SAME_TALKER_SIMILARITY)
         # Only a clear voice takes the output of a talker who may just be pausing.
@@ -221,14 +216,12 @@ class Online:
         moves = torch.stack(
             [torch.where(same, _FAST_UPDATE, 1), torch.where(memory.taken, _SLOW_UPDATE, 1)]
         )
-        before, moves = (
-            torch.stack([memory.delays, memory.long_term_delays]),
-            (moves * present).to(delays),
-        )
+        before = torch.stack([memory.delays, memory.long_term_delays])
+        moves = (moves * present).to(delays)
         delays, long_term_delays = torch.lerp(before, delays, moves.unsqueeze(-1))
 
-        rows = pad(order.argmax(-1), (0, 1), value=count)[..., None, None]
-        white = model.statistics(masks.take_along_dim(rows, 1), 0 * memory.statistics)
+        rows = pad(order.argmax(-1), (0, 1), value=count)
+        white = model.statistics(take_rows(masks, rows), 0 * memory.statistics)
         colour = clustering.stft.data.colour.unsqueeze(1)
         found = mx.normalised(mx.matmul(mx.matmul(colour, white), mx.adjoint(colour)))
         kept = pad(torch.where(present, 0.5 * same, 1), (0, 1), value=0.5)[..., None, None, None]

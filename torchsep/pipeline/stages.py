@@ -124,9 +124,8 @@ class SpeechFilter(Stage):
         talkers, evidence = self.network(tracks, previous, *given)
         voices = torch.stack([frame.adjoint(z) for z in talkers], 1)
         error = self.network.expected_error(self.index).to(voices)
-        return state.images + _shrunk_below_error(
-            voices - state.images, state.images, error
-        ), evidence
+        change = _shrunk_below_error(voices - state.images, state.images, error)
+        return state.images + change, evidence
 
 
 def prior_logit(probability: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsep.algebra import any_nonzero, take_rows
 from torchsep.config import Config
 from torchsep.dsp.signals import at_mics
 from torchsep.dsp.stft import ReducedSTFT, gabor_frame
@@ -84,8 +85,7 @@ class State:
     @property
     def present(self) -> Tensor:
         """(batch, source): whether each image holds any sound."""
-        samples = self.images.detach().flatten(2)
-        return (samples.amax(-1) != 0) | (samples.amin(-1) != 0)  # far quicker than `any`
+        return any_nonzero(self.images, 2)
 
     def select(self, rows: list[int]) -> "State":
         """The state of those items."""
@@ -100,9 +100,7 @@ class State:
 
     def reordered(self, order: Tensor) -> "State":
         """The state with its sources in that (batch, source) order."""
-        return self._with_sources(
-            lambda x: x.take_along_dim(order.view(*order.shape, *[1] * (x.ndim - 2)), 1)
-        )
+        return self._with_sources(lambda x: take_rows(x, order))
 
     def _with_sources(self, change: Callable[[Tensor], Tensor]) -> "State":
         names = "images", "sources", "activity", "speech", "ref_mics", "presence", "filtered"

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import torch
 
+from torchsep.algebra import take_rows
 from torchsep.frontend.reference import FAR_APART
 from torchsep.methods.batching import Batch
 from torchsep.methods.result import Separation, map_sources
@@ -78,6 +79,4 @@ def _in_order_of_first_turns(result: Separation) -> Separation:
     assert result.activity is not None
     steps = (result.activity.cumsum(-1) == 0).sum(-1)
     order = steps.argsort(dim=1, stable=True)
-    return map_sources(
-        result, lambda x: x.take_along_dim(order.view(*order.shape, *[1] * (x.ndim - 2)), 1)
-    )
+    return map_sources(result, lambda x: take_rows(x, order))

@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
-from torchsep.algebra import power
+from torchsep.algebra import any_nonzero, power
 from torchsep.dsp.stft import gabor_frame, masked
 from torchsep.errors import check_known
 from torchsep.experiments.training.grouping import (
@@ -139,7 +139,7 @@ class RoomScorer(nn.Module):
                 example = labelled(candidates, mixture, truth, noises, scene.spoken)
                 self.replay.add(str(candidates.masks.shape[1]), **example)
         sources, (truth, labels) = truth, _matched(state, truth * spoken)
-        talkers = truth.flatten(2).any(-1)[0].nonzero().squeeze(1)
+        talkers = any_nonzero(truth, 2)[0].nonzero().squeeze(1)
         # Only the speech network learns from the later stages.
         scored = "speech" in self.learns or not torch.is_grad_enabled()
         refined = scene.refined and len(talkers) > 0 and scored
@@ -295,7 +295,7 @@ def _loss(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
     spectra = (frame(x.narrow(-2, 0, 1)) for x in (estimate, truth, mixture))
     compressed = _sdr(*(z * (power(z) + 1e-3).pow(-0.25) for z in spectra))
     sdr = _sdr(estimate, truth, mixture)
-    heard = truth.flatten(2).any(-1)
+    heard = any_nonzero(truth, 2)
     weights = (sdr.detach() / -_TEMPERATURE_DB).exp() * heard
     weights = torch.where(
         heard, weights / (weights.sum(1, keepdim=True) + 1e-9), _SILENT_TRACK_WEIGHT

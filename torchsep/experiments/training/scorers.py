@@ -103,7 +103,7 @@ class PalmScorer(nn.Module):
 
 
 class SpeakerScorer(nn.Module):
-    """The angular prototypical loss (Chung et al. 2020), and the share of voices matched."""
+    """The `prototypical_loss` of an encoder, on (group, voice, 2, frame, band) powers."""
 
     def __init__(self, encoder: SpeakerEncoder) -> None:
         super().__init__()
@@ -111,11 +111,19 @@ class SpeakerScorer(nn.Module):
 
     def forward(self, bands: Tensor) -> tuple[Tensor, Tensor]:
         vectors = self.encoder(bands.flatten(0, 2).to(self.encoder.head.device))
-        one, other = vectors.unflatten(0, bands.shape[:3]).unbind(2)
-        logits = 12 * one @ other.mT
-        right = sum(logits.log_softmax(axis).diagonal(0, 1, 2).mean() for axis in (1, 2))
-        matched = logits.diagonal(0, 1, 2) >= logits.amax(-1)
-        return -torch.as_tensor(right), matched.float().mean()
+        return prototypical_loss(vectors.unflatten(0, bands.shape[:3]))
+
+
+def prototypical_loss(embeddings: Tensor) -> tuple[Tensor, Tensor]:
+    """The angular prototypical loss (Chung et al. 2020), and the share of voices matched.
+
+    The embeddings are (group, voice, 2, size).
+    """
+    one, other = embeddings.unbind(2)
+    logits = 12 * one @ other.mT
+    right = sum(logits.log_softmax(axis).diagonal(0, 1, 2).mean() for axis in (1, 2))
+    matched = logits.diagonal(0, 1, 2) >= logits.amax(-1)
+    return -torch.as_tensor(right), matched.float().mean()
 
 
 def _on_a_circle(batch: Mixtures, like: Tensor) -> tuple[Circle, Tensor, Tensor]:

@@ -17,11 +17,23 @@ from torchsep.models.speaker import WINDOW_MS, band_powers
 
 # Each batch has this many speakers.
 VOICES = 32
+# The excerpts of a batch are cropped to a number of frames in this range.
+CROP_FRAMES = 40, 100
 
-_LENGTH, _CROP_FRAMES = 4 * RATE, (40, 100)
+_LENGTH = 4 * RATE
 _PAIRS_IN_USE, _NEW_PAIRS_PER_STEP = 3000, 4
 # This share of the excerpts is cut out of a mixture by an imperfect Wiener mask.
 _SEPARATED_SHARE = 0.6
+
+
+def augmented(pairs: Tensor, n_frames: int, rng: np.random.Generator) -> Tensor:
+    """(voice, 2, frame, band) powers, each cropped at random and through a random equaliser."""
+    rows = [
+        x.narrow(0, int(rng.integers(len(x) - n_frames)), n_frames) for x in pairs.flatten(0, 1)
+    ]
+    knots = torch.tensor(rng.normal(0, 0.25, (len(rows), 1, 10)), dtype=torch.float32)
+    gains = 10 ** interpolate(knots, pairs.shape[-1], mode="linear")
+    return (torch.stack(rows) * gains).unflatten(0, (-1, 2))
 
 
 class SpeakerExamples:
@@ -33,19 +45,17 @@ class SpeakerExamples:
 
     def batch(self, step: int, places: Iterable[int]) -> Tensor:
         """(group, voice, 2, frame, band) powers, with a group of voices for each place."""
-        newest, rows = _NEW_PAIRS_PER_STEP * step + 2 * VOICES, []
-        n_frames = int(np.random.default_rng([*self.seed, 2, step]).integers(*_CROP_FRAMES))
+        newest, groups = _NEW_PAIRS_PER_STEP * step + 2 * VOICES, []
+        n_frames = int(np.random.default_rng([*self.seed, 2, step]).integers(*CROP_FRAMES))
         self._pairs = {k: x for k, x in self._pairs.items() if k > newest - _PAIRS_IN_USE}
         for place in places:
             rng = np.random.default_rng([*self.seed, 0, step, place])
-            for age in rng.choice(min(newest, _PAIRS_IN_USE), VOICES, replace=False):
-                if (index := newest - int(age)) not in self._pairs:
-                    self._pairs[index] = self.pair(index)[1]
-                for bands in self._pairs[index]:
-                    rows.append(bands.narrow(0, int(rng.integers(len(bands) - n_frames)), n_frames))
-        knots = torch.tensor(rng.normal(0, 0.25, (len(rows), 1, 10)), dtype=torch.float32)
-        gains = 10 ** interpolate(knots, rows[0].shape[-1], mode="linear")
-        return (torch.stack(rows) * gains).unflatten(0, (-1, VOICES, 2))
+            chosen = (
+                newest - rng.choice(min(newest, _PAIRS_IN_USE), VOICES, replace=False)
+            ).tolist()
+            self._pairs |= {k: self.pair(k)[1] for k in chosen if k not in self._pairs}
+            groups.append(augmented(torch.stack([self._pairs[k] for k in chosen]), n_frames, rng))
+        return torch.stack(groups)
 
     def pair(self, index: int) -> tuple[np.ndarray, Tensor]:
         """One voice's (2, time) dry excerpts, and the (2, frame, band) powers that are heard."""
