@@ -29,6 +29,7 @@ from torchsep.pipeline.conversation import (
     diarise,
 )
 from torchsep.pipeline.inspection import find_clocks, is_a_room, sample_of
+from torchsep.pipeline.model import padded_length
 
 _WORKING_BYTES = 700 << 20
 _CHUNK_SECONDS_RANGE = (10, 40)
@@ -55,6 +56,11 @@ def may_be_a_conversation(method: Separator, n_mics: int, length: int) -> bool:
     )
 
 
+def _with_padding(seconds: int, rate: int) -> int:
+    """The samples at which a piece that long would run. A piece that fills them costs no more."""
+    return padded_length(seconds * rate, rate)
+
+
 def plan_chunks(
     method: Separator,
     n_mics: int,
@@ -72,7 +78,8 @@ def plan_chunks(
     guided, fits = turns is not None, min(_WORKING_BYTES / (memory * rate), _CHUNK_SECONDS_RANGE[1])
     diarised = filters is None and may_be_a_conversation(method, n_mics, length)
     if filters is None and isinstance(method, Auto) and (guided or method.n_sources == "auto"):
-        longest = _GUIDED_SECONDS if diarised else method.config.survey_after
+        filled = _with_padding(_GUIDED_SECONDS, rate) / rate
+        longest = filled if diarised else method.config.survey_after
         fits = min(_GUIDED_SAMPLES / n_mics / rate, longest)
     if seconds is not None and not 2 <= seconds < math.inf:
         raise InputError(f"chunk_seconds is {seconds}; it must be at least 2")
@@ -121,7 +128,8 @@ def cut(
 
     if turns is not None:
         method.check_turns([turns], None)
-    size = min(BLOCK_SECONDS, plan.seconds or math.inf) * recording.rate
+    rate = recording.rate
+    size = min(_with_padding(BLOCK_SECONDS, rate), (plan.seconds or math.inf) * rate)
     blocks = _blocks(block_method(method, sample.device), aligned, turns, size)
     return replace(blocks, then=second_pass, shares=(0, _FIRST_PASS_SHARE))
 

@@ -166,7 +166,7 @@ def guided_masks(
     if known is None:
         return model.fit(masks, 7, priors)
     # This start must count only where nothing is known.
-    return model.fit(1e-3 * masks, 3, priors, known=pad(known, (0, 0, 0, 0, 0, 0, 0, 1)))
+    return model.fit(1e-3 * masks, 2, priors, known=pad(known, (0, 0, 0, 0, 0, 0, 0, 1)))
 
 
 def _priors(speech: Tensor, voices: Tensor) -> Tensor:
