@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, view_as_complex, view_as_real
 from torch.compiler import is_compiling
-from torch.nn.functional import pad
+from torch.nn.functional import layer_norm, pad
 
 
 def floor_of(like: Tensor) -> float:
@@ -41,8 +41,9 @@ def power(z: Tensor) -> Tensor:
     """Squared magnitude. Unlike `abs`, it is smooth at zero."""
     if not z.is_complex():
         return z * z
-    real, imag = planes(z)
-    return (real * real).addcmul_(imag, imag)
+    parts = view_as_real(z.resolve_conj())
+    real, imag = (parts * parts).unbind(-1)  # squaring each plane apart would not be vectorised
+    return real + imag
 
 
 def magnitude(z: Tensor) -> Tensor:
@@ -82,6 +83,12 @@ def real_at_the_ends(spectra: Tensor, length: int) -> Tensor:
     real, imag = planes(spectra)
     inner = pad(real.new_ones((length - 1) // 2), (1, 1 - length % 2))
     return from_planes(real, imag * inner)
+
+
+def standardised(x: Tensor) -> Tensor:
+    """Layer normalisation of the last axis. A CPU vectorises it only if it has weights."""
+    size = x.shape[-1:]
+    return layer_norm(x, size, x.new_ones(size), x.new_zeros(size))
 
 
 def any_nonzero(x: Tensor, first: int) -> Tensor:

@@ -38,6 +38,12 @@ def _recorded(mixture: Tensor, observed: Tensor) -> Tensor:
     return observed * (mixture != 0).any(1, keepdim=True)
 
 
+def _block_variances(x: Tensor, size: int) -> Tensor:
+    """(..., time) to (..., block). `var` would take several times as long."""
+    blocks = x.unfold(-1, size, size)
+    return (blocks - blocks.mean(-1, keepdim=True)).square().mean(-1)
+
+
 def centred(mixture: Tensor, observed: Tensor) -> Tensor:
     """(batch, mic, time) without its DC offsets; `observed` is 0 where it is only padded."""
     recorded = _recorded(mixture, observed)
@@ -75,7 +81,7 @@ def live(mixture: Tensor, observed: Tensor, rate: int) -> Tensor:
     size = round(_BLOCK_SECONDS * rate)
     if x.shape[-1] < _MIN_BLOCKS * size:
         return alive
-    blocks = x.unfold(-1, size, size).var(-1)
+    blocks = _block_variances(x, size)
     whole = observed.unfold(-1, size, size).amin(-1) * (blocks.amax(1, keepdim=True) > 1e-12)
     levels = (blocks + 1e-6 * blocks.mean(-1, keepdim=True) + 1e-30).log()
     weights = whole / whole.sum(-1, keepdim=True).clamp_min(1)
@@ -100,7 +106,7 @@ def unlike_the_array(mixture: Tensor, alive: Tensor, rate: int) -> Tensor:
     size = round(_BLOCK_SECONDS * rate)
     if mixture.shape[1] < 4 or mixture.shape[-1] < _MIN_BLOCKS * size:
         return torch.zeros_like(alive)
-    blocks = mixture.unfold(-1, size, size).var(-1)
+    blocks = _block_variances(mixture, size)
     levels = 10 * (blocks / (blocks.mean(-1, keepdim=True) + 1e-30) + 1e-5).log10()
     typical = levels.sort(1).values[:, mixture.shape[1] // 2].unsqueeze(1)
     spread = (levels - typical).std(-1)

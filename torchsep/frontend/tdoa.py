@@ -190,7 +190,7 @@ def _cover(fits: Tensor, weights: Tensor, count: int) -> Tensor:
         if turn >= count:
             del chosen[0], rows[1]
         covered = torch.cat(rows, 1).amax(1, keepdim=True)
-        chosen.append((torch.maximum(fits, covered) @ weights.mT).argmax(1))
+        chosen.append((fits.clamp_min(covered) @ weights.mT).argmax(1))
         rows.append(fits.take_along_dim(chosen[-1].unsqueeze(-1), 1) ** _COVER_SHARPNESS)
     return torch.cat(chosen, 1)
 

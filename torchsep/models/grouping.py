@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import layer_norm, linear, silu
+from torch.nn.functional import linear, silu
 
+from torchsep.algebra import standardised
 from torchsep.models import weights as weight_files
 from torchsep.models.counting import CountingNetwork
 from torchsep.models.weights import GroupingShape, random_matrix
@@ -86,7 +87,7 @@ class GroupingNetwork(nn.Module):
 
     def forward(self, classes: Tensor, pairs: Tensor) -> Scores:
         """Score (batch, class, feature) and (batch, class, class, feature)."""
-        like, width = classes, self.architecture.width
+        like = classes
         first, *biases = self.biases.to(like).unbind()
         nodes = silu(linear(classes, self.class_in.to(like), first[0]))
         edges = silu(linear(pairs, self.pair_in.to(like), first[1]))
@@ -94,7 +95,7 @@ class GroupingNetwork(nn.Module):
         for send, edge, update, bias in zip(
             self.senders, self.edges, self.updates, biases, strict=True
         ):
-            normal = layer_norm(nodes, (width,))
+            normal = standardised(nodes)
             own, other = linear(normal, send.to(like)).chunk(2, -1)
             messages = linear(edges, edge.to(like), bias[1]) + own.unsqueeze(2) + other.unsqueeze(1)
             messages = silu(messages) * others

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv1d, interpolate, layer_norm, linear, normalize, silu
+from torch.nn.functional import conv1d, interpolate, linear, normalize, silu
 
-from torchsep.algebra import power
+from torchsep.algebra import power, standardised
 from torchsep.dsp.stft import gabor_frame
 from torchsep.models import weights as weight_files
 from torchsep.models.weights import SpeakerShape
@@ -72,11 +72,11 @@ class SpeakerEncoder(nn.Module):
         hidden = linear(levels, self.embedding.to(bands))
         width, (*biases, last) = hidden.shape[-1], self.biases.to(bands).unbind()
         for kernel, bias in zip(self.kernels, biases, strict=True):
-            active = silu(layer_norm(hidden, (width,)) + bias)
+            active = silu(standardised(hidden) + bias)
             hidden = (
                 hidden + conv1d(active.mT, kernel.to(bands).view(width, width, 3), padding=1).mT
             )
-        wide = silu(linear(silu(layer_norm(hidden, (width,)) + last), self.expansion.to(bands)))
+        wide = silu(linear(silu(standardised(hidden) + last), self.expansion.to(bands)))
         mean = weights @ wide
         pooled = torch.cat([mean, (weights @ (wide - mean).square() + 1e-5).sqrt()], 2).squeeze(1)
         return normalize(linear(pooled, self.head.to(bands)), dim=-1)

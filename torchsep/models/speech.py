@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, layer_norm, linear, silu
+from torch.nn.functional import conv2d, linear, silu
 
-from torchsep.algebra import mean_among, power
+from torchsep.algebra import mean_among, power, standardised
 from torchsep.dsp.stft import gabor_frame
 from torchsep.models import weights as weight_files
 from torchsep.models.weights import SpeechShape, random_matrix
@@ -229,7 +229,7 @@ class SpeechNetwork(nn.Module):
         powers = powers.detach().unflatten(3, (hidden.shape[3], -1)).sum(-1).flatten(2)
         weights = torch.stack([powers.pow(0.25), powers.pow(0.75)], 2)
         weights = weights / (weights.sum(-1, keepdim=True) + 1e-20)
-        local = silu(linear(layer_norm(hidden, hidden.shape[-1:]), first))
+        local = silu(linear(standardised(hidden), first))
         return linear((weights @ local.flatten(2, 3)).flatten(2), second[:, 1:], second[:, 0])
 
     def _logits(
@@ -244,7 +244,7 @@ class SpeechNetwork(nn.Module):
         *biases, last = (self.biases + own.unsqueeze(1)).to(hidden).unbind()
         for depth, (kernel, bias) in enumerate(zip(self.kernels, biases, strict=True)):
             gap = _FRAME_DILATIONS[depth % len(_FRAME_DILATIONS)]
-            active = silu(layer_norm(hidden, (shape.width,)).add_(bias), inplace=True)
+            active = silu(standardised(hidden).add_(bias), inplace=True)
             hidden = _convolve(active, kernel.to(like), gap).add_(hidden)
             if depth % 2:
                 layers = self.squeezes, self.full_bands, self.expansions
