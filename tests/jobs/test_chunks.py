@@ -91,3 +91,11 @@ def test_the_command_streams_what_the_function_returns(cli, tmp_path):
         scene.mixture, scene.filters, sample_rate=RATE, method="duet", chunk_seconds=2
     )
     assert gap(read_sources(tmp_path / "out"), expected.sources) < 1e-5
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 44100, 48000])
+def test_the_chunks_of_a_conversation_are_hardly_padded(rate):
+    method = torchsep.Auto(sample_rate=rate, n_sources="auto")
+    turns = torchsep.Turns.of([("a", 0, 1)])
+    size = plan_chunks(method, 4, 3600 * rate, None, None, turns).size
+    assert size <= method.working_length(size, None) < 1.01 * size

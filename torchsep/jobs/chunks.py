@@ -44,7 +44,7 @@ _SILENT_PARTY = (
     DEAD,
 )  # warnings, when a microphone falls silent with its speaker
 # For the progress bar, the first pass takes this share of a conversation's time.
-_FIRST_PASS_SHARE = 0.3
+_FIRST_PASS_SHARE = 0.5
 
 
 def may_be_a_conversation(method: Separator, n_mics: int, length: int) -> bool:

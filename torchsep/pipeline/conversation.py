@@ -46,7 +46,7 @@ _OVER_THE_FLOOR = 8
 # A segment's weight in a chunk's covariances decays with this time constant, down to a floor.
 _MEMORY_SECONDS, _DISTANT_WEIGHT = 20, 0.02
 # This is the prior activity of a speaker outside the turns that the first pass found.
-_MISSED_TURN_PRIOR = 0.3
+_MISSED_TURN_PRIOR = 0.6
 _ONE_SPEAKER = (
     "only one speaker was found in the whole recording; if there are more, give their number or "
     "their turns"
