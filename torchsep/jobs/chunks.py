@@ -29,7 +29,6 @@ from torchsep.pipeline.conversation import (
     diarise,
 )
 from torchsep.pipeline.inspection import find_clocks, is_a_room, sample_of
-from torchsep.pipeline.model import padded_length
 
 _WORKING_BYTES = 700 << 20
 _CHUNK_SECONDS_RANGE = (10, 40)
@@ -39,10 +38,8 @@ _FADE_SECONDS = 0.1
 _ANCHOR_SHARE = 0.3
 # A chunk with turns is limited in duration, and in its samples over all microphones.
 _GUIDED_SECONDS, _GUIDED_SAMPLES = 15, 5_600_000
-_SILENT_PARTY = (
-    inputs.ONE_CHANNEL,
-    DEAD,
-)  # warnings, when a microphone falls silent with its speaker
+# These warnings are expected when a microphone falls silent with its speaker.
+_SILENT_PARTY = inputs.ONE_CHANNEL, DEAD
 # For the progress bar, the first pass takes this share of a conversation's time.
 _FIRST_PASS_SHARE = 0.5
 
@@ -56,9 +53,9 @@ def may_be_a_conversation(method: Separator, n_mics: int, length: int) -> bool:
     )
 
 
-def _with_padding(seconds: int, rate: int) -> int:
+def _with_padding(method: Auto, seconds: int) -> int:
     """The samples at which a piece that long would run. A piece that fills them costs no more."""
-    return padded_length(seconds * rate, rate)
+    return method.working_length(seconds * method.sample_rate, None)
 
 
 def plan_chunks(
@@ -78,7 +75,7 @@ def plan_chunks(
     guided, fits = turns is not None, min(_WORKING_BYTES / (memory * rate), _CHUNK_SECONDS_RANGE[1])
     diarised = filters is None and may_be_a_conversation(method, n_mics, length)
     if filters is None and isinstance(method, Auto) and (guided or method.n_sources == "auto"):
-        filled = _with_padding(_GUIDED_SECONDS, rate) / rate
+        filled = _with_padding(method, _GUIDED_SECONDS) / rate
         longest = filled if diarised else method.config.survey_after
         fits = min(_GUIDED_SAMPLES / n_mics / rate, longest)
     if seconds is not None and not 2 <= seconds < math.inf:
@@ -128,8 +125,7 @@ def cut(
 
     if turns is not None:
         method.check_turns([turns], None)
-    rate = recording.rate
-    size = min(_with_padding(BLOCK_SECONDS, rate), (plan.seconds or math.inf) * rate)
+    size = min(_with_padding(method, BLOCK_SECONDS), (plan.seconds or math.inf) * recording.rate)
     blocks = _blocks(block_method(method, sample.device), aligned, turns, size)
     return replace(blocks, then=second_pass, shares=(0, _FIRST_PASS_SHARE))
 

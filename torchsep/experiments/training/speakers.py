@@ -50,9 +50,8 @@ class SpeakerExamples:
         self._pairs = {k: x for k, x in self._pairs.items() if k > newest - _PAIRS_IN_USE}
         for place in places:
             rng = np.random.default_rng([*self.seed, 0, step, place])
-            chosen = (
-                newest - rng.choice(min(newest, _PAIRS_IN_USE), VOICES, replace=False)
-            ).tolist()
+            ages = rng.choice(min(newest, _PAIRS_IN_USE), VOICES, replace=False)
+            chosen = (newest - ages).tolist()
             self._pairs |= {k: self.pair(k)[1] for k in chosen if k not in self._pairs}
             groups.append(augmented(torch.stack([self._pairs[k] for k in chosen]), n_frames, rng))
         return torch.stack(groups)
