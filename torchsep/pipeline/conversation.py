@@ -33,7 +33,7 @@ from torchsep.pipeline.clustering import GUIDED_WINDOW_MS
 from torchsep.pipeline.initialisation import BLOCK_SOURCES
 from torchsep.pipeline.inspection import channel_gains, with_options_of
 from torchsep.pipeline.selection import Selection
-from torchsep.pipeline.stages import LearnedPALM, SpeechFilter, Stage
+from torchsep.pipeline.stages import FastFCA, LearnedPALM, SpeechFilter, Stage
 from torchsep.pipeline.state import State
 from torchsep.pipeline.summary import AT_THE_LIMIT, NOBODY, NOT_FOUND
 
@@ -79,12 +79,13 @@ def block_method(method: Auto, device: torch.device) -> Auto:
 
 @lru_cache(4)
 def chunk_method(method: Auto, device: torch.device, ref_mic: Rule) -> Auto:
-    """One pass of the speech network and one of learned PALM, unless other `stages` were given.
+    """One pass of each of the model's stages, unless other `stages` were given.
 
-    Turns and the covariances of a whole recording give a start as good as FastFCA's result. So
-    FastFCA is left out, and the speech network runs the pass that follows it in the model.
+    Turns and the covariances of a whole recording give a good start. So the speech network runs its
+    second pass, and FastFCA improves only the frequencies that learned PALM leaves.
     """
-    stages = SpeechFilter(method.speech, 2), LearnedPALM(method.refinement, 0, rounds=3)
+    palm = LearnedPALM(method.refinement, 0, rounds=3)
+    stages = SpeechFilter(method.speech, 2), palm, FastFCA(128, 2, palm_share=1)
     chosen = stages if method.stages is None else method.stages
     return with_options_of(method, device, stages=chosen, ref_mic=ref_mic)
 

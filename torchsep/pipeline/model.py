@@ -143,7 +143,7 @@ class RoomSeparator(nn.Module):
                 SpeechFilter(speech, 1),
                 Selection(counting, keep, judge),
                 first_palm,
-                FastFCA(128, 3, channels, after_palm=True),
+                FastFCA(128, 3, channels, palm_share=0.5),
                 SpeechFilter(speech, 2),
                 second_palm,
             ]

@@ -67,14 +67,14 @@ class FastFCA(Stage):
         window_ms: Of the STFT.
         n_iter: Iterations.
         least_channels: The principal components that are kept, however short the recording.
-        after_palm: In the band of `LearnedPALM`, give the mean of that estimate and this one.
-            Their errors differ, so the mean is better than either.
+        palm_share: In the band of `LearnedPALM`, the weight that the given images keep against this
+            estimate. After that stage their errors differ, so a mean can be better than either.
     """
 
     window_ms: float
     n_iter: int
     least_channels: int = 4
-    after_palm: bool = False
+    palm_share: float = 0
 
     def forward(self, state: State) -> State:
         if state.mixture.shape[1] == 1:
@@ -86,9 +86,9 @@ class FastFCA(Stage):
         )
         model = unroll(partial(fca.step, stft.data), start, self.n_iter, **state.loop).state
         images = stft.images(fca.wiener_images(stft.data, model, stft.colour))
-        if self.after_palm:
+        if self.palm_share:
             length = images.shape[-1]
-            gains = _palm_band(length, state.sample_rate, images) / 2
+            gains = _palm_band(length, state.sample_rate, images) * self.palm_share
             images = images + irfft(rfft(state.images - images) * gains, length)
         return _with_change(state, images - state.images)
 
