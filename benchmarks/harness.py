@@ -96,12 +96,31 @@ class Bench:
         """The least seconds that `work` takes, and what it returns."""
         seconds = []
         for _ in range(repeats):
-            started = time.perf_counter()
+            started = self.clock()
             result = work()
-            if self.device.type == "cuda":
-                torch.cuda.synchronize(self.device)
-            seconds.append(time.perf_counter() - started)
+            seconds.append(self.clock() - started)
         return min(seconds), result
+
+    def clock(self) -> float:
+        """Seconds, once the device has finished all that it was given."""
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return time.perf_counter()
+
+    def warm(self, work: Callable[[], object], repeats: int = 1) -> float:
+        """The least seconds that `work` takes after a first call, which loads and plans."""
+        work()
+        return self.timed(work, repeats)[0]
+
+    def peak(self, work: Callable[[], object]) -> float:
+        """The most GiB that the device, or on a CPU the process, holds during `work`."""
+        if self.device.type == "cuda":
+            torch.cuda.reset_peak_memory_stats(self.device)
+            work()
+            return torch.cuda.max_memory_allocated(self.device) / 2**30
+        Path("/proc/self/clear_refs").write_text("5")  # Linux then forgets the peak so far
+        work()
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
     def run(
         self, scenes: Scenes, method: str, informed: bool, repeats: int = 1, **options: Any

@@ -1,4 +1,4 @@
-"""Every method and route, on a CUDA device that is pretended and on a real one."""
+"""Every method and route on a CUDA device that is pretended. `tests/cuda` has a real one."""
 
 import json
 import subprocess
@@ -8,10 +8,8 @@ from pathlib import Path
 import pytest
 import torch
 
-import torchsep
 from tests.methods.cases import CASES
 from tests.pipeline.routes import routes
-from tests.support import RATE, gap
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a build of torch with CUDA")
@@ -39,14 +37,3 @@ def test_all_stays_on_a_pretended_device_and_no_iteration_transfers():
     assert (report["lengths"][0] <= 2.3, report["lengths"][1] < 0.02) == (True, True)
     for bare, separated, setting in report["tf32"]:
         assert (bare > 1e-6, separated, setting) == (True, 0, "tf32")
-
-
-@pytest.mark.cuda
-@pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
-@pytest.mark.parametrize("name", routes())
-def test_each_route_on_cuda_agrees_with_the_cpu(name):
-    given = {"sample_rate": RATE} | routes()[name][0]
-    mixture = given.pop("mixture").double()
-    found, expected = (torchsep.separate(x, **given) for x in (mixture.cuda(), mixture))
-    assert found.stages == expected.stages
-    assert gap(found.images.cpu() + mixture, expected.images + mixture) < 1e-4

@@ -85,13 +85,6 @@ def test_they_are_differentiable_also_on_silence_and_run_on_fake_cuda(module):
         assert run(torch.randn(3, 2, 20, 5, dtype=torch.cfloat, device="cuda")).is_cuda
 
 
-@pytest.mark.cuda
-def test_cuda_agrees_with_the_cpu():
-    z, masks = noise(3, 90, 5), torch.rand(2, 90, 5).double()
-    assert gap(WPE()(z.cuda()).cpu(), WPE()(z)) < 1e-6
-    assert gap(MVDR()(z.cuda(), masks.cuda()).cpu(), MVDR()(z, masks)) < 1e-6
-
-
 @pytest.mark.parametrize(("n_mics", "seconds", "gain"), [(1, 8, 0.7), (3, 8, 3), (2, 61, 2)])
 def test_dereverberate_takes_out_the_late_sound(n_mics, seconds, gain):
     rng = np.random.default_rng(1)

@@ -54,15 +54,6 @@ def test_float32_agrees_with_float64(case):
     assert gap(single.sources, double.sources) < (2e-3 if case.informed else 5e-2)
 
 
-@pytest.mark.cuda
-@every_method
-def test_cuda_agrees_with_the_cpu(case):
-    mixtures, filters = (x.double() for x in stacked(case, 2))
-    on_gpu = case(mixtures.cuda(), filters).sources
-    assert on_gpu.is_cuda
-    assert gap(on_gpu.cpu(), case(mixtures, filters).sources) < 1e-5
-
-
 @every_method
 def test_is_repeatable_reports_progress_and_touches_nothing(case):
     scene = toy_scene(n_sources=case.n_sources)
