@@ -1,7 +1,10 @@
 """`RoomSeparator` on random scenes: beside an earlier release, and as a denoiser."""
 
+import os
+import sys
 from collections.abc import Iterator
-from itertools import product
+from contextlib import ExitStack
+from subprocess import PIPE, Popen
 
 import jiwer
 import numpy as np
@@ -10,7 +13,7 @@ import torch
 import torchsep
 from benchmarks import field, words
 from benchmarks.field import RATE
-from benchmarks.harness import Bench, in_new_process, span, table, with_deviation
+from benchmarks.harness import Bench, span, table, with_deviation
 from benchmarks.release import NOW, RELEASE, both_versions
 from torchsep.experiments.scenes import SceneSpec
 from torchsep.metrics import evaluate, pesq, stoi, worst_quarter
@@ -18,20 +21,21 @@ from torchsep.metrics import evaluate, pesq, stoi, worst_quarter
 LOST_DB = 3  # a talker who shares the recording, and gains less than this, is lost
 SUMMARY = "Scenes", "Mean", "Deviation", "Worst quarter", "Lost"
 
-_AT_ONCE = 8  # scenes before the other release has its turn, so that both meet the same load
-_RUN = """
+# It separates each scene that it is told of, so that the versions take turns under the same load.
+_WORKER = """
 import sys, time, warnings
 sys.path.insert(0, {root!r})
 import numpy, torch, torchsep
 warnings.simplefilter("ignore")
-torch.set_grad_enabled(False)
-seconds = 0
-for path, count in {scenes!r}:
+for line in sys.stdin:
+    path, count = line.split()
     mixture, started = numpy.load(path), time.process_time()
-    out = torchsep.separate(mixture, sample_rate=16000, n_sources=count, denoise=True)
-    seconds += time.process_time() - started
-    numpy.save(path + ".out.npy", out.images[:, 0].numpy())
-print(seconds)
+    out = torchsep.separate(
+        mixture, sample_rate=16000, n_sources=int(count), denoise=True, compile={compile}
+    )
+    seconds = time.process_time() - started
+    numpy.save(path + ".out.npy", out.sources.numpy())
+    print(seconds, flush=True)
 """
 
 
@@ -89,28 +93,37 @@ def random_scenes(bench: Bench, walking: bool = False) -> list[tuple[np.ndarray,
     return [x[:2] for x in _drawn(bench, specs)]
 
 
-def against_a_release(bench: Bench) -> None:
-    """With a known number of talkers. Each version runs on one thread."""
-    scenes, given = random_scenes(bench), []
-    with both_versions() as (folder, roots):
-        for index, (mixture, images) in enumerate(scenes):
-            np.save(path := f"{folder}/{index}.npy", mixture)
-            given.append((path, len(images)))
-        each, seconds, peaks = ({name: [] for name in roots} for _ in range(3))
-        for first, (name, root) in product(range(0, len(scenes), _AT_ONCE), roots.items()):
-            some = slice(first, first + _AT_ONCE)
-            code = _RUN.format(root=root, scenes=given[some])
-            _, peak, (taken,) = in_new_process(code, OMP_NUM_THREADS="1")
-            seconds[name].append(taken)
-            peaks[name].append(peak)
-            for (mixture, images), (path, _) in zip(scenes[some], given[some], strict=True):
-                each[name].append(gains(images, mixture, np.load(f"{path}.out.npy")))
-    costs = {name: sum(x) for name, x in seconds.items()}
+def against_a_release(bench: Bench, count: int = 16) -> None:
+    """With a known number of talkers. Each version runs on one thread, and is warm."""
+    scenes, compiled = random_scenes(bench)[:count], f"{NOW}, compiled"
+    with both_versions() as (folder, roots), ExitStack() as stack:
+        workers = {
+            name: stack.enter_context(_worker(root, name == compiled))
+            for name, root in (roots | {compiled: roots[NOW]}).items()
+        }
+
+        def run(name: str, mixture: np.ndarray, images: np.ndarray) -> tuple[float, np.ndarray]:
+            np.save(path := f"{folder}/mixture.npy", mixture)
+            print(path, len(images), file=workers[name].stdin, flush=True)
+            seconds = float(workers[name].stdout.readline())
+            return seconds, gains(images, mixture, np.load(f"{path}.out.npy"))
+
+        for name in workers:
+            for scene in scenes if name == compiled else scenes[:1]:
+                run(name, *scene)
+        each = [{name: run(name, *scene) for name in workers} for scene in scenes]
+    costs = {name: sum(x[name][0] for x in each) for name in workers}
     rows = (
-        (name, *summary(each[name]), costs[name], costs[name] / costs[RELEASE], max(peaks[name]))
-        for name in (NOW, RELEASE)
+        (name, *summary([x[name][1] for x in each]), cost, cost / costs[RELEASE])
+        for name, cost in costs.items()
     )
-    table(("", *SUMMARY, "CPU seconds", "Ratio", "Peak GiB"), rows)
+    table(("", *SUMMARY, "CPU seconds", "Ratio"), rows)
+
+
+def _worker(root: str, compile: bool) -> Popen:
+    command = [sys.executable, "-c", _WORKER.format(root=root, compile=compile)]
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1"}
+    return Popen(command, stdin=PIPE, stdout=PIPE, text=True, env=one_thread)
 
 
 def quality(bench: Bench) -> None:

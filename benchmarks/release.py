@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.harness import in_new_process
 
-RELEASE, NOW = "9d1153d", "Now"
+RELEASE, NOW = "d33feea", "Now"
 
 
 @contextmanager

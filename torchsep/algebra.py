@@ -1,11 +1,15 @@
 """The element-wise kernels that iterations spend their time in."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor, view_as_complex, view_as_real
 from torch.compiler import is_compiling
-from torch.nn.functional import layer_norm, pad
+from torch.nn.functional import avg_pool2d, layer_norm, pad
+
+from torchsep.fusion import fused
+from torchsep.hardware import constant, upload
 
 
 def floor_of(like: Tensor) -> float:
@@ -27,9 +31,14 @@ def untracked(*tensors: Tensor) -> bool:
     return not (is_compiling() or watched)
 
 
+def pairs(z: Tensor) -> Tensor:
+    """Complex (...) as real (..., 2), which is how a fused kernel takes it."""
+    return view_as_real(z.resolve_conj())
+
+
 def planes(z: Tensor) -> tuple[Tensor, ...]:
     """The real and the imaginary part, as views."""
-    return view_as_real(z.resolve_conj()).unbind(-1)
+    return pairs(z).unbind(-1)
 
 
 def from_planes(real: Tensor, imag: Tensor) -> Tensor:
@@ -40,10 +49,19 @@ def from_planes(real: Tensor, imag: Tensor) -> Tensor:
 def power(z: Tensor) -> Tensor:
     """Squared magnitude. Unlike `abs`, it is smooth at zero."""
     if not z.is_complex():
-        return z * z
-    parts = view_as_real(z.resolve_conj())
-    real, imag = (parts * parts).unbind(-1)  # squaring each plane apart would not be vectorised
+        return z.square()
+    if z.is_contiguous():  # one shape of the kernel then serves all
+        return _flat_power(pairs(z).view(-1, 2)).view(z.shape)
+    return pair_power(pairs(z))
+
+
+def pair_power(parts: Tensor) -> Tensor:
+    """`power` of `pairs`."""
+    real, imag = parts.square().unbind(-1)  # squaring each plane apart would not be vectorised
     return real + imag
+
+
+_flat_power = fused(pair_power)
 
 
 def magnitude(z: Tensor) -> Tensor:
@@ -61,7 +79,7 @@ def scale(z: Tensor, gain: Tensor, *, spare: bool = False) -> Tensor:
 def add_scaled(z: Tensor, direction: Tensor, gain: Tensor, *, spare: bool = False) -> Tensor:
     """`z + gain * direction` for a real `gain`. A `spare` direction may be overwritten."""
     if z.is_complex() and gain.ndim == 0:  # one real number is quicker on the real view
-        parts = (view_as_real(x.resolve_conj()) for x in (z, direction))
+        parts = (pairs(x) for x in (z, direction))
         return view_as_complex(add_scaled(next(parts), next(parts), gain, spare=spare))
     if spare and untracked(z, direction, gain):
         return torch.addcmul(z, direction, gain.to(z.dtype), out=direction)
@@ -85,10 +103,22 @@ def real_at_the_ends(spectra: Tensor, length: int) -> Tensor:
     return from_planes(real, imag * inner)
 
 
+@constant
+def filled(like: Tensor, value: float, *shape: int) -> Tensor:
+    """A constant of one value."""
+    return like.new_full(shape, value)
+
+
+@constant
+def eye(like: Tensor, size: int) -> Tensor:
+    """The identity matrix."""
+    return torch.eye(size, **alike(like))
+
+
 def standardised(x: Tensor) -> Tensor:
     """Layer normalisation of the last axis. A CPU vectorises it only if it has weights."""
-    size = x.shape[-1:]
-    return layer_norm(x, size, x.new_ones(size), x.new_zeros(size))
+    size = x.shape[-1]
+    return layer_norm(x, (size,), filled(x, 1, size), filled(x, 0, size))
 
 
 def any_nonzero(x: Tensor, first: int) -> Tensor:
@@ -150,7 +180,7 @@ class Scatter:
 
 def side_by_side(z: Tensor) -> Tensor:
     """Complex (..., n) as real (..., 2n)."""
-    return view_as_real(z.resolve_conj()).flatten(-2)
+    return pairs(z).flatten(-2)
 
 
 def solve_positive(matrices: Tensor, right: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
@@ -161,8 +191,7 @@ def solve_positive(matrices: Tensor, right: Tensor, ridge: Tensor | float = 0.0)
     for each, and positive definite matrices need no pivoting.
     """
     n = matrices.shape[-2]
-    eye = torch.eye(n, dtype=matrices.real.dtype, device=matrices.device)[..., None]
-    left = matrices + ridge * eye
+    left = matrices + ridge * eye(matrices.real, n).unsqueeze(-1)
     right = right.expand(*left.shape[:-2], right.shape[-2], left.shape[-1])
     rows = list(torch.cat([left, right], -2).unbind(-3))
     for k in range(n):
@@ -190,43 +219,61 @@ def seeded_noise(shape: tuple[int, ...], like: Tensor, seed: int, uniform: bool 
     draw = torch.rand if uniform else torch.randn
     dtype = torch.complex64 if like.is_complex() else torch.float32
     generator = torch.Generator().manual_seed(seed)
-    return draw(shape, generator=generator, dtype=dtype, device=generator.device).to(like)
+    drawn = draw(shape, generator=generator, dtype=dtype, device=generator.device)
+    return upload(drawn, like.device, like.dtype)
 
 
-def mean_among(x: Tensor, present: Tensor | None) -> Tensor:
-    """The mean of (batch, source, ...) over the sources that are 1 in (batch, source), or all."""
-    if present is None:
+def source_weights(present: Tensor) -> Tensor:
+    """(batch, 1, source) weights of the mean over those that are 1 in (batch, source)."""
+    return (present / present.sum(1, keepdim=True).clamp_min(1)).unsqueeze(1)
+
+
+def mean_among(x: Tensor, weights: Tensor | None) -> Tensor:
+    """The mean of (batch, source, ...) by `source_weights`, or over all sources."""
+    if weights is None:
         return x.mean(1, keepdim=True)
-    weights = present / present.sum(1, keepdim=True).clamp_min(1)
-    return (weights.unsqueeze(1) @ x.flatten(2)).unflatten(2, x.shape[2:])
+    return (weights @ x.flatten(2)).unflatten(2, x.shape[2:])
+
+
+def sliding_sum(x: Tensor, width: int, dim: int) -> Tensor:
+    """The sum of the `width` values around each along `dim`, with zeros beyond the ends."""
+    if width == 1:
+        return x
+    if dim % x.ndim == x.ndim - 1:
+        return _doubled_sums(pad(x, (width // 2, (width - 1) // 2)), width)
+    # One kernel, which is vectorised along the later axes when those are its channels.
+    size = x.shape[dim]
+    image = x.reshape(-1, size, 1, math.prod(x.shape[dim:][1:])).permute(0, 3, 1, 2)
+    sums = avg_pool2d(image, (width, 1), 1, (width // 2, 0), divisor_override=1)
+    return sums.narrow(2, 0, size).permute(0, 2, 3, 1).reshape(x.shape)
 
 
 def sliding_mean(x: Tensor, width: int, dim: int) -> Tensor:
-    """The mean of the `width` values around each along `dim`, with zeros beyond the ends."""
-    if width == 1:
-        return x
-    margins = (0, 0) * (x.ndim - 1 - dim % x.ndim) + (width // 2, (width - 1) // 2)
-    return _sliding_sum(pad(x, margins), width, dim).div_(width)
+    """`sliding_sum` over `width`."""
+    return x if width == 1 else sliding_sum(x, width, dim) / width
 
 
-def _sliding_sum(x: Tensor, width: int, dim: int) -> Tensor:
+def _doubled_sums(x: Tensor, width: int) -> Tensor:
     """Sums of `width` neighbours by doubling: a running sum would lose quiet bins to rounding."""
     if width == 1:
         return x
-    count, half = x.shape[dim] - width + 1, width // 2
-    halves = _sliding_sum(x, half, dim)
-    total = halves.narrow(dim, 0, count) + halves.narrow(dim, half, count)
-    return total.add_(x.narrow(dim, width - 1, count)) if width % 2 else total
+    count, half = x.shape[-1] - width + 1, width // 2
+    halves = _doubled_sums(x, half)
+    total = halves.narrow(-1, 0, count) + halves.narrow(-1, half, count)
+    return total.add_(x.narrow(-1, width - 1, count)) if width % 2 else total
 
 
 def loaded(matrices: Tensor, loading: float) -> Tensor:
     """(..., n, n) Hermitian matrices, plus that share of their mean diagonal on the diagonal."""
     mean = torch.real(matrices.diagonal(0, -2, -1)).mean(-1, keepdim=True).unsqueeze(-1)
-    eye = torch.eye(matrices.shape[-1], dtype=mean.dtype, device=mean.device)
-    return matrices + (loading * mean + floor_of(mean) ** 0.5) * eye
+    return matrices + (loading * mean + floor_of(mean) ** 0.5) * eye(mean, matrices.shape[-1])
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
-    """`matrices⁻¹ right`. Unlike `linalg.solve`, it never waits for the device."""
-    solution: Tensor = torch.linalg.solve_ex(matrices, right).result
-    return solution
+    """`matrices⁻¹ right` for positive definite (..., n, n), without waiting for the device.
+
+    On CUDA, `linalg.solve_ex` past 16 unknowns and `cholesky_solve` go to MAGMA, which waits.
+    """
+    root = torch.linalg.cholesky_ex(matrices).L
+    half = torch.linalg.solve_triangular(root, right, upper=False)
+    return torch.linalg.solve_triangular(root.mH, half, upper=True)

@@ -3,20 +3,24 @@
 import ctypes
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache, partial
-from typing import Any, TypeVar
+from contextlib import suppress
+from functools import cache, lru_cache, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import is_fake
+from torch.compiler import is_dynamo_compiling
+from torch.nn.functional import pad
 
 from torchsep import errors
 from torchsep.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+R = TypeVar("R")
 M = TypeVar("M", bound=nn.Module)
 
 # These are the parameters of glibc's `mallopt`.
@@ -27,6 +31,9 @@ _CACHE_BYTES_PER_THREAD = 48 << 20
 _UNKNOWN_FREE_BYTES = 4 << 30
 # More workers would wait for the interpreter's lock, and each needs its own memory.
 _MAX_WORKERS = 4
+_MAX_CONSTANTS = 256
+# cuBLAS and cuDNN are quickest on weights that start at a multiple of this many floats.
+_ALIGNMENT = 64
 
 
 def pick_device(name: str = "auto", rank: int | None = None) -> torch.device:
@@ -80,9 +87,9 @@ def moved(module: M, device: torch.device) -> M:
         x for x in (*module.parameters(), *module.buffers()) if x.is_cpu and x.dtype == torch.float
     ]
     if own and device.type != "cpu" and not is_fake(torch.empty(0)):
-        flat = torch.cat([x.detach().flatten() for x in own]).to(device)
-        parts = zip(own, flat.split([x.numel() for x in own]), strict=True)
-        there = {id(x): part.view(x.shape).clone() for x, part in parts}
+        rows = [pad(x.detach().flatten(), (0, -x.numel() % _ALIGNMENT)) for x in own]
+        parts = upload(torch.cat(rows), device).split([len(row) for row in rows])
+        there = {id(x): part[: x.numel()].view(x.shape) for x, part in zip(own, parts, strict=True)}
         module._apply(lambda x: there.get(id(x), x))
     return module.to(device)
 
@@ -103,28 +110,10 @@ def precise(x: Tensor) -> Tensor:
     return (x.cpu() if x.is_mps else x).double()
 
 
-@contextmanager
-def full_precision(like: Tensor) -> Iterator[None]:
-    """Turn off autocast and TF32 matrix products, which are too coarse for spatial covariances."""
-    with torch.autocast(like.device.type, enabled=False):
-        matmul = torch.backends.cuda.matmul
-        if not (like.is_cuda and has_values(like) and matmul.fp32_precision == "tf32"):
-            yield
-            return
-        # Torch has two interfaces to this setting, and refuses to read one after the other wrote.
-        try:
-            change, before = (
-                torch.set_float32_matmul_precision,
-                torch.get_float32_matmul_precision(),
-            )
-            change("highest")
-        except RuntimeError:
-            change, before = partial(setattr, matmul, "fp32_precision"), "tf32"
-            change("ieee")
-        try:
-            yield
-        finally:
-            change(before)
+def upload(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Numbers or a host's tensor on the device. A plain copy would wait for its queue to empty."""
+    given = torch.as_tensor(values, dtype=dtype, device=getattr(values, "device", "cpu"))
+    return given.to(device, non_blocking=device.type == "cuda")
 
 
 def pinned(x: Tensor, device: torch.device) -> Tensor:
@@ -146,7 +135,32 @@ def add_at(total: Tensor, places: Tensor, values: Tensor) -> Tensor:
 
 def has_values(tensor: Tensor) -> bool:
     """False under `torch.compile` and `torch.export`, which skip the checks of the input."""
-    return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
+    # `is_compiling` would also be true while another thread compiles.
+    return not (is_dynamo_compiling() or tensor.is_meta or is_fake(tensor))
+
+
+def constant(build: Callable[Concatenate[Tensor, P], R]) -> Callable[Concatenate[Tensor, P], R]:
+    """Run `build(like, ...)` once for each device, type and further arguments.
+
+    It may use only the device and type of `like`. Callers share the result, and must not change it.
+    """
+
+    @lru_cache(_MAX_CONSTANTS)
+    def built(device: torch.device, dtype: torch.dtype, *args: Any, **kwargs: Any) -> R:
+        with torch.inference_mode(False):  # or training could not use it later
+            return build(torch.empty((), device=device, dtype=dtype), *args, **kwargs)
+
+    @wraps(build)
+    def call(like: Tensor, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        if not has_values(like) or _fake_mode() is not None:
+            return build(like, *args, **kwargs)
+        return built(like.device, like.dtype, *args, **kwargs)  # type: ignore[arg-type]
+
+    return call
+
+
+def _fake_mode() -> object:
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE)
 
 
 def known_all_false(flags: Tensor) -> bool:
@@ -156,7 +170,7 @@ def known_all_false(flags: Tensor) -> bool:
 
 def eagerly(function: F) -> F:
     """`function`, hidden from `torch.compile` so that the values which it routes by are there."""
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+    return torch.compiler.disable(function) if is_dynamo_compiling() else function
 
 
 def items_at_once(bytes_per_item: int, like: Tensor) -> int:

@@ -1,9 +1,15 @@
 """Methods by name: torchsep's own, and those of plug-ins."""
 
 from importlib.metadata import entry_points
+from pathlib import Path
+from threading import RLock
 from typing import Any, TypeVar
 
-from torchsep import errors
+import torch
+from torch import Tensor
+
+from torchsep import errors, hardware
+from torchsep.config import Config
 from torchsep.errors import InputError, check_known
 from torchsep.methods.base import Separator
 from torchsep.methods.blind.gss import GSS
@@ -62,6 +68,10 @@ METHODS: dict[str, type[Separator]] = {
 
 
 ENTRY_POINTS = "torchsep.methods"
+
+_MAX_LAYERS = 16
+_layers: dict[str, Separator] = {}  # the last used comes last
+_building = RLock()
 
 
 def register(method: M) -> M:
@@ -122,9 +132,46 @@ def create_for(
     return create(method, **options)
 
 
-def frozen(layer: Separator) -> Separator:
-    """A layer that nobody else holds, with the weights that do not learn as plain tensors."""
+def shared(
+    method: str, n_sources: Count, n_filtered: int | None, options: dict[str, Any], like: Tensor
+) -> Separator:
+    """`create_for`, on `like`'s device, for a caller who leaves the layer as it is.
+
+    It is built once, unless it can learn, is a plug-in's, or holds something that may change.
+    """
+    kind, given = method_class(method), (method, n_sources, n_filtered)
+    plain = not options.get("learnable") and _is_plain(options) and hardware.has_values(like)
+    if not (plain and kind.__module__.startswith("torchsep.")):
+        return _frozen(create_for(*given, options), like.device)
+    key = repr((given, sorted(options.items()), like.device, _stamp(options.get("weights"))))
+    with _building:
+        if (layer := _layers.pop(key, None)) is None:
+            with torch.inference_mode(False):  # or a later call could not give gradients
+                layer = _frozen(create_for(*given, options), like.device)
+        _layers[key] = layer
+        if len(_layers) > _MAX_LAYERS:
+            del _layers[next(iter(_layers))]
+    return layer
+
+
+def _is_plain(value: object) -> bool:
+    """Whether its `repr` says all about it."""
+    if isinstance(value, dict | list | tuple):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    return value is None or isinstance(value, int | float | str | Path | Config)
+
+
+def _stamp(weights: object) -> object:
+    """Changes when the file does. The constructor reports one that is missing."""
+    if not (isinstance(weights, str | Path) and Path(weights).is_file()):
+        return None
+    facts = Path(weights).stat()
+    return facts.st_dev, facts.st_ino, facts.st_size, facts.st_ctime_ns
+
+
+def _frozen(layer: Separator, device: torch.device) -> Separator:
+    """With the weights that do not learn as plain tensors."""
     network = layer.learned if isinstance(layer, Auto) else layer
     if isinstance(network, Unrolled | LearnedPALM) and not network.learnable:
         make_constant(network)
-    return layer
+    return hardware.moved(layer, device)

@@ -7,12 +7,14 @@ matrices over frames, and quadratic forms at every frame, then become real matri
 import torch
 from torch import Tensor
 
-from torchsep.algebra import floor_of, matvec, solve_positive
+from torchsep.algebra import eye, floor_of, matvec, solve_positive
+from torchsep.fusion import fused
+from torchsep.hardware import constant
 
 
 def identity(like: Tensor) -> Tensor:
     """The identity, in a shape that broadcasts against `like`."""
-    return torch.eye(like.shape[-2], dtype=like.dtype, device=like.device).unsqueeze(-1)
+    return eye(like, like.shape[-2]).unsqueeze(-1)
 
 
 def adjoint(matrices: Tensor) -> Tensor:
@@ -51,18 +53,32 @@ def inverse(matrices: Tensor) -> Tensor:
     return solve_positive(matrices, identity(matrices))
 
 
-def inverse_and_logdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """That inverse, and the (..., point) log-determinants, by sweeping out each pivot in turn."""
-    eye, pivots = identity(matrices), []
-    for k, unit in enumerate(eye.unbind(0)):
-        column = matrices.select(-2, k)
-        pivots.append(torch.real(column.narrow(-2, k, 1)).clamp_min(1e-12))
-        # One rank-one update eliminates the pivot and rescales its row and column. It leaves the
-        # pivot's own entry too large by 2, which no later sweep reads.
-        moved = column - unit
-        scaled = (moved * pivots[-1].reciprocal()).conj()
-        matrices = torch.addcmul(matrices, moved.unsqueeze(-2), scaled.unsqueeze(-3), value=-1)
-    return 2 * eye - matrices, torch.cat(pivots, -2).log().sum(-2)
+def inverse_and_logdet(packed: Tensor) -> tuple[Tensor, Tensor]:
+    """The packed inverses of packed matrices of about unit trace, and their log-determinants.
+
+    It sweeps out each pivot in turn, in real arithmetic.
+    """
+    size = round(packed.shape[-2] ** 0.5)
+    matrices, pivots = packed.reshape(-1, size, size, packed.shape[-1]), []
+    units = identity(matrices)
+    for k, unit in enumerate(units.unbind(0)):
+        column, row = matrices.select(2, k) - unit, matrices.select(1, k) - unit
+        pivots.append(matrices[:, k, k : k + 1].clamp_min(1e-12))
+        matrices = _swept(matrices, column, row, pivots[-1])
+    logdet = torch.cat(pivots, 1).log().sum(1).view(*packed.shape[:-2], -1)
+    return torch.add(-matrices, units, alpha=2).view(packed.shape), logdet
+
+
+@fused
+def _swept(matrices: Tensor, column: Tensor, row: Tensor, pivot: Tensor) -> Tensor:
+    """One rank-one update eliminates the pivot and rescales its row and column.
+
+    It leaves the pivot's own entry too large by 2, which no later sweep reads. The packed column
+    and row are the sum and the difference of that vector's real and imaginary part.
+    """
+    real, imag = ((x / pivot).unsqueeze(2) for x in (column + row, column - row))
+    matrices = torch.addcmul(matrices, real, row.unsqueeze(1), value=-0.5)
+    return matrices.addcmul_(imag, column.unsqueeze(1), value=-0.5)
 
 
 def principal(matrices: Tensor, squarings: int = 5) -> Tensor:
@@ -87,6 +103,18 @@ def geometric_mean(a: Tensor, b: Tensor, n_iter: int = 7) -> Tensor:
 def pack(matrices: Tensor) -> Tensor:
     """Hermitian (..., row, column, point) to real (..., entry, point)."""
     return torch.add(*torch.view_as_real(matrices.resolve_conj()).unbind(-1)).flatten(-3, -2)
+
+
+def packed_unit_trace(packed: Tensor, ridge: float = 0, floor: float | None = None) -> Tensor:
+    """Packed matrices scaled to a trace of 1, plus `ridge` times the white one of that trace."""
+    size = round(packed.shape[-2] ** 0.5)
+    traces = packed[..., :: size + 1, :].sum(-2, keepdim=True) + (floor or floor_of(packed))
+    return torch.addcdiv(_white(packed, size, ridge), packed, traces)
+
+
+@constant
+def _white(like: Tensor, size: int, trace: float) -> Tensor:
+    return eye(like, size).view(-1, 1) * (trace / size)
 
 
 def unpack(packed: Tensor, gain: float = 1) -> Tensor:

@@ -6,6 +6,7 @@ from torch.fft import irfft, rfft
 from torch.nn.functional import adaptive_avg_pool1d, interpolate, pad
 
 from torchsep.algebra import untracked
+from torchsep.hardware import constant
 
 
 def unit_power(x: Tensor, dims: tuple[int, ...], count: Tensor | int) -> tuple[Tensor, Tensor]:
@@ -21,7 +22,8 @@ def unit_power(x: Tensor, dims: tuple[int, ...], count: Tensor | int) -> tuple[T
     return x / rms, peak * rms
 
 
-def frequencies(length: int, rate: float, like: Tensor) -> Tensor:
+@constant
+def frequencies(like: Tensor, length: int, rate: float) -> Tensor:
     """The Hz of each bin of a real FFT of that length, on `like`'s device and in its type."""
     return torch.arange(length // 2 + 1, device=like.device, dtype=like.dtype) * (rate / length)
 

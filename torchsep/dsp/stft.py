@@ -19,6 +19,7 @@ from torchsep.algebra import (
 )
 from torchsep.dsp.matrices import identity, pack, unpack
 from torchsep.operators import GaborFrame
+from torchsep.operators.gabor import shared_frame
 
 _SIZES = [odd << shift for odd in (1, 3, 5, 7, 9) for shift in range(2, 24)]
 
@@ -47,7 +48,7 @@ def gabor_frame(
     """A frame for signals such as `like`, which is (..., time); by default of smooth windows."""
     window = window or ("sine" if overlap == 0.5 else "hann")
     size = window_size(window_ms, rate)
-    return GaborFrame(like.shape[-1], size, overlap, window, device=like.device, dtype=like.dtype)
+    return shared_frame(like, like.shape[-1], size, overlap, window)
 
 
 class WhitenedSTFT:

@@ -13,7 +13,8 @@ from torchsep.dsp.correlation import coherence, gcc_phat, phat
 from torchsep.dsp.signals import shift, within_ends
 from torchsep.dsp.stft import gabor_frame, window_size
 from torchsep.frontend.tdoa import MAX_DELAY
-from torchsep.operators import GaborFrame, fast_length
+from torchsep.operators import fast_length
+from torchsep.operators.gabor import shared_frame
 
 # This is the largest offset between recorders that is searched for, in seconds.
 MAX_OFFSET = 5.0
@@ -110,7 +111,7 @@ def find_clocks(mixture: Tensor, ref_mic: int, rate: int) -> Clocks:
 def relative_phases(mixture: Tensor, ref_mic: int, rate: int) -> Tensor:
     """Each channel's phase against the reference's, as (batch, mic, frame, bin) of magnitude 1."""
     size = window_size(_WINDOW_MS, rate)
-    z = GaborFrame(mixture.shape[-1], size, device=mixture.device, dtype=mixture.dtype)(mixture)
+    z = shared_frame(mixture, mixture.shape[-1], size)(mixture)
     z = z.narrow(-1, 0, min(z.shape[-1], _TOP_HZ * size // rate))
     return phat(z * z.narrow(1, ref_mic, 1).conj())
 

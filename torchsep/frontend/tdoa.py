@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from torchsep.algebra import magnitude, power
+from torchsep.algebra import magnitude, matvec, planes, power, take_rows
 from torchsep.dsp.correlation import correlation_peak
 from torchsep.dsp.noise import noise_floor
+from torchsep.fusion import fused, is_fusing
 from torchsep.operators import GaborFrame
 
 WINDOW_MS = 32
@@ -33,6 +34,8 @@ _SHARPNESS = 4.0
 _COVER_SHARPNESS = 0.4
 # Below this correlation at lag 0, a microphone has the opposite polarity.
 _INVERTED_CORRELATION = -0.3
+# A temporary of this size stays in a CPU's cache.
+_CPU_ENTRIES = 1 << 18
 
 
 def onsets(powers: Tensor) -> Tensor:
@@ -85,27 +88,77 @@ class Phases:
         inside = interpolate(masks[:, :, :bins], self.weights.shape[1::2], mode="bilinear")
         return Phases(self.units, self.weights * inside.transpose(1, 2), self.spacing)
 
+    def steering(self, locations: Tensor) -> tuple[Tensor, Tensor]:
+        """(batch, ..., 2, mic) locations to the (batch, bin, ..., mic) parts of their weights."""
+        delays, gains = locations.unsqueeze(1).unbind(-2)
+        bins = torch.arange(self.units.shape[1], device=delays.device, dtype=delays.dtype)
+        angles = bins.view(-1, *[1] * (delays.ndim - 2)) * (2 * math.pi * self.spacing * delays)
+        return gains * angles.cos(), gains * angles.sin()
+
     def beams(self, locations: Tensor) -> Tensor:
         """Delay-and-sum toward (batch, talker, 2, mic) locations: (batch, bin, talker, frame)."""
-        delays, gains = locations.unsqueeze(1).unbind(3)
-        hz = torch.arange(self.units.shape[1], device=delays.device).view(-1, 1, 1) * self.spacing
-        angles = 2 * math.pi * hz * delays
-        return torch.complex(gains * angles.cos(), gains * angles.sin()) @ self.units
+        return torch.complex(*self.steering(locations)) @ self.units
 
-    def misfit(self, locations: Tensor) -> Tensor:
-        """0 where a point comes from a location, and about 1 where it is unrelated to it."""
-        n_mics = locations.shape[-1]
-        return (n_mics - power(self.beams(locations)) / n_mics) / (n_mics - 1)
+    def beam_powers(self, locations: Tensor) -> Tensor:
+        """The power of `beams`. Real products give its parts apart, which are quick to square."""
+        weights, (real, imag) = torch.cat(self.steering(locations), -1), planes(self.units)
+        parts = (weights @ torch.cat(x, 2) for x in ((real, -imag), (imag, real)))
+        return _summed_squares(*parts)
 
-    def sharpness(self, misfit: Tensor) -> Tensor:
+    def fits(self, powers: Tensor, sharpness: Tensor) -> Tensor:
+        """1 where a point comes from a location, and near 0 if unrelated. Overwrites `powers`."""
+        n_mics = self.units.shape[2]
+        slope = sharpness / (n_mics * (n_mics - 1))
+        return _exponential(powers, slope, slope * -(n_mics**2))
+
+    def sharpness(self, powers: Tensor) -> Tensor:
         """(batch, bin, 1, 1): high where close microphones leave little misfit to tell by."""
-        total = (misfit.mean(2, keepdim=True) * self.weights).sum(-1, keepdim=True)
+        n_mics = self.units.shape[2]
+        misfit = (n_mics - powers.mean(2, keepdim=True) / n_mics) / (n_mics - 1)
+        total = (misfit * self.weights).sum(-1, keepdim=True)
         return _SHARPNESS / (total / (self.weights.sum(-1, keepdim=True) + 1e-9) + 0.05)
+
+    def weighted_fits(self, locations: Tensor) -> tuple[Tensor, Tensor]:
+        """The `fits` of many locations times the points' weights, and their sharpness."""
+        powers = self.beam_powers(locations)
+        sharpness = self.sharpness(powers) * (2 if locations.shape[-1] == 2 else 1)
+        return self.fits(powers, sharpness).mul_(self.weights), sharpness
 
     def delays(self, ref_mic: int) -> Tensor:
         """(batch, mic): the seconds by which all points together lag `ref_mic`."""
         cross = (self.units * (self.units.narrow(2, ref_mic, 1).conj() * self.weights)).sum(-1)
         return correlation_peak(cross.mT, self.spacing, MAX_DELAY)[0]
+
+
+@fused
+def _summed_squares(real: Tensor, imag: Tensor) -> Tensor:
+    return real.square_().addcmul_(imag, imag)
+
+
+@fused
+def _exponential(x: Tensor, slope: Tensor, offset: Tensor) -> Tensor:
+    return torch.addcmul(offset, x, slope, out=x).exp_()
+
+
+def coverage(fits: Tensor, covered: Tensor) -> Tensor:
+    """What each location explains together with those so far, as (batch, part, location).
+
+    Shapes: (batch, part, location, point) and (batch, part, 1, point).
+    """
+    size = max(1, _CPU_ENTRIES // fits[:, 0].numel()) if fits.is_cpu else fits.shape[1]
+    if is_fusing() or size >= fits.shape[1]:
+        return _coverage(fits, covered)
+    return torch.cat([*map(_coverage, fits.split(size, 1), covered.split(size, 1))], 1)
+
+
+@fused
+def _coverage(fits: Tensor, covered: Tensor) -> Tensor:
+    return fits.maximum(covered).sum(-1)
+
+
+def widened(fits: Tensor, weights: Tensor, exponent: float) -> Tensor:
+    """`weighted_fits` with that share of their sharpness."""
+    return weights * (fits / weights.clamp_min(1e-30)) ** exponent
 
 
 def likeness(one: Tensor, other: Tensor) -> Tensor:
@@ -136,15 +189,12 @@ def locate(phases: Phases, count: int, effort: float = 1) -> Tensor:
     )
     proposals = propose(phases, n_proposals)
     points = phases.strongest(n_points)
-    misfit = points.misfit(proposals)
-    sharpness = points.sharpness(misfit) * (2 if proposals.shape[-1] == 2 else 1)
-    fits = misfit.mul_(-sharpness).exp_().transpose(1, 2).flatten(2)
-    weights = points.weights.transpose(1, 2).flatten(2)
-    found = proposals.take_along_dim(_cover(fits, weights, count)[..., None, None], 1)
+    fits, sharpness = points.weighted_fits(proposals)
+    found = take_rows(proposals, _cover(fits, points.weights, count))
     for _ in range(2):  # each talker takes the points that fit it best, and is fitted to those
-        fit = (points.misfit(found) * -sharpness).exp()
-        own = (fit >= fit.amax(2, keepdim=True)) * fit.sqrt() * points.weights
         beams = points.beams(found)
+        fit = points.fits(power(beams), sharpness)
+        own = (fit >= fit.amax(2, keepdim=True)) * fit.sqrt() * points.weights
         cross = (beams.conj() * (own / magnitude(beams))) @ points.units.mT
         energies = (own @ power(points.units).mT).sum(1)
         delays, gains = _located(cross.permute(0, 2, 3, 1), energies, points.spacing, 2)[:2]
@@ -175,11 +225,11 @@ def propose(phases: Phases, count: int) -> Tensor:
     delays, gains, heights = _located(cross, (power(units) * weights).sum(1).mT, phases.spacing)
     merit = (heights / (gains * gains[..., :1]).abs().clamp_min(0.1))[..., 1:].mean(-1)
     best = (merit * (mass + 10).rsqrt()).topk(min(count, merit.shape[-1])).indices
-    return torch.stack([delays, gains], 2).take_along_dim(best[..., None, None], 1)
+    return take_rows(torch.stack([delays, gains], 2), best)
 
 
 def _cover(fits: Tensor, weights: Tensor, count: int) -> Tensor:
-    """Choose (batch, count) rows of (batch, proposal, point) greedily, then try to swap each.
+    """Choose (batch, count) rows of `weighted_fits` greedily, then try to swap each.
 
     A chosen row also covers the points that it nearly fits. Otherwise those of a loud talker would
     be worth a second and a third row, ahead of a quiet talker's.
@@ -189,31 +239,44 @@ def _cover(fits: Tensor, weights: Tensor, count: int) -> Tensor:
     for turn in range(2 * count if count > 1 else 1):
         if turn >= count:
             del chosen[0], rows[1]
-        covered = torch.cat(rows, 1).amax(1, keepdim=True)
-        chosen.append((fits.clamp_min(covered) @ weights.mT).argmax(1))
-        rows.append(fits.take_along_dim(chosen[-1].unsqueeze(-1), 1) ** _COVER_SHARPNESS)
+        covered = torch.cat(rows, 2).amax(2, keepdim=True)
+        chosen.append(coverage(fits, covered).sum(1).argmax(1, keepdim=True))
+        own = fits.gather(2, chosen[-1].view(-1, 1, 1, 1).expand_as(weights))
+        rows.append(widened(own, weights, _COVER_SHARPNESS))
     return torch.cat(chosen, 1)
 
 
-@torch.no_grad()
-def masks_from(z: Tensor, spacing: float, locations: Tensor) -> Tensor:
-    """(batch, mic, frame, bin) to (batch, talker + 1, bin, frame) masks; the last is noise's.
+class Steered:
+    """Masks of (batch, mic, frame, bin) by where its points come from.
 
-    `locations` are those of `locate`, or (batch, step, talker, 2, mic) at equal steps in time.
+    Args:
+        z: The STFT.
+        over_floor: (batch, 1, bin, frame): its power, over the noise floor of its bin.
+        spacing: Hz between its bins.
     """
-    z = z.permute(0, 3, 1, 2).contiguous()
-    powers = power(z).mean(2, keepdim=True)
-    sounding = (1 - 2 * noise_floor(powers) / (powers + 1e-12)).clamp(0.02, 0.98)
-    phases = Phases(unit_vectors(z), torch.ones_like(powers), spacing)
-    misfit = phases.misfit(locations) if locations.ndim == 4 else _misfit_along(phases, locations)
-    fits = (misfit * -phases.sharpness(misfit)).exp() * sounding
-    masks = torch.cat([fits, 0.12 - 0.1 * sounding], 2)
-    return (masks / masks.sum(2, keepdim=True)).transpose(1, 2)
 
+    @torch.no_grad()
+    def __init__(self, z: Tensor, over_floor: Tensor, spacing: float) -> None:
+        self.sounding = (1 - 2 / over_floor.transpose(1, 2)).clamp(0.02, 0.98)
+        units = unit_vectors(z.permute(0, 3, 1, 2).contiguous())
+        self.phases = Phases(units, torch.ones_like(self.sounding), spacing)
 
-def _misfit_along(phases: Phases, paths: Tensor) -> Tensor:
-    n_steps, n_frames = paths.shape[1], phases.units.shape[-1]
-    steps = torch.arange(n_frames, device=paths.device) * n_steps // n_frames
-    frames = Phases(phases.units.movedim(-1, 1).flatten(0, 1).unsqueeze(-1), steps, phases.spacing)
-    misfit = frames.misfit(paths.index_select(1, steps).flatten(0, 1))
-    return misfit.view(len(paths), n_frames, *misfit.shape[1:3]).movedim(1, -1)
+    @torch.no_grad()
+    def masks(self, locations: Tensor) -> Tensor:
+        """(batch, talker + 1, bin, frame); the last is the noise's.
+
+        `locations` are those of `locate`, or (batch, step, talker, 2, mic) at equal steps in time.
+        """
+        phases = self.phases
+        powers = phases.beam_powers(locations) if locations.ndim == 4 else self._along(locations)
+        fits = phases.fits(powers, phases.sharpness(powers)).mul_(self.sounding)
+        masks = torch.cat([fits, 0.12 - 0.1 * self.sounding], 2)
+        return (masks / masks.sum(2, keepdim=True)).transpose(1, 2)
+
+    def _along(self, paths: Tensor) -> Tensor:
+        units = self.phases.units
+        n_steps, n_frames = paths.shape[1], units.shape[-1]
+        steps = torch.arange(n_frames, device=paths.device) * n_steps // n_frames
+        weights = torch.complex(*self.phases.steering(paths)).movedim(2, -1)
+        each = weights.gather(-1, steps.expand(*weights.shape[:-1], -1))
+        return power(matvec(each, units))

@@ -6,7 +6,7 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from torchsep.algebra import power
+from torchsep.algebra import power, take_rows
 from torchsep.frontend import tdoa
 
 _STEP_SECONDS, _MAX_STEPS = 0.4, 40
@@ -34,35 +34,35 @@ def follow(onsets: tdoa.Phases, speech: tdoa.Phases, count: int) -> tuple[Tensor
     places = tdoa.propose(speech, _PROPOSALS)
     fits, weights = _fits(speech, places, n_steps)
     chance = fits.mean(2, keepdim=True)
-    strongest = ((fits @ weights).amax(2, keepdim=True) - chance @ weights).mean(1, keepdim=True)
-    weights = weights / (strongest + 1e-9)
+    alone = tdoa.coverage(fits, chance)
+    strongest = (fits.sum(-1).amax(2) - chance.sum((2, 3))).mean(1).view(-1, 1, 1) + 1e-9
     delays = places.select(2, 0) - places.select(2, 0).mean(-1, keepdim=True)
     gaps = (delays.unsqueeze(1) - delays.unsqueeze(2)).square().sum(-1) * 2 / (delays.shape[-1] - 1)
     radians = gaps.sqrt() / _aperture(onsets).view(-1, 1, 1)
     costs = _MOVE_COST * radians + _SPEED_COST * radians.square()
 
     def explained(paths: list[Tensor], exponent: float = 1) -> Tensor:
-        rows = (fits.take_along_dim(path[..., None, None], 2) ** exponent for path in paths)
-        return torch.cat([chance, *rows], 2).amax(2, keepdim=True)
+        places = torch.stack(paths, 2).flatten(0, 1)
+        rows = take_rows(fits.flatten(0, 1), places).unflatten(0, fits.shape[:2]).amax(2, True)
+        return chance.maximum(rows if exponent == 1 else tdoa.widened(rows, weights, exponent))
 
     def search(moving: bool) -> tuple[list[Tensor], Tensor]:
         """Each talker in turn takes what the others leave, and all but the last do so again."""
         paths: list[Tensor] = []
         for turn in range(2 * count - 1):
             paths = paths[turn >= count :]
-            merits = ((fits - explained(paths, 0.5)).clamp_min_(0) @ weights).squeeze(-1)
+            merits = (tdoa.coverage(fits, explained(paths, 0.5)) if paths else alone) / strongest
+            merits = merits - merits.amin(-1, keepdim=True)  # so that their sums stay exact
             best = merits.sum(1).argmax(1, keepdim=True).expand(-1, n_steps)
             paths.append(_viterbi(merits, costs) if moving else best)
         moves = torch.cat([x[:, 1:] * costs.shape[1] + x[:, :-1] for x in paths], 1)
-        score = (explained(paths) @ weights).sum((1, 2, 3)) - costs.flatten(1).gather(1, moves).sum(
-            1
-        )
-        return paths, score / n_steps
+        gained = explained(paths).sum((1, 2, 3)) / strongest.flatten()
+        return paths, (gained - costs.flatten(1).gather(1, moves).sum(1)) / n_steps
 
     (paths, moving), (_, still) = search(True), search(False)
     for one, other in combinations(range(count), 2):
         paths[one], paths[other] = _straightened(paths[one], paths[other], delays)
-    found = places.take_along_dim(torch.stack(paths, 2).flatten(1)[..., None, None], 1)
+    found = take_rows(places, torch.stack(paths, 2).flatten(1))
     pairs = torch.stack([x.unsqueeze(1) * costs.shape[1] + x.unsqueeze(2) for x in paths], 1)
     spreads = radians.flatten(1).gather(1, pairs.flatten(1)).unflatten(1, (count, -1))
     walks = spreads.square().mean(-1).amax(1) > _SWAY_RADIANS**2
@@ -81,7 +81,7 @@ def _straightened(one: Tensor, other: Tensor, delays: Tensor) -> tuple[Tensor, T
     choices = torch.stack(
         [torch.where(swapped, b.unsqueeze(1), a.unsqueeze(1)) for a, b in pairs], 2
     )
-    tracks = delays.take_along_dim(choices.flatten(1).unsqueeze(-1), 1).view(*choices.shape, -1)
+    tracks = take_rows(delays, choices.flatten(1)).view(*choices.shape, -1)
     before, now, after = (tracks.narrow(3, k * lag, n_steps - 2 * lag) for k in range(3))
     accelerations = (before - 2 * now + after).square().sum((2, 3, 4))
     best = (accelerations * torch.where(steps == 0, _MAX_SWAPPED_ACCELERATION, 1)).argmin(1)
@@ -90,7 +90,7 @@ def _straightened(one: Tensor, other: Tensor, delays: Tensor) -> tuple[Tensor, T
 
 
 def _fits(phases: tdoa.Phases, places: Tensor, n_steps: int) -> tuple[Tensor, Tensor]:
-    """(batch, step, place, point) fits from 0 to 1, and (batch, step, point, 1) weights."""
+    """The (batch, step, place, point) `weighted_fits`, and (batch, step, 1, point) weights."""
     n_frames, device = phases.units.shape[-1], places.device
     size = -(-n_frames // n_steps)
     firsts = torch.arange(n_steps, device=device).unsqueeze(1) * (n_frames - size) // (n_steps - 1)
@@ -99,10 +99,11 @@ def _fits(phases: tdoa.Phases, places: Tensor, n_steps: int) -> tuple[Tensor, Te
     weights, chosen = by_step.topk(min(_POINTS_PER_BIN_AND_STEP, size))
     units = phases.units.take_along_dim((chosen + firsts).flatten(-2), -1)
     points = tdoa.Phases(units, weights.flatten(-2), phases.spacing)
-    misfit = points.misfit(places)
-    fits = misfit.mul_(-points.sharpness(misfit) * (2 if places.shape[-1] == 2 else 1)).exp_()
-    fits = fits.unflatten(-1, (n_steps, -1)).permute(0, 3, 2, 1, 4).flatten(3)
-    return fits, weights.squeeze(2).transpose(1, 2).flatten(2).unsqueeze(-1)
+    fits, weights = (
+        x.unflatten(-1, (n_steps, -1)).permute(0, 3, 2, 1, 4).flatten(3)
+        for x in (points.weighted_fits(places)[0], points.weights)
+    )
+    return fits, weights
 
 
 def _aperture(onsets: tdoa.Phases) -> Tensor:
@@ -120,10 +121,9 @@ def _aperture(onsets: tdoa.Phases) -> Tensor:
 
 def _viterbi(merits: Tensor, costs: Tensor) -> Tensor:
     """The best (batch, step) path through (batch, step, place), at (batch, place, place) costs."""
-    (total, *later), pointers = merits.unbind(1), []
-    for merit in later:
-        total, before = (total.unsqueeze(1) - costs).max(-1)
-        total = total + merit
+    total, pointers = merits.select(1, 0), []
+    for gains in (merits[:, 1:, :, None] - costs.unsqueeze(1)).unbind(1):
+        total, before = (total.unsqueeze(1) + gains).max(-1)
         pointers.append(before)
     path = [total.argmax(1, keepdim=True)]
     for before in reversed(pointers):

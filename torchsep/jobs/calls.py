@@ -22,7 +22,7 @@ from torchsep.methods.inputs import ArrayLike
 from torchsep.methods.options import Count
 from torchsep.methods.result import Separation, concatenate, map_signals, unflattened
 from torchsep.pipeline.auto import Auto
-from torchsep.registry import create_for, frozen
+from torchsep.registry import shared
 
 
 def separate(
@@ -58,8 +58,7 @@ def separate(
     mixture = inputs.as_mixture(mixture)
     # A list of filters goes on as it is, as each item's may have a length of their own.
     n_filtered = None if filters is None else inputs.as_filters(filters, mixture).shape[-2]
-    layer = create_for(method, n_sources, n_filtered, {"sample_rate": sample_rate} | options)
-    layer = hardware.moved(frozen(layer), mixture.device)
+    layer = shared(method, n_sources, n_filtered, {"sample_rate": sample_rate} | options, mixture)
     tracked = torch.is_grad_enabled() and any(
         x.requires_grad for x in (mixture, *layer.parameters())
     )
@@ -105,10 +104,10 @@ def separate_in_chunks(
     if inputs.batch_shape(x, known):
         raise InputError(f"mixture has shape {tuple(x.shape)}; pass one recording, in one room")
     n_filtered = None if known is None else known.shape[1]
-    layer = create_for(method, n_sources, n_filtered, {"sample_rate": sample_rate} | options)
+    layer = shared(method, n_sources, n_filtered, {"sample_rate": sample_rate} | options, x)
     guide = None if turns is None else as_turns(turns, 1)[0]
     plan = plan_chunks(layer, len(x), x.shape[-1], known, chunk_seconds, guide)
-    given = hardware.moved(layer, x.device), LazyAudio.of(x, layer.sample_rate), known, guide, plan
+    given = layer, LazyAudio.of(x, layer.sample_rate), known, guide, plan
     return _in_memory([partial(cut, *given)], [guide], Scheduler(x.device, batch_size), progress)[0]
 
 

@@ -13,6 +13,7 @@ from torchsep import errors, hardware
 from torchsep.dsp.stft import gabor_frame
 from torchsep.errors import InputError, check_known
 from torchsep.frontend.turns import BRIEF_TURN, Turns, as_turns
+from torchsep.fusion import fusing
 from torchsep.methods import inputs
 from torchsep.methods.batching import Batch, Request, flatten, groups, in_order
 from torchsep.methods.conditioning import Step, condition_inputs
@@ -21,6 +22,7 @@ from torchsep.methods.options import SampleRate
 from torchsep.methods.result import Separation, unflattened
 from torchsep.operators import GaborFrame, fast_length
 from torchsep.options import options_of, with_options
+from torchsep.precision import full_precision, full_precision_backward
 from torchsep.solvers.loop import Callback
 
 __all__ = ["Batch", "Progress", "Separator"]
@@ -160,8 +162,9 @@ class Separator(nn.Module, ABC):
         tensors = [t for t in (x, known, start, *self.parameters()) if t is not None]
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
         # Kernels work in place when nothing needs a gradient.
-        with hardware.full_precision(x), torch.set_grad_enabled(tracked):
+        with full_precision(x), torch.set_grad_enabled(tracked), fusing(self.loop["compile"]):
             result = self._run(request, n_sources, progress)
+        full_precision_backward(vars(result).values(), tensors)
         return unflattened(result, shape)
 
     def _run(self, request: Request, n_sources: int, progress: Progress | None) -> Separation:

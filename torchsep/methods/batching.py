@@ -14,6 +14,7 @@ from torchsep import errors
 from torchsep.algebra import per_item
 from torchsep.dsp.signals import fit_length, unit_power
 from torchsep.frontend.turns import Turns, TurnsWithPriors, step_count
+from torchsep.hardware import upload
 from torchsep.methods import inputs
 from torchsep.methods.result import Separation, concatenate, map_signals
 from torchsep.solvers.loop import Callback
@@ -109,7 +110,7 @@ class Request:
     def gather(self, items: list[int], spans: list[int], callback: Callback | None) -> Batch:
         """Those items, padded to the longest of their working lengths."""
         device, working, taps = self.mixture.device, max(spans), [self.taps[i] for i in items]
-        ends = torch.tensor([self.lengths[item] for item in items]).to(device).view(-1, 1, 1)
+        ends = upload([self.lengths[item] for item in items], device).view(-1, 1, 1)
         inside = torch.arange(working, device=device) < ends
         x = torch.where(inside, fit_length(take(self.mixture, items), working), 0)
         inputs.check_finite("mixture", x)
@@ -124,7 +125,7 @@ class Request:
             )
             rows = (self.turns[i].activity(step_count(self.lengths[i], self.rate)) for i in items)
             padded = [pad(row, (0, steps - row.shape[1], 0, most - len(row))) for row in rows]
-            turns = torch.stack(padded).to(x)
+            turns = upload(torch.stack(padded), device, x.dtype)
         filters, observed = self.filters_like(max(taps)), inside.to(x.dtype)
         filters = None if filters is None else take(filters, items)
         batch = Batch(x, level, observed, filters, init, callback, turns, items, spans, taps)
@@ -145,11 +146,11 @@ class Request:
         if result.activity is not None:
             ends = [step_count(self.lengths[item], self.rate) for item in batch.items]
             steps = torch.arange(step_count(length, self.rate), device=gain.device)
-            inside = steps < torch.tensor(ends).to(gain.device).view(-1, 1, 1)
+            inside = steps < upload(ends, gain.device).view(-1, 1, 1)
             result = replace(result, activity=fit_length(result.activity, len(steps)) * inside)
         if self.turns is not None:
             counts = [len(self.turns[item].speakers) for item in batch.items]
-            result = replace(result, counts=torch.tensor(counts).to(gain.device))
+            result = replace(result, counts=upload(counts, gain.device))
         return result
 
 
@@ -162,7 +163,7 @@ def _guided(batch: Batch, guides: list[TurnsWithPriors]) -> Batch:
     for place, own in zip(priors, known, strict=True):
         place[: len(own), ..., : own.shape[-1]] = own
     speech = torch.stack([fit_length(guide.speech, shape[1]) for guide in guides])
-    return replace(batch, priors=priors, speech=speech.to(batch.mixture))
+    return replace(batch, priors=priors, speech=upload(speech, device, batch.mixture.dtype))
 
 
 def groups(keys: Iterable[K]) -> dict[K, list[int]]:
@@ -199,4 +200,4 @@ def take(x: Tensor, rows: list[int]) -> Tensor:
         return x
     if rows == list(range(rows[0], rows[0] + len(rows))):
         return x.narrow(0, rows[0], len(rows))
-    return x.index_select(0, torch.tensor(rows).to(x.device))
+    return x.index_select(0, upload(rows, x.device))

@@ -115,7 +115,7 @@ def drop_dead_channels(live: Sequence[bool], batch: Batch, rate: int) -> tuple[B
     ref_mic = channels.reference(live, batch.ref_mic)
     if len(mics) in (1, len(live)):
         return replace(batch, ref_mic=ref_mic, lone=len(mics) == 1), _unchanged
-    places = torch.tensor(mics).to(batch.mixture.device)
+    places = hardware.upload(mics, batch.mixture.device)
     picks = one_hot(places, len(live)).to(batch.mixture)
 
     def restore(result: Separation) -> Separation:

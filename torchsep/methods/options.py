@@ -65,4 +65,4 @@ Learnable = Annotated[
 Checkpoint = Annotated[bool, about("Recompute iterations in the backward pass, to save memory.")]
 
 
-Compile = Annotated[bool, about("Fuse each iteration with torch.compile; needs a C++ compiler.")]
+Compile = Annotated[bool, about("Fuse the kernels with torch.compile; needs a C++ compiler.")]

@@ -9,6 +9,7 @@ from torch.nn.functional import normalize
 from torchsep.algebra import power, seeded_noise, sliding_mean
 from torchsep.dsp.matrices import identity, principal, trace
 from torchsep.dsp.stft import WhitenedSTFT
+from torchsep.hardware import upload
 from torchsep.solvers.loop import Callback, State, unroll
 
 # This is the prior count of each cluster, as a share of the frames.
@@ -56,7 +57,7 @@ def best_permutation(scores: Tensor) -> Tensor:
     n = scores.shape[-1]
     if n <= _MAX_EXHAUSTIVE_SOURCES:
         rows = [[k == own for own in order for k in range(n)] for order in permutations(range(n))]
-        table = torch.tensor(rows, dtype=scores.dtype).to(scores.device)
+        table = upload(rows, scores.device, scores.dtype)
         best = (scores.flatten(-2) @ table.T).argmax(-1)
         return table.index_select(0, best.flatten()).view(scores.shape)
     chosen, cells = torch.zeros_like(scores), torch.arange(n * n, device=scores.device).view(n, n)

@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchsep.algebra import alike, power, product, sliding_mean
+from torchsep.algebra import alike, power, product, sliding_sum
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.stft import WhitenedSTFT
+from torchsep.fusion import fused
 from torchsep.solvers.loop import State, unroll
 
 _RIDGE = 1e-3
 _LOCAL = 0.5
+_MIN_FORM = 1e-6
 _GATE = 2.0
 _BLOCK_SECONDS, _MEMORY_SECONDS = 0.5, 0.8
 # A block that attended fully to itself would only confirm its own masks.
@@ -73,37 +75,68 @@ class CACGMM:
         `time_varying`, each half second has its own covariances.
         """
         blocks = _Blocks(self.directions, self.spacing) if time_varying else None
-        bias = pad(self.gate, (0, 0, 0, 0, masks.shape[1] - 1, 0))
+        # The loop keeps the bins ahead of the classes, as its products need them.
+        bias = pad(self.gate.transpose(1, 2), (0, 0, masks.shape[1] - 1, 0))
+        masks = masks.transpose(1, 2).contiguous()
         if allowed is not None:
+            allowed = allowed.transpose(1, 2)
             bias, masks = bias + (allowed + 1e-20).log(), masks * allowed
+        known = None if known is None else mx.pack(known)
+        bin_weights = self.bin_weights.flatten(1).unsqueeze(1)
 
         def step(state: State) -> State:
-            masks, forms = state
-            prior = self.activity(masks)
-            if local:
-                prior = torch.lerp(prior, sliding_mean(masks, self.band, 2), local)
+            masks, weights = state
             if blocks is not None:
-                densities, forms = blocks.log_densities(masks / forms)
+                forms, logdet = blocks.forms(weights)
             else:
-                scatter = self._scatter(masks, masks / forms)
-                scatter = mx.normalised(scatter if known is None else known + scatter)
-                densities, forms = log_densities(self.data, self.directions, scatter)
-            return posteriors(densities.add_((prior + 1e-3).log()).add_(bias)), forms
+                scatter = _scatter(weights, self.directions)
+                if known is not None:
+                    scatter = known + _times_frames(scatter, masks)
+                forms, logdet = _forms(mx.packed_unit_trace(scatter, _RIDGE), self.directions)
+            overall = (bin_weights @ masks.flatten(2)).view_as(masks[:, :1]) * (1 - local) + 1e-3
+            prior = torch.add(overall, sliding_sum(masks, self.band, 1), alpha=local / self.band)
+            return _expectation(forms, logdet, prior, bias, self.data.n_mics)
 
-        return unroll(step, (masks, torch.ones_like(masks)), n_iter).estimate
+        return unroll(step, (masks, masks), n_iter).estimate.transpose(1, 2)
 
     def statistics(self, masks: Tensor, known: Tensor) -> Tensor:
         """(batch, class, mic, mic, bin) covariances, each times its frames. They add up.
 
         `known` is their sum so far, and sets the weight of each direction (Tyler 1987).
         """
-        covariances = mx.normalised(known + self._scatter(masks, masks))
-        forms = log_densities(self.data, self.directions, covariances)[1]
-        return self._scatter(masks, masks / forms)
+        masks = masks.transpose(1, 2).contiguous()
+        total = mx.pack(known) + _times_frames(_scatter(masks, self.directions), masks)
+        forms, _ = _forms(mx.packed_unit_trace(total, _RIDGE), self.directions)
+        weights = masks / forms.clamp_min(_MIN_FORM)
+        return mx.unpack(_times_frames(_scatter(weights, self.directions), masks))
 
-    def _scatter(self, masks: Tensor, weights: Tensor) -> Tensor:
-        frames = masks.sum(-1).unflatten(1, (-1, 1, 1))
-        return mx.normalised(self.data.covariances(weights, self.directions)) * frames
+
+def _scatter(weights: Tensor, directions: Tensor) -> Tensor:
+    """(batch, bin, class, frame) weights to packed (batch, class, entry, bin) sums."""
+    return product(weights, directions.mT).permute(0, 2, 3, 1).contiguous()
+
+
+def _times_frames(scatter: Tensor, masks: Tensor) -> Tensor:
+    """Those sums, with the number of their class's frames as their trace."""
+    return mx.packed_unit_trace(scatter) * masks.sum(-1).mT.unsqueeze(2)
+
+
+def _forms(covariances: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+    """`z* B⁻¹ z` as (batch, bin, class, frame), and `log det B`, of packed covariances `B`."""
+    precisions, logdet = mx.inverse_and_logdet(covariances)
+    forms = product(precisions.permute(0, 3, 1, 2).contiguous(), directions)
+    return forms, logdet.mT.unsqueeze(-1).contiguous()
+
+
+@fused
+def _expectation(
+    forms: Tensor, logdet: Tensor, prior: Tensor, bias: Tensor, n_mics: int
+) -> tuple[Tensor, Tensor]:
+    """The (batch, bin, class, frame) masks, and each point's weight in the next covariances."""
+    forms = forms.clamp_min(_MIN_FORM)
+    logits = (bias - logdet).add_(prior.log()).sub_(forms.log(), alpha=n_mics)
+    masks = posteriors(logits, 2)
+    return masks, masks / forms
 
 
 class _Blocks:
@@ -124,25 +157,22 @@ class _Blocks:
         gaps = (times.unsqueeze(1) - times).abs()
         self.others = torch.where(gaps > 0, 1, _SELF_ATTENTION).to(gaps)
         self.nearness = (-gaps / _MEMORY_SECONDS).clamp_min(-12).exp()
-        self.eye = torch.eye(self.n_mics, **like).flatten()
+        self.eye = torch.eye(self.n_mics, **like).view(-1, 1)
 
-    def log_densities(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """As the function of that name, for (batch, class, bin, frame) weights of the points."""
-        sums = product(self._split(weights.transpose(1, 2)), self.directions.mT).transpose(1, 3)
-        sums, white = sums.contiguous(), self.eye / self.n_mics  # (batch, class, block, bin, entry)
-        directional = (sums - white * (sums @ self.eye).unsqueeze(-1)).flatten(3)
+    def forms(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """As `_forms`, of the covariances that (batch, bin, class, frame) weights give."""
+        sums = product(self._split(weights), self.directions.mT).permute(0, 3, 2, 4, 1)
+        sums = sums.contiguous()  # (batch, class, block, entry, bin)
+        traces = sums[..., :: self.n_mics + 1, :].sum(-2, keepdim=True)
+        directional = torch.addcmul(sums, self.eye, traces, value=-1 / self.n_mics).flatten(3)
         keys = normalize(self.nearness @ normalize(directional, dim=-1), dim=-1)
         similarity = (keys @ keys.mT).clamp_min(0) ** 4
         attention = (self.nearness + _SIMILARITY_ATTENTION * similarity) * self.others
-        packed = (attention @ sums.flatten(3)).view_as(sums)
-        packed = packed / ((packed @ self.eye).unsqueeze(-1) + 1e-12) + _RIDGE * white
-        precisions, logdet = mx.inverse_and_logdet(mx.unpack(packed.mT.contiguous()))
-        rows = mx.pack(precisions).permute(0, 4, 2, 1, 3)
-        forms = product(rows, self.directions).clamp_min(1e-6)
-        densities = torch.add(
-            -logdet.transpose(1, 3).unsqueeze(-1), forms.log(), alpha=-self.n_mics
-        )
-        return self._joined(densities), self._joined(forms)
+        packed = mx.packed_unit_trace((attention @ sums.flatten(3)).view_as(sums), _RIDGE, 1e-12)
+        precisions, logdet = mx.inverse_and_logdet(packed)
+        forms = product(precisions.permute(0, 4, 2, 1, 3), self.directions)
+        logdet = logdet.permute(0, 3, 2, 1).unsqueeze(-1).expand_as(forms)
+        return self._joined(forms), self._joined(logdet)
 
     def _split(self, x: Tensor) -> Tensor:
         """(batch, bin, row, frame) to (batch, bin, block, row, frame)."""
@@ -150,8 +180,8 @@ class _Blocks:
         return blocks.transpose(2, 3).contiguous()
 
     def _joined(self, x: Tensor) -> Tensor:
-        """From there to (batch, row, bin, frame)."""
-        return x.permute(0, 3, 1, 2, 4).flatten(3).narrow(-1, 0, self.n_frames)
+        """The inverse of that."""
+        return x.transpose(2, 3).flatten(3).narrow(-1, 0, self.n_frames)
 
 
 def guided_posteriors(data: WhitenedSTFT, allowed: Tensor, n_iter: int) -> Tensor:
@@ -184,13 +214,12 @@ def log_densities(
 
     The (batch, class, mic, mic, bin) covariances `B` have unit trace.
     """
-    loaded = covariances + mx.identity(covariances) * (ridge / data.n_mics)
-    precisions, logdet = mx.inverse_and_logdet(loaded)
-    forms = data.quadratic(precisions, directions).clamp_min(1e-6)
-    return torch.add(-logdet.unsqueeze(-1), forms.log(), alpha=-data.n_mics), forms
+    loaded = mx.pack(covariances + mx.identity(covariances) * (ridge / data.n_mics))
+    forms, logdet = (x.transpose(1, 2) for x in _forms(loaded, directions))
+    forms = forms.clamp_min(_MIN_FORM)
+    return torch.add(-logdet, forms.log(), alpha=-data.n_mics), forms
 
 
-def posteriors(logits: Tensor) -> Tensor:
+def posteriors(logits: Tensor, dim: int = 1) -> Tensor:
     """The softmax over the classes. It stays above zero, since denormal numbers are slow."""
-    odds = (logits - logits.detach().amax(1, keepdim=True)).clamp_min(-40).exp()
-    return odds / odds.sum(1, keepdim=True)
+    return logits.softmax(dim).clamp_min(4e-18)

@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algebra import product, scale, sliding_mean
+from torchsep.algebra import product, scale, sliding_sum
 from torchsep.dsp.matrices import identity
 from torchsep.dsp.stft import WhitenedSTFT
+from torchsep.fusion import fused
 from torchsep.models import iva, nmf
 from torchsep.solvers.loop import State
 
@@ -54,6 +55,7 @@ class Model(NamedTuple):
         return _blended(product(self.bases, self.activations), self.free, self.voices)
 
 
+@fused
 def _blended(low_rank: Tensor, free: Tensor, voices: Tensor) -> Tensor:
     return pad(torch.lerp(low_rank, free, voices).transpose(1, 2), (0, 0, 0, 1), value=1)
 
@@ -94,8 +96,17 @@ def _precision(gains: Tensor, psds: Tensor) -> Tensor:
     return (product(gains, psds) + 1e-7).reciprocal()
 
 
-def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
-    return ((numerator + 1e-9) / (denominator + 1e-9)).pow(_UPDATE_EXPONENT)
+@fused
+def _gradient(model: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
+    """The negative and the positive part of the cost's gradient in the modelled powers."""
+    precision = (model + 1e-7).reciprocal()
+    return powers * precision * precision, precision
+
+
+@fused
+def _updated(factor: Tensor, negative: Tensor, positive: Tensor, floor: float) -> Tensor:
+    # On a CPU, `pow` takes more than twice as long.
+    return factor * (((negative + floor) / (positive + floor)).log() * _UPDATE_EXPONENT).exp()
 
 
 def step(data: WhitenedSTFT, state: State) -> Model:
@@ -104,9 +115,7 @@ def step(data: WhitenedSTFT, state: State) -> Model:
     powers, psds = iva.output_powers(data, demixing).transpose(1, 2), Model(*state).psds()
 
     def of_outputs(psds: Tensor) -> tuple[Tensor, Tensor]:
-        """The negative and the positive part of the cost's gradient."""
-        precision = _precision(gains, psds)
-        return powers * precision * precision, precision
+        return _gradient(product(gains, psds), powers)
 
     def of_classes(psds: Tensor) -> list[Tensor]:
         return [product(gains[..., :-1].mT, x).transpose(1, 2) for x in of_outputs(psds)]
@@ -116,8 +125,10 @@ def step(data: WhitenedSTFT, state: State) -> Model:
         return chain(negative) + 1e-9, chain(positive) + 1e-9
 
     for _ in range(_GAIN_UPDATES):
-        gains = gains * _ratio(*(product(x, psds.mT) for x in of_outputs(psds)))
-    free = free * _ratio(*(sliding_mean(free * x, _SMOOTHED_BINS, 2) for x in of_classes(psds)))
+        negative, positive = (product(x, psds.mT) for x in of_outputs(psds))
+        gains = _updated(gains, negative, positive, 1e-9)
+    negative, positive = (sliding_sum(free * x, _SMOOTHED_BINS, 2) for x in of_classes(psds))
+    free = _updated(free, negative, positive, 1e-9 * _SMOOTHED_BINS)
     bases, activations = nmf.update_factors(bases, activations, of_factors, long=True)
     precision = _precision(gains, _blended(product(bases, activations), free, voices))
     inverses = iva.precisions(data, precision.transpose(1, 2))

@@ -14,16 +14,27 @@ from torch import Tensor, nn
 from torch.fft import irfft, rfft
 from torch.nn.functional import linear, pad
 
-from torchsep.algebra import add_scaled, matvec, mean_among, power, scale
+from torchsep.algebra import (
+    add_scaled,
+    matvec,
+    mean_among,
+    pair_power,
+    pairs,
+    power,
+    scale,
+    source_weights,
+)
 from torchsep.dsp.signals import frequencies, pooled, stretched
 from torchsep.dsp.stft import window_size
+from torchsep.fusion import fused
 from torchsep.models import unrolled
 from torchsep.models import weights as weight_files
 from torchsep.models.rirs import Circle, Refit
 from torchsep.models.weights import Architecture, Band
 from torchsep.operators import GaborFrame
 from torchsep.operators.convolution import ridge_inverse
-from torchsep.shrinkage.learned import MaskNetwork
+from torchsep.operators.gabor import shared_frame
+from torchsep.shrinkage.learned import MaskNetwork, Presence, bins_of
 from torchsep.solvers import unroll
 from torchsep.solvers.loop import Callback, State
 
@@ -81,14 +92,15 @@ class _Fit(NamedTuple):
 
 
 class _Scene(NamedTuple):
-    """What stays the same in all rounds. The views' contexts lack the cues."""
+    """What stays the same in all rounds."""
 
     circle: Circle
     colour: Tensor
     views: list[unrolled.FrameContext]
     fixed_cues: list[list[Tensor]]
     refit: Refit
-    present: Tensor
+    weights: Tensor
+    frame_weights: Tensor
 
 
 class RoundSolver(nn.Module):
@@ -146,12 +158,9 @@ class RoundSolver(nn.Module):
         beliefs = biases.select(0, 0).view(1, 1, -1, 1).expand(len(like), response.shape[2], -1, 1)
         colour = _band_powers(circle, response)
         present = (power(response.detach()).sum((1, 3)) > 0).to(like)
-        first = matvec(_inverse(response, colour, _ridge(beliefs, present)), rfft(like))
-        first = irfft(first, circle.length)
-        scene = self._scene(circle, colour, self.held(first), guide, present)
-        if hints:
-            each = zip(scene.views, hints, strict=True)
-            scene = scene._replace(views=[x._replace(context=x.context + y) for x, y in each])
+        ridge = _ridge(beliefs, source_weights(present))
+        first = irfft(matvec(_inverse(response, colour, ridge), rfft(like)), circle.length)
+        scene = self._scene(circle, colour, self.held(first), guide, present, hints)
         hidden = [
             like.new_zeros(*first.shape[:2], view.frame.n_frames, patches, self.band.width)
             for view in scene.views
@@ -177,42 +186,50 @@ class RoundSolver(nn.Module):
     def frames(self, circle: Circle) -> list[GaborFrame]:
         """The STFT of each window."""
         like, sizes = circle.target, (window_size(x, circle.rate) for x in self.band.windows_ms)
-        return [GaborFrame(circle.length, x, device=like.device, dtype=like.dtype) for x in sizes]
+        return [shared_frame(like, circle.length, x) for x in sizes]
 
     def held(self, x: Tensor) -> Tensor:
         """`x`, as a constant if gradients may be rough."""
         return x.detach() if self.rough_gradients else x
 
     def _scene(
-        self, circle: Circle, colour: Tensor, first: Tensor, guide: Tensor | None, present: Tensor
+        self,
+        circle: Circle,
+        colour: Tensor,
+        first: Tensor,
+        guide: Tensor | None,
+        present: Tensor,
+        hints: Sequence[Tensor],
     ) -> _Scene:
         taps = circle.taps(self.held(circle.response))
         energy = taps.square().mean(1).sum(-1, keepdim=True) + 1e-12
         dryness = unrolled.dryness_of(taps, circle.rate) / energy
-        views, fixed = [], []
-        for window_ms, frame in zip(self.band.windows_ms, self.frames(circle), strict=True):
-            context = first.new_zeros(())
+        views, fixed, presence = [], [], Presence.of(present)
+        count = present.sum(1).view(-1, 1, 1)
+        for view, frame in enumerate(self.frames(circle)):
+            hint = hints[view] if hints else None
             if self.guide_in is not None:
                 assert guide is not None
-                activity = _activity(guide, frame, present)
-                context = linear(activity, self.guide_in.to(first)).unsqueeze(3)
-            weight = 1 / unrolled.local_mean(power(frame(first)), window_ms, present)
-            views.append(unrolled.FrameContext(frame, weight, context, present))
-            hz = frequencies(frame.size, circle.rate, first) + circle.lowest_hz
-            fixed.append(unrolled.fixed_cues(dryness, hz / 1000, present.sum(1).view(-1, 1, 1)))
-        refit = Refit(circle, views[-1].frame, held=self.held)
-        return _Scene(circle, colour, views, fixed, refit, present)
+                activity = _activity(guide, frame, presence.weights)
+                hint = linear(activity, self.guide_in.to(first)).unsqueeze(3)
+            window_ms = self.band.windows_ms[view]
+            local = unrolled.local_mean(power(frame(first)), window_ms, presence.weights)
+            views.append(unrolled.FrameContext(frame, local.reciprocal(), presence, hint))
+            hz = frequencies(first, frame.size, circle.rate) + circle.lowest_hz
+            fixed.append(unrolled.fixed_cues(dryness, hz / 1000, count))
+        levels = circle.target.square().mean(1, keepdim=True)
+        sounding = (pooled(levels, frame.n_frames) > 1e-6).to(first)
+        over_time = (sounding / sounding.sum(-1, keepdim=True).clamp_min(1)).unsqueeze(1)
+        refit = Refit(circle, frame, held=self.held)
+        return _Scene(circle, colour, views, fixed, refit, presence.weights, over_time)
 
     def _round(self, scene: _Scene, state: State, *row: Tensor) -> State:
         sources, response, beliefs, *rest = state
         (*_, hidden), (*_, gains) = rest, row
         frame = scene.views[-1].frame
         z = frame.forward(sources)
-        # Only where a source stands out can it tell of its filters.
-        powers = power(self.held(z)) + 1e-12
-        odds = (powers / (_DOMINANCE_SHARE * powers.sum(1, keepdim=True))).log()
-        learned = linear(hidden.relu(), self.trust_out.to(odds)).flatten(-2)
-        trust = (odds + learned.narrow(-1, 0, frame.n_bins)).sigmoid() * (1 + _DOMINANCE_SHARE)
+        (learned,) = bins_of(hidden.relu(), self.trust_out.to(hidden), self.band.patch)
+        trust = _trust(pairs(self.held(z)), learned.narrow(-1, 0, frame.n_bins))
         log_error, _, log_doubt = beliefs.unbind(2)
         doubt = stretched((log_error + log_doubt).clamp(-12, 3), frame.n_bins).exp()
         change = scene.refit(response, scale(z, trust), doubt)
@@ -223,17 +240,16 @@ class RoundSolver(nn.Module):
     def _source_step(self, scene: _Scene, state: State, *row: Tensor) -> State:
         _, response, beliefs, estimate, previous, *hidden = state
         *rows, bias, gains = row
-        circle, ridge = scene.circle, _ridge(beliefs, scene.present)
+        circle, ridge = scene.circle, _ridge(beliefs, scene.weights)
         inverse = _inverse(response, scene.colour, ridge)
         fit, views = _Fit(circle, response, inverse), []
+        recovered = unrolled.recovered_share(self.held(response), self.held(inverse))
+        coarse = torch.cat([ridge / 6, beliefs.select(2, 0) / 2 + 2], 1)
         for view, fixed in zip(scene.views, scene.fixed_cues, strict=True):
-            n_bins = view.frame.n_bins
-            recovered = unrolled.recovered_share(self.held(response), self.held(inverse), n_bins)
-            noise = stretched(ridge, n_bins) / 6
-            cues = unrolled.cues_of(recovered, noise, fixed)
-            cues.append(stretched(beliefs.select(2, 0), n_bins) / 2 + 2)
-            context = self.network.context(torch.stack(cues, 2))
-            views.append(view._replace(context=view.context + context))
+            noise, errors = stretched(coarse, view.frame.n_bins).tensor_split([1], 1)
+            cues = unrolled.cues_of(unrolled.in_bins(recovered, view.frame.n_bins), noise, fixed)
+            context = self.network.context(torch.stack([*cues, errors], 2))
+            views.append((view, context))
         start = estimate, previous, fit.descent(estimate), *hidden
         estimate, previous, correction, *hidden = unrolled.iterate(
             self.network, fit, views, start, *rows
@@ -244,14 +260,19 @@ class RoundSolver(nn.Module):
 
     def _beliefs(self, hidden: Tensor, scene: _Scene, bias: Tensor) -> Tensor:
         """(batch, source, belief, patch), from the state's mean over the frames that sound."""
-        levels = scene.circle.target.square().mean(1, keepdim=True)
-        sounding = (pooled(levels, hidden.shape[2]) > 1e-6).to(hidden)
-        sounding = sounding / sounding.sum(-1, keepdim=True).clamp_min(1)
-        means = (sounding.unsqueeze(1) @ hidden.relu().flatten(-2)).view_as(hidden.select(2, 0))
-        overall = mean_among(means, scene.present).mean(2, keepdim=True)
+        means = (scene.frame_weights @ hidden.relu().flatten(-2)).view_as(hidden.select(2, 0))
+        overall = mean_among(means, scene.weights).mean(2, keepdim=True)
         both = torch.cat([means, overall.expand_as(means)], -1)
         summary = linear(both, self.summary.to(both)).relu()
         return linear(summary, self.belief_out.to(both), bias).mT
+
+
+@fused
+def _trust(z: Tensor, learned: Tensor) -> Tensor:
+    """Only where a source stands out can it tell of its filters."""
+    powers = pair_power(z) + 1e-12
+    odds = (powers / (_DOMINANCE_SHARE * powers.sum(1, keepdim=True))).log()
+    return (odds + learned).sigmoid() * (1 + _DOMINANCE_SHARE)
 
 
 def log_misalignment(response: Tensor, other: Tensor, count: int) -> Tensor:
@@ -267,7 +288,7 @@ def log_misalignment(response: Tensor, other: Tensor, count: int) -> Tensor:
 
 def _estimate(state: State, scene: _Scene) -> Estimate:
     sources, response, beliefs, *_, hidden = state
-    return Estimate(sources, response, beliefs.select(2, 0), _ridge(beliefs, scene.present), hidden)
+    return Estimate(sources, response, beliefs.select(2, 0), _ridge(beliefs, scene.weights), hidden)
 
 
 def _band_powers(circle: Circle, response: Tensor) -> Tensor:
@@ -275,10 +296,10 @@ def _band_powers(circle: Circle, response: Tensor) -> Tensor:
     return circle.smoothed(power(response).mean(1, keepdim=True), _LEVEL_BAND_HZ) + 1e-6
 
 
-def _ridge(beliefs: Tensor, present: Tensor) -> Tensor:
+def _ridge(beliefs: Tensor, weights: Tensor) -> Tensor:
     """(batch, 1, patch), as a share of the filters' power."""
     log_error, log_ridge, _ = beliefs.unbind(2)
-    return mean_among((log_error + log_ridge).clamp_max(1).exp(), present) + _MIN_RIDGE
+    return mean_among((log_error + log_ridge).clamp_max(1).exp(), weights) + _MIN_RIDGE
 
 
 def _inverse(response: Tensor, colour: Tensor, share: Tensor) -> Tensor:
@@ -286,14 +307,14 @@ def _inverse(response: Tensor, colour: Tensor, share: Tensor) -> Tensor:
     return ridge_inverse(response, ridge.unsqueeze(1)).resolve_conj()
 
 
-def _activity(guide: Tensor, frame: GaborFrame, present: Tensor) -> Tensor:
+def _activity(guide: Tensor, frame: GaborFrame, weights: Tensor) -> Tensor:
     """(batch, source, frame, 2): each source's level against its own mean, and against all."""
     blocks = frame.n_frames - 1
     spare = round(guide.shape[-1] * (blocks * frame.hop / frame.length - 1))
     energy = pooled(pad(guide.square(), (0, spare)), blocks)
     energy = pad(energy, (1, 0)) + pad(energy, (0, 1))
-    energy = energy + 3e-3 * mean_among(energy, present).mean(2, keepdim=True) + 1e-12
-    shares = energy / energy.mean(-1, keepdim=True), energy / (mean_among(energy, present) + 1e-13)
+    energy = energy + 3e-3 * mean_among(energy, weights).mean(2, keepdim=True) + 1e-12
+    shares = energy / energy.mean(-1, keepdim=True), energy / (mean_among(energy, weights) + 1e-13)
     return torch.stack(shares, -1).log() / 2 + 0.5
 
 
@@ -338,7 +359,7 @@ class Bands(nn.Module):
         band = whole.band(0, LOW_HZ)
         low = self.low(band, rounds=rounds[0], **loop)
         sources, images = _spectra(band, low, whole)
-        hz = frequencies(whole.length, whole.rate, whole.target)
+        hz = frequencies(whole.target, whole.length, whole.rate)
         for done, (lowest, highest) in enumerate(HIGH_BANDS[: len(rounds) - 1], 1):
             if callback is not None:
                 callback(done, 1 + len(HIGH_BANDS))

@@ -11,6 +11,7 @@ from torch.nn.functional import one_hot, pad
 
 from torchsep import hardware
 from torchsep.algebra import alike, item_sum, power, product
+from torchsep.hardware import upload
 from torchsep.models.atoms import WINDOW, Atoms, keep
 from torchsep.operators.gabor import named_window
 from torchsep.solvers.loop import Callback, Solution, State, unroll
@@ -159,7 +160,7 @@ class Scale:
         # All that a round can do without is made here, as each operation is a launch on a GPU.
         span = size + 2 * max_delay
         self.ramp = (torch.arange(span, **alike(like)) - (span - 1) / 2) * (2 * math.pi / size)
-        self.quadrature = torch.tensor([[0], [math.pi / 2]], dtype=like.dtype).to(like.device)
+        self.quadrature = upload([[0], [math.pi / 2]], like.device, like.dtype)
         self.twiddles = torch.exp(1j * self.omega.view(-1, 1, 1) * self.delays)
         self.rough_gains = self.gains.square().mean(-1)
         self.items = torch.arange(len(like), device=like.device).unsqueeze(1)

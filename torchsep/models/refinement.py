@@ -12,13 +12,13 @@ from torch import Tensor, nn
 from torch.fft import irfft
 from torch.nn.functional import linear, pad
 
-from torchsep.algebra import any_nonzero, mean_among, per_item, power, scale
+from torchsep.algebra import any_nonzero, filled, mean_among, per_item, power, scale, source_weights
 from torchsep.models import unrolled
 from torchsep.models import weights as weight_files
 from torchsep.models.palm import Bands, RoundSolver
 from torchsep.models.rirs import Circle
 from torchsep.models.weights import RefinementShape, random_matrix
-from torchsep.shrinkage.learned import convolve
+from torchsep.shrinkage.learned import convolve, patches_of
 
 # The weights have biases for this many passes.
 N_PASSES = 3
@@ -120,11 +120,15 @@ class RefinementNetwork(nn.Module):
         bias = linear(cues, self.cues_in.to(cues), self.pass_biases[index].to(cues))
         of_solver, of_filter = bias[:, :, None, None].chunk(2, -1)
 
-        hints = []
+        hints, weights = [], source_weights(present)
         for view, frame in enumerate(self.solver.frames(band)):  # the post-filter takes the last
             old, mixture = frame(images), frame(band.target.unsqueeze(1))
             before, whole = _powers(old), _powers(mixture)
-            hints.append(self._hints(view, present, before, whole, power(frame(dry))) + of_solver)
+            window_ms = self.architecture.band.windows_ms[view]
+            weight = unrolled.local_mean(before, window_ms, weights).reciprocal()
+            others = (before.sum(1, keepdim=True) - before).clamp_min(0)
+            logs = _logs(weight, before, others, whole.expand_as(before), power(frame(dry)))
+            hints.append(self._embedded(logs, self.hints_in[view]).add_(of_solver))
         found = self.solver(band, rounds=rounds, hints=hints, **loop)
         fitted = irfft(found.image_spectra(), band.length, norm="ortho") * band.mask.unsqueeze(1)
         new = frame(fitted)
@@ -132,26 +136,19 @@ class RefinementNetwork(nn.Module):
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.solver.rough_gradients):
             own, change, unexplained, others = map(_powers, (new, new - old, rest, mixture - new))
             before, whole = self.solver.held(before), self.solver.held(whole).expand_as(own)
-            unexplained = unexplained.expand_as(own)
-            logs = self._logs(-1, present, before, own, change, unexplained, whole, others)
-            agreements = _cosine(own, before, change), _cosine(own, whole, others)
-            features = self._patches([*logs, *agreements])
-        gains = self._gains(features, found.hidden, of_filter, present, own)
+            given = before, own, change, unexplained.expand_as(own), whole, others
+            agreements = torch.stack([_cosine(own, before, change), _cosine(own, whole, others)])
+            features = torch.cat([_logs(self.solver.held(weight), *given), agreements])
+        gains = self._gains(features, found.hidden, of_filter, weights, own)
         firsts = (a + (b - a) * per_item(motion, own) for a, b in _FIRST_GAINS)
         parts = zip((new, old, rest, mixture), gains.unbind(-1), firsts, strict=True)
         total = sum(scale(z, (gain + first).unsqueeze(2)) for z, gain, first in parts)
         return frame.adjoint(cast("Tensor", total)) * present[..., None, None]
 
-    def _hints(self, view: int, present: Tensor, own: Tensor, whole: Tensor, dry: Tensor) -> Tensor:
-        """The solver's input from the powers of the guess, the mixture and the dry guess."""
-        others = (own.sum(1, keepdim=True) - own).clamp_min(0)
-        logs = self._logs(view, present, own, others, whole.expand_as(own), dry)
-        return linear(self._patches(logs), self.hints_in[view].to(own))
-
     def _gains(
-        self, features: Tensor, state: Tensor, bias: Tensor, present: Tensor, powers: Tensor
+        self, features: Tensor, state: Tensor, bias: Tensor, weights: Tensor, powers: Tensor
     ) -> Tensor:
-        """(batch, source, frame, bin, gain), from patches of features and the solver's state."""
+        """(batch, source, frame, bin, gain), from the features and the solver's state."""
         like, state = features, state.relu()
         # Each source's means are taken where it is loud.
         loud = powers.detach().sum(-1).sqrt()
@@ -160,7 +157,7 @@ class RefinementNetwork(nn.Module):
         def with_mean(x: Tensor, among: Tensor) -> Tensor:
             return torch.cat([among, (loud @ x.flatten(3)).view_as(x[:, :, :1]).expand_as(x)], -1)
 
-        hidden = linear(features, self.features_in.to(like)) + bias
+        hidden = self._embedded(features, self.features_in).add_(bias)
         hidden = hidden + linear(with_mean(state, state), self.state_in.to(like))
         layers = zip(self.kernels, self.biases.to(like).unbind(), _DILATIONS, strict=True)
         for depth, (kernel, offset, dilation) in enumerate(layers):
@@ -169,22 +166,20 @@ class RefinementNetwork(nn.Module):
                 active, kernel.to(like), offset, dilation, self.solver.network.in_bfloat16
             )
             if depth == 1:
-                context = with_mean(active, mean_among(active, present).expand_as(active))
+                context = with_mean(active, mean_among(active, weights).expand_as(active))
                 hidden = hidden + linear(context, self.across.to(like))
         gains = linear(hidden.relu(), self.gains_out.to(like)) / 8
         return gains.view(*powers.shape[:3], -1, len(_FIRST_GAINS))[:, :, :, : powers.shape[3]]
 
-    def _logs(self, view: int, present: Tensor, *powers: Tensor) -> list[Tensor]:
-        """(batch, source, frame, bin) powers, relative to the local level of the first."""
-        window_ms = self.architecture.band.windows_ms[view]
-        weight = 1 / unrolled.local_mean(powers[0], window_ms, present)
-        return [(x * weight + _FLOOR).log() / 3 + 1 for x in powers]
+    def _embedded(self, features: Tensor, rows: Tensor) -> Tensor:
+        """(feature, batch, source, frame, bin) to (batch, source, frame, patch, width)."""
+        hidden = linear(patches_of(features, self.architecture.band.patch), rows.to(features))
+        return hidden.view(*features.shape[1:4], -1, len(rows))
 
-    def _patches(self, features: list[Tensor]) -> Tensor:
-        """(batch, source, frame, bin) features to (batch, source, frame, patch, feature)."""
-        stacked, patch = torch.stack(features, -1), self.architecture.band.patch
-        whole = pad(stacked, (0, 0, 0, -stacked.shape[3] % patch))
-        return whole.unflatten(3, (-1, patch)).flatten(4)
+
+def _logs(weight: Tensor, *powers: Tensor) -> Tensor:
+    """Those (batch, source, frame, bin) powers, stacked, and relative to the local level."""
+    return torch.addcmul(filled(weight, _FLOOR), torch.stack(powers), weight).log() / 3 + 1
 
 
 def _powers(z: Tensor) -> Tensor:

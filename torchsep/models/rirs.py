@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.fft import irfft, rfft
 from torch.nn.functional import interpolate, max_pool1d, pad
 
-from torchsep.algebra import matvec, power, real_at_the_ends, scale, sliding_mean
+from torchsep.algebra import matvec, power, real_at_the_ends, scale, sliding_mean, sliding_sum
 from torchsep.dsp.signals import pooled, stretched
 from torchsep.operators import GaborFrame, fast_length
+from torchsep.operators.gabor import shared_frame
 from torchsep.solvers.problem import conjugate_gradients
 
 # Cutting out a band smears the ends of the recording by this much.
@@ -140,7 +141,7 @@ class Refit:
     ) -> None:
         self.circle, self.frame, self.n_steps, self.held = circle, frame, n_steps, held
         taps = circle.taps(held(circle.response))
-        self.lags = GaborFrame(taps.shape[-1], frame.size, device=taps.device, dtype=taps.dtype)
+        self.lags = shared_frame(taps, taps.shape[-1], frame.size)
         envelope = sliding_mean(power(self.lags(taps)).mean(1, keepdim=True), 9, -1)
         #: (batch, 1, source, lag, bin): errors are expected where the filters have their energy.
         self.envelope = envelope + _MIN_ENVELOPE * envelope.amax(-2, keepdim=True) + 1e-12
@@ -165,17 +166,17 @@ class Refit:
             return irfft(matvec(filters, dry), circle.length) * circle.mask
 
         def pull(misfit: Tensor) -> Tensor:
-            weighted = rfft(frame.adjoint(scale(misfit, weights)) * circle.mask)
+            weighted = rfft(frame.masked(misfit, weights) * circle.mask)
             taps = circle.in_support(irfft(weighted.unsqueeze(2) * reverse, circle.length))
             return scale(lags.forward(taps), root)
 
-        misfit = frame.forward(circle.target - mixed(response))
-        weights = _weights(self.held(misfit))
+        misfit = circle.target - mixed(response)
+        weights = _weights(frame.forward(self.held(misfit)))
         curvature = self._curvature(weights, power(self.held(sources)))
-        easing = 1 / (1 + self.held(root).square() * curvature)
+        easing = (1 + self.held(root).square() * curvature).reciprocal()
 
         def normal(x: Tensor) -> Tensor:
-            return x + pull(frame.forward(mixed(change(x))))
+            return x + pull(mixed(change(x)))
 
         eased = partial(scale, gain=easing)
         return change(conjugate_gradients(normal, pull(misfit), eased, self.n_steps))
@@ -190,5 +191,5 @@ class Refit:
 
 
 def _weights(misfit: Tensor) -> Tensor:
-    around = sliding_mean(sliding_mean(power(misfit).mean(1, keepdim=True), 3, -2), 3, -1)
-    return 1 / (around + _MIN_NOISE * around.mean(-2, keepdim=True) + 1e-9)
+    around = sliding_sum(sliding_sum(power(misfit).mean(1, keepdim=True), 3, -2), 3, -1) / 9
+    return (around + (_MIN_NOISE * around.mean(-2, keepdim=True) + 1e-9)).reciprocal()

@@ -2,20 +2,24 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from functools import partial
+from contextlib import nullcontext
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, linear, silu
+from torch.compiler import is_dynamo_compiling
+from torch.nn.functional import conv2d, linear, pad, silu
 
-from torchsep.algebra import mean_among, power, standardised
+from torchsep.algebra import filled, mean_among, power, source_weights, standardised
 from torchsep.dsp.stft import gabor_frame
+from torchsep.fusion import fused
+from torchsep.hardware import constant
 from torchsep.models import weights as weight_files
 from torchsep.models.weights import SpeechShape, random_matrix
 from torchsep.operators import GaborFrame
+from torchsep.shrinkage.learned import bins_of, patches_of
 
 WINDOW_MS = 64
 # One pass is over the mixture, and three are over separated tracks.
@@ -109,7 +113,6 @@ class SpeechNetwork(nn.Module):
         self.context = _Context(shape)
         #: Run the layers in bfloat16, which trains twice as fast on hardware that has it.
         self.in_bfloat16 = False
-        self._compiled: Callable[..., tuple[Tensor, Tensor]] | None = None
         if state is not None:
             weight_files.restore(self, state, source)
 
@@ -137,15 +140,19 @@ class SpeechNetwork(nn.Module):
             spacing: Hz between the bins.
             index: Of this pass, from 1.
         """
-        masks, evidence = self._masks(tracks, previous, mixture, spacing, index)
+        bands, evidence = self._masks(tracks, previous, mixture, spacing, index)
+        blends, (a, b, c) = previous[0] is not tracks[0], bands.unsqueeze(3)
+        spread = _pooling(bands, mixture.shape[-1], spacing)[1]
+        masks = torch.stack([a - b, b, c] if blends else [a - b, b]) @ spread
 
         def talker(track: Tensor, before: Tensor, mask: Tensor) -> Tensor:
-            a, b, c = mask.split(1, 1)
-            if before is track:
-                return (track * (a - b)).add_(mixture * b)
-            return (track * ((a - b) * (1 - c))).add_(before * ((a - b) * c)).add_(mixture * b)
+            own, rest = mask[0], mask[1]
+            if not blends:
+                return (track * own).addcmul_(mixture, rest)
+            past = own * mask[2]
+            return (track * (own - past)).addcmul_(before, past).addcmul_(mixture, rest)
 
-        each = zip(tracks, previous, masks.unbind(1), strict=True)
+        each = zip(tracks, previous, masks.unbind(2), strict=True)
         return (talker(*x) for x in each), evidence() if index == 1 else None
 
     def expected_error(self, index: int) -> Tensor:
@@ -154,7 +161,8 @@ class SpeechNetwork(nn.Module):
 
     def mixture_mask(self, mixture: Tensor, spacing: float) -> Tensor:
         """The (batch, 1, frame, bin) mask that keeps all speech of (batch, mic, frame, bin)."""
-        return self._masks([mixture], [mixture], mixture, spacing, 0)[0][:, :, 0]
+        mask = self._masks([mixture], [mixture], mixture, spacing, 0)[0][0]
+        return mask @ _pooling(mask, mixture.shape[-1], spacing)[1]
 
     @torch.no_grad()
     def presence(self, mixture: Tensor, rate: int, frame: GaborFrame) -> Tensor:
@@ -173,53 +181,36 @@ class SpeechNetwork(nn.Module):
         spacing: float,
         index: int,
     ) -> tuple[Tensor, Callable[[], Tensor]]:
-        """(batch, source, 3, frame, bin), and the function that gives the evidence."""
-        weights = _band_weights(mixture.shape[-1], spacing, torch.real(mixture))
-        pool = weights / weights.sum(0).clamp_min(1e-6)
-
-        of_tracks, of_mixture = [power(z) for z in tracks], power(mixture)
+        """(3, batch, source, frame, band), and the function that gives the evidence."""
+        pool = _pooling(torch.real(mixture), mixture.shape[-1], spacing)[0]
+        of_mixture = power(mixture)
+        alone = len(tracks) == 1 and tracks[0] is mixture
+        of_tracks = [of_mixture] if alone else [power(z) for z in tracks]
         mics = _microphone_weights(of_tracks, of_mixture)
 
         def mean(powers: Iterable[Tensor]) -> Tensor:
-            means = torch.cat([mics @ x.flatten(2) for x in powers], 1)
-            return means.unflatten(2, mixture.shape[2:]) @ pool
+            return torch.cat([(mics @ x.flatten(2)).view_as(x[:, :1]) @ pool for x in powers], 1)
 
         def pooled(parts: Iterable[Tensor]) -> Tensor:
             return mean(power(z) for z in parts)
 
-        own, whole = mean(of_tracks), mean([of_mixture])
-        rest = pooled(mixture - z for z in tracks)
-        noise = rest.clone() if len(tracks) == 1 else pooled([mixture - sum(tracks)])
+        own = mean(of_tracks)
+        whole = own.clone() if alone else mean([of_mixture])
+        rest = torch.zeros_like(own) if alone else pooled(mixture - z for z in tracks)
+        noise = rest.clone() if len(tracks) == 1 else pooled([reduce(torch.sub, tracks, mixture)])
         past = own.clone(), torch.zeros_like(own)
         if previous[0] is not tracks[0]:
             past = pooled(previous), pooled(z - x for z, x in zip(tracks, previous, strict=True))
-        biases = self.context.pass_biases[index], self.context.pass_offsets[index]
-        masks, hidden = (self._compiled or self.of_bands)(own, rest, whole, noise, *past, *biases)
-        return masks @ (weights.T / weights.sum(1)), partial(self._evidence, hidden, own)
-
-    def of_bands(self, *given: Tensor) -> tuple[Tensor, Tensor]:
-        """The masks in bands and the last layer, from `_features`' powers and a pass's biases.
-
-        It has no complex tensors, so it is the part that gains from being compiled.
-        """
-        *powers, biases, offsets = given
-        own, _, whole, *_ = powers
-        features = _features(*powers)
+        features = _features(own, rest, whole, noise, *past)
         present = (own.detach().sum((2, 3)) > 0).to(own)
         sounding = (whole.detach().sum(-1) > 0).to(own)
         with torch.autocast(own.device.type, torch.bfloat16) if self.in_bfloat16 else nullcontext():
-            logits, hidden = self._logits(*features, present, sounding, biases)
-        masks, blend = (logits.to(own) + offsets.to(own)).movedim(-1, 2).split(2, 2)
-        return torch.cat([masks.sigmoid(), blend.tanh()], 2), hidden.to(own)
-
-    @contextmanager
-    def running(self, compiled: Callable[..., tuple[Tensor, Tensor]] | None) -> Iterator[None]:
-        """With that function in place of `of_bands`. Each new kind of input would compile anew."""
-        self._compiled = compiled
-        try:
-            yield
-        finally:
-            self._compiled = None
+            logits, hidden = self._logits(features, present, sounding, index)
+        direct = (self.skip.to(own) @ features[:_N_FEATURES].flatten(1)).view(2, *own.shape)
+        offsets = (pad(self.offsets, (0, 1)) + self.context.pass_offsets[index]).to(own)
+        masks, blend = (logits.to(own) + offsets.view(3, 1, 1, 1, 1)).split(2)
+        bands = torch.cat([(masks + direct).sigmoid(), blend.tanh()])
+        return bands, partial(self._evidence, hidden.to(own), own)
 
     def _evidence(self, hidden: Tensor, powers: Tensor) -> Tensor:
         """From the means of (batch, source, frame, patch, channel) where each track is loud."""
@@ -233,37 +224,39 @@ class SpeechNetwork(nn.Module):
         return linear((weights @ local.flatten(2, 3)).flatten(2), second[:, 1:], second[:, 0])
 
     def _logits(
-        self, features: Tensor, others: Tensor, present: Tensor, sounding: Tensor, own: Tensor
+        self, features: Tensor, present: Tensor, sounding: Tensor, index: int
     ) -> tuple[Tensor, Tensor]:
-        """Two (batch, source, frame, band, feature) to (..., band, 3), and the last layer."""
-        like, context, shape = features, self.context, self.architecture
-        patches = [x.unflatten(3, (-1, shape.patch)).flatten(4) for x in (features, others)]
-        embedding = torch.cat([self.embedding, context.embedding], 1).to(like)
-        hidden = linear(torch.cat(patches, -1), embedding)
+        """(feature, batch, source, frame, band) to (3, ..., band), and the last layer."""
+        like, context, patch = features, self.context, self.architecture.patch
+        parts = (x.unflatten(1, (patch, -1)) for x in (self.embedding, context.embedding))
+        hidden = linear(patches_of(features, patch), torch.cat([*parts], 2).flatten(1).to(like))
+        hidden = hidden.view(*features.shape[1:4], -1, hidden.shape[-1])
         over_time = (sounding / sounding.sum(-1, keepdim=True).clamp_min(1)).unsqueeze(1)
-        *biases, last = (self.biases + own.unsqueeze(1)).to(hidden).unbind()
+        among = source_weights(present)
+        *biases, last = (self.biases + context.pass_biases[index].unsqueeze(1)).to(hidden).unbind()
         for depth, (kernel, bias) in enumerate(zip(self.kernels, biases, strict=True)):
             gap = _FRAME_DILATIONS[depth % len(_FRAME_DILATIONS)]
-            active = silu(standardised(hidden).add_(bias), inplace=True)
+            active = _activated(hidden.flatten(0, 2), bias).view_as(hidden)
             hidden = _convolve(active, kernel.to(like), gap).add_(hidden)
             if depth % 2:
                 layers = self.squeezes, self.full_bands, self.expansions
                 squeeze, dense, expand, sources, time = (
-                    x[depth // 2].to(like)
+                    x[depth // 2].to(hidden)
                     for x in (*layers, context.across_sources, context.across_time)
                 )
-                narrow = linear(active, squeeze)
-                mixed = silu(linear(narrow.flatten(3), dense)).view_as(narrow)
+                narrow = (squeeze @ active.flatten(0, -2).T).T.reshape(-1, len(dense))
+                mixed = silu(linear(narrow, dense)).view(-1, len(squeeze))
+                hidden.view(len(mixed), -1).addmm_(mixed, expand.T)
                 mean = (over_time @ active.flatten(3)).unflatten(3, active.shape[3:])
-                shared = linear(mean_among(active, present), sources)
-                hidden.add_(linear(mixed, expand)).add_(linear(mean, time)).add_(shared)
-        active = silu(hidden + last)
-        masks, blend = (
-            linear(active, head.to(like)).view(*features.shape[:4], -1)
-            for head in (self.head, context.blend)
-        )
-        masks = masks + linear(features, self.skip.to(like), self.offsets.to(like))
-        return torch.cat([masks, blend], -1), hidden
+                hidden.add_(linear(mean, time)).add_(linear(mean_among(active, among), sources))
+        heads = self.head.unflatten(0, (patch, 2)).transpose(0, 1), context.blend.unsqueeze(0)
+        return bins_of(silu(hidden + last), torch.cat(heads).flatten(0, 1).to(like), patch), hidden
+
+
+@fused
+def _activated(hidden: Tensor, bias: Tensor) -> Tensor:
+    torch._dynamo.mark_static(hidden, 2) if is_dynamo_compiling() else None
+    return silu(standardised(hidden).add_(bias), inplace=True)
 
 
 def _microphone_weights(tracks: Sequence[Tensor], mixture: Tensor) -> Tensor:
@@ -282,29 +275,33 @@ def _convolve(x: Tensor, kernel: Tensor, gap: int) -> Tensor:
     return conv2d(image, taps, None, 1, (gap, 1), (gap, 1)).permute(0, 2, 3, 1).view_as(x)
 
 
-def _band_weights(n_bins: int, spacing: float, like: Tensor) -> Tensor:
-    """(bin, band) triangles. Bins above the top band belong to it."""
+@constant
+def _pooling(like: Tensor, n_bins: int, spacing: float) -> tuple[Tensor, Tensor]:
+    """(bin, band) triangles, and (band, bin) ones back. Bins above the top band belong to it."""
     hz = torch.arange(n_bins, device=like.device, dtype=like.dtype).unsqueeze(1) * spacing
     knee = _FINE_BANDS * _FINE_HZ
     places = hz.clamp_max(knee) / _FINE_HZ + (hz - knee).clamp_min(0) / _COARSE_HZ
     bands = torch.arange(_N_BANDS, device=like.device)
     reach = torch.where(bands < _FINE_BANDS, spacing / _FINE_HZ, spacing / _COARSE_HZ).clamp_min(1)
-    return (1 - (places.clamp_max(_N_BANDS - 1) - bands).abs() / reach.to(like)).clamp_min(0)
+    weights = (1 - (places.clamp_max(_N_BANDS - 1) - bands).abs() / reach.to(like)).clamp_min(0)
+    return weights / weights.sum(0).clamp_min(1e-6), (weights.T / weights.sum(1)).contiguous()
 
 
+@fused
 def _features(
     own: Tensor, rest: Tensor, whole: Tensor, noise: Tensor, previous: Tensor, change: Tensor
-) -> tuple[Tensor, Tensor]:
-    """(batch, source or 1, frame, band) powers to the features of each track and of its context."""
+) -> Tensor:
+    """(batch, source or 1, frame, band) powers to the features of each track and its context."""
     sounding = whole.sum(-1, keepdim=True) > 0
     usual = own.sum(2, keepdim=True) / sounding.sum(2, keepdim=True).clamp_min(1)
     level = usual.mean(-1, keepdim=True) + 1e-9 * whole.mean((2, 3), keepdim=True) + 1e-12
     others = (own.sum(1, keepdim=True) - own).clamp_min(0)
-    own, rest, whole, usual, *context = (
-        x / level + 1e-6 for x in (own, rest, whole, usual, others, noise, previous, change)
+    context = torch.stack([others, noise.expand_as(own), previous, change])
+    own, rest, whole, usual, context = (
+        torch.addcdiv(filled(x, 1e-6), x, level) for x in (own, rest, whole, usual, context)
     )
-    logs = own.log(), (own / usual).log(), (own / (rest + 1e-3 * own)).log()
+    logs = own.log(), (own / usual).log(), (own / rest.add(own, alpha=1e-3)).log()
     coherence = ((whole - own - rest) * own.rsqrt() * rest.rsqrt()).clamp(-4, 4)
     features = logs[0] / 4 + 1, logs[1] / 3 + 0.6, logs[2] / 3, coherence / 2
-    ratios = (torch.stack(context, -1) / own.unsqueeze(-1) + 1e-3).log().clamp_max(9) / 3
-    return torch.stack(features, -1), ratios
+    ratios = torch.addcdiv(filled(own, 1e-3), context, own).log().clamp_max(9) / 3
+    return torch.stack([*features, *ratios])

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d
 
-from torchsep.algebra import add_scaled, lerp, mean_among, power, scale
+from torchsep.algebra import mean_among, power, sliding_sum
 from torchsep.dsp.signals import frequencies, stretched
 from torchsep.dsp.stft import window_size
+from torchsep.fusion import fused
 from torchsep.models.weights import Band
 from torchsep.operators import GaborFrame, SpectralConvolution
-from torchsep.shrinkage import WindowedGroup
-from torchsep.shrinkage.learned import MaskNetwork
+from torchsep.operators.gabor import shared_frame
+from torchsep.shrinkage.learned import MaskNetwork, Presence
 from torchsep.solvers import LeastSquares, unroll
 from torchsep.solvers.loop import State
 
@@ -36,8 +37,8 @@ class FrameContext(NamedTuple):
 
     frame: GaborFrame
     weight: Tensor
-    context: Tensor
-    present: Tensor | None = None
+    presence: Presence
+    hint: Tensor | None = None
 
 
 class Descent(Protocol):
@@ -70,13 +71,13 @@ class BandSolver(nn.Module):
             **loop: For `unroll`.
         """
         first = fit.back.forward(fit.target)
-        views, hidden = [], []
+        views, hidden, presence = [], [], Presence.of(first.new_ones(first.shape[:2]))
         for window_ms in self.band.windows_ms:
             size = window_size(window_ms, rate)
-            frame = GaborFrame(first.shape[-1], size, device=first.device, dtype=first.dtype)
+            frame = shared_frame(first, first.shape[-1], size)
             local = local_mean(power(frame(first)), window_ms)
             context = self.network.context(_cues(fit, frame, rate, dryness, noise, local))
-            views.append(FrameContext(frame, 1 / local, context))
+            views.append((FrameContext(frame, local.reciprocal(), presence), context))
             hidden.append(first.new_zeros(*first.shape[:2], frame.n_frames, *context.shape[3:]))
 
         ratio = first.new_full((), first.shape[1] / fit.target.shape[1])
@@ -104,14 +105,15 @@ def schedules(network: MaskNetwork, steps: Tensor, n_iter: int, ratio: Tensor) -
     sizes, growths, momenta = steps.to(ratio).unbind(-1)
     excess, shape = ratio.clamp(1, _MAX_EXCESS) - _USUAL_EXCESS, (*sizes.shape, *[1] * ratio.ndim)
     sizes = sizes.view(shape) + excess * growths.view(shape)
-    rows = sizes, momenta, network.run_bias, network.run_direct
+    rows = sizes, -momenta, network.run_bias, network.run_direct
     return [row.to(ratio).unflatten(0, (n_iter, -1)) for row in rows]
 
 
-def local_mean(powers: Tensor, window_ms: int, present: Tensor | None = None) -> Tensor:
-    """The level around each point of (batch, source, frame, bin), over all sources."""
-    around = WindowedGroup((_LOCAL_MS // window_ms * 2 + 1, window_ms // 6 * 2 + 1))
-    return around.mean(mean_among(powers, present)) + 1e-7
+def local_mean(powers: Tensor, window_ms: int, weights: Tensor | None = None) -> Tensor:
+    """The level around each point of (batch, source, frame, bin), by `source_weights` of all."""
+    frames, bins = _LOCAL_MS // window_ms * 2 + 1, window_ms // 6 * 2 + 1
+    sums = sliding_sum(sliding_sum(mean_among(powers, weights), frames, -2), bins, -1)
+    return sums / (frames * bins) + 1e-7
 
 
 def dryness_of(taps: Tensor, rate: float) -> Tensor:
@@ -121,11 +123,14 @@ def dryness_of(taps: Tensor, rate: float) -> Tensor:
     return avg_pool1d(energy, span, max(1, span // 8)).amax(-1, keepdim=True) * span
 
 
-def recovered_share(response: Tensor, inverse: Tensor, n_bins: int) -> Tensor:
-    """(batch, source, bin): the share of each source that one step gets back."""
-    recovered = torch.real(inverse * response.transpose(1, 2)).sum(2)
-    recovered = avg_pool1d(recovered, max(1, recovered.shape[-1] // n_bins))
-    return stretched(recovered, n_bins)
+def recovered_share(response: Tensor, inverse: Tensor) -> Tensor:
+    """(batch, source, frequency): the share of each source that one step gets back."""
+    return torch.real(inverse * response.transpose(1, 2)).sum(2)
+
+
+def in_bins(values: Tensor, n_bins: int) -> Tensor:
+    """(batch, source, frequency) of the whole circle, as means around a frame's bins."""
+    return stretched(avg_pool1d(values, max(1, values.shape[-1] // n_bins)), n_bins)
 
 
 def fixed_cues(dryness: Tensor, khz: Tensor, count: Tensor) -> list[Tensor]:
@@ -147,32 +152,43 @@ def _cues(
     assert isinstance(fit.operator, SpectralConvolution)
     assert isinstance(fit.back, SpectralConvolution)
     assert fit.mask is not None
-    recovered = recovered_share(fit.operator.response, fit.back.response, frame.n_bins)
+    recovered = in_bins(recovered_share(fit.operator.response, fit.back.response), frame.n_bins)
     spectrum = local.sum(2) * frame.hop / fit.mask.sum(-1, keepdim=True).clamp_min(1)
-    khz = frequencies(frame.size, rate / 1000, recovered)
+    khz = frequencies(recovered, frame.size, rate / 1000)
     share = noise / (spectrum * recovered.shape[1] ** 2)
     fixed = fixed_cues(dryness, khz, torch.ones_like(dryness).sum(1, keepdim=True))
     return torch.stack(cues_of(recovered, share, fixed), 2)
 
 
 def iterate(
-    network: MaskNetwork, fit: Descent, views: list[FrameContext], state: State, *rows: Tensor
+    network: MaskNetwork,
+    fit: Descent,
+    views: list[tuple[FrameContext, Tensor]],
+    state: State,
+    *rows: Tensor,
 ) -> State:
-    """For each frame: one mask from the network, then several cheap linear steps that reuse it."""
+    """For each frame: one mask from the network, then several cheap linear steps that reuse it.
+
+    Each of the `views` comes with the network's `context` for it.
+    """
     estimate, previous, correction, *hidden = state
-    for index, (frame, weight, context, present) in enumerate(views):
-        sizes, momenta, bias, direct = (row.select(0, index) for row in rows)
+    for index, ((frame, weight, presence, hint), context) in enumerate(views):
+        sizes, backward, bias, direct = (row.select(0, index) for row in rows)
         mask = None
-        for size, momentum in zip(sizes.unbind(), momenta.unbind(), strict=True):
-            z = frame.forward(add_scaled(lerp(estimate, previous, -momentum), correction, size))
+        for size, back in zip(sizes.unbind(), backward.unbind(), strict=True):
+            ahead = _stepped(estimate, previous, correction, back, size)
+            previous = estimate
             if mask is None:
-                step = frame.forward(correction * size)
-                mask, extra, hidden[index] = network.forward(
-                    z, step, weight, context + bias, hidden[index], direct, present
-                )
-                kept = add_scaled(scale(z, mask, spare=True), step, extra, spare=True)
+                both = frame.forward(torch.stack([ahead, correction * size]))
+                base = network.recalled(hidden[index], context + bias, hint)
+                mask, extra, hidden[index] = network.forward(both, weight, base, direct, presence)
+                estimate = frame.adjoint(torch.addcmul(both[0] * mask, both[1], extra))
             else:
-                kept = scale(z, mask, spare=True)
-            previous, estimate = estimate, frame.adjoint(kept)
+                estimate = frame.masked(ahead, mask)
             correction = fit.descent(estimate)
     return estimate, previous, correction, *hidden
+
+
+@fused
+def _stepped(x: Tensor, previous: Tensor, descent: Tensor, back: Tensor, size: Tensor) -> Tensor:
+    return torch.lerp(x, previous, back).addcmul_(descent, size)

@@ -242,6 +242,15 @@ def random_matrix(
     return nn.Parameter(torch.randn(rows, columns, generator=generator) * gain / math.sqrt(columns))
 
 
+def zero_of(module: nn.Module, like: Tensor) -> Tensor | float:
+    """A zero through which each of the module's trained parameters gets a gradient.
+
+    `DistributedDataParallel` waits for all of them, also for those that a recording does not need.
+    """
+    trained = [x.flatten() for x in module.parameters() if x.requires_grad]
+    return 0 * torch.cat(trained).sum().to(like) if trained and torch.is_grad_enabled() else 0.0
+
+
 def make_constant(module: nn.Module) -> None:
     """Keep a module's weights out of `parameters` and `state_dict`; `to` still moves them."""
     for part in module.modules():

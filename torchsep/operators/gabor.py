@@ -9,7 +9,10 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling
 from torch.nn.functional import pad
 
+from torchsep.algebra import scale, untracked
 from torchsep.errors import InputError
+from torchsep.fusion import fused
+from torchsep.hardware import constant
 from torchsep.operators.base import LinearOperator, expect_axis
 
 WINDOWS = ("sine", "hann", "hamming", "blackman", "gauss", "boxcar")
@@ -50,6 +53,7 @@ class GaborFrame(LinearOperator):
     window: Tensor
     edge_gain: Tensor
     _part_gains: Tensor
+    _half_window: Tensor
 
     def __init__(
         self,
@@ -81,6 +85,7 @@ class GaborFrame(LinearOperator):
         tight = parts / parts.square().sum(0).sqrt().clamp_min(torch.finfo(dtype).tiny)
         # Each inner bin stands for itself and its mirror image; DC and Nyquist have none.
         self.register_buffer("window", tight.flatten() * math.sqrt(2 / size))
+        self.register_buffer("_half_window", self.window / 2, False)
         inner = tight.new_full((self.n_bins - 2,), 0.5)
         self.register_buffer("edge_gain", pad(inner, (1, 1), value=math.sqrt(0.5)))
         # Those two bins are real. A CPU's `irfft` ignores their imaginary parts; cuFFT does not.
@@ -103,30 +108,54 @@ class GaborFrame(LinearOperator):
             return result
         return self._analyse(x) if analyse else self._synthesise(x)
 
+    def masked(self, signal: Tensor, gains: Tensor) -> Tensor:
+        """`adjoint(forward(signal) * gains)`, for real gains that broadcast against the frames."""
+        if not untracked(signal, gains, self.window):
+            return self.adjoint(scale(self.forward(signal), gains))
+        # The gains of the edge bins cancel, and leave the half that all bins have.
+        return self._overlap_added(self._spectra(signal).mul_(gains), self._half_window)
+
     def _analyse(self, signal: Tensor) -> Tensor:
-        trail = signal.new_zeros(*signal.shape[:-1], self.n_frames * self.hop - self.length)
-        padded = torch.cat([trail.narrow(-1, 0, self.size - self.hop), signal, trail], -1)
-        spectra: Tensor = torch.fft.rfft(padded.unfold(-1, self.size, self.hop) * self.window)
+        spectra = self._spectra(signal)
         spectra[..., :: self.n_bins - 1].mul_(math.sqrt(0.5))
         return spectra
+
+    def _spectra(self, signal: Tensor) -> Tensor:
+        padded = pad(signal, (self.size - self.hop, self.n_frames * self.hop - self.length))
+        return torch.fft.rfft(padded.unfold(-1, self.size, self.hop) * self.window)
 
     def _synthesise(self, coefficients: Tensor) -> Tensor:
         if not coefficients.is_complex():
             coefficients = coefficients + 0j
         pairs = torch.view_as_real(coefficients.resolve_conj())
-        spectra = torch.view_as_complex(pairs * self._part_gains)
+        return self._overlap_added(torch.view_as_complex(pairs * self._part_gains), self.window)
+
+    def _overlap_added(self, spectra: Tensor, window: Tensor) -> Tensor:
         frames = torch.fft.irfft(spectra, self.size, norm="forward")
-        parts = frames.unflatten(-1, (self.redundancy, self.hop)).unbind(-2)
-        windows = self.window.view(self.redundancy, self.hop)
-        # Overlap-add: block b of the signal is part p of frame b + last - p, summed over p.
-        last = self.redundancy - 1
-        blocks: Tensor = parts[0][..., last:, :] * windows[0]
-        for p in range(1, self.redundancy):
-            blocks.addcmul_(parts[p][..., last - p : -p, :], windows[p])
-        return blocks.flatten(-2)[..., : self.length]
+        parts = frames.reshape(-1, self.n_frames, self.redundancy, self.hop)
+        blocks = _overlap_add(parts, window.view(self.redundancy, self.hop))
+        return blocks.reshape(*frames.shape[:-2], blocks.shape[1] * self.hop)[..., : self.length]
 
     def extra_repr(self) -> str:
         return f"length={self.length}, size={self.size}, hop={self.hop}"
+
+
+@fused
+def _overlap_add(frames: Tensor, windows: Tensor) -> Tensor:
+    """(signal, frame, part, sample) to blocks. Block b sums part p of each frame b + last - p."""
+    parts, last = frames.unbind(2), len(windows) - 1
+    blocks = parts[0][:, last:] * windows[0]
+    for p in range(1, last + 1):
+        blocks.addcmul_(parts[p][:, last - p : -p], windows[p])
+    return blocks
+
+
+@constant
+def shared_frame(
+    like: Tensor, length: int, size: int, overlap: float = 0.5, window: str = "sine"
+) -> GaborFrame:
+    """A frame on `like`'s device and in its type, which is built only once."""
+    return GaborFrame(length, size, overlap, window, device=like.device, dtype=like.dtype)
 
 
 class _Transform(torch.autograd.Function):

@@ -41,6 +41,7 @@ from torchsep.pipeline.selection import Selection
 from torchsep.pipeline.stages import FastFCA, SpeechFilter, run_stage
 from torchsep.pipeline.state import State
 from torchsep.pipeline.summary import summarise
+from torchsep.precision import full_precision
 from torchsep.retired import RETIRED
 
 _DEFAULTS = Config()
@@ -157,8 +158,7 @@ class Auto(Separator):
         run = partial(self._pipeline, batch)
         result = hardware.eagerly(by_group)(self._live(batch), run)
         if self.learnable and torch.is_grad_enabled():
-            # Every parameter gets a gradient, or ranks that take other routes would wait for it.
-            zero = sum(0 * x.flatten()[0].to(batch.mixture) for x in self.parameters())
+            zero = weight_files.zero_of(self, batch.mixture)
             result = map_signals(result, lambda x: x + zero)
         return self._with_noise(batch, result)
 
@@ -277,7 +277,7 @@ class Auto(Separator):
         # A row that pads its item has no TDOAs. Where no row has any, all take a share.
         present = result.tdoas.isfinite().any(-1)
         present = present | ~present.any(1, keepdim=True)
-        with hardware.full_precision(noise):
+        with full_precision(noise):
             images = with_shared_noise(result.images, noise, present, self.sample_rate)
         return replace(result, images=images, sources=at_mics(images, result.ref_mics), noise=None)
 

@@ -62,6 +62,13 @@ class Clustering:
         self.spacing = state.sample_rate / self.stft.frame.size
         self.model = CACGMM(self.stft.data, self.stft.powers, self.spacing, state.config.noise_gate)
         self._onsets: tdoa.Phases | None = None
+        self._steered: tdoa.Steered | None = None
+
+    def toward(self, locations: Tensor) -> Tensor:
+        """`Steered.masks`."""
+        if self._steered is None:
+            self._steered = tdoa.Steered(self.stft.z, self.model.over_floor, self.spacing)
+        return self._steered.masks(locations)
 
     def onsets(self) -> tdoa.Phases:
         """The points by which sources are located."""
@@ -83,7 +90,7 @@ class Clustering:
             onsets.within((1 - speech).square() + 1e-3, self.spacing), 1, effort / 3
         )
         locations = torch.cat([voices, noise], 1)
-        start = tdoa.masks_from(self.stft.z, self.spacing, locations)
+        start = self.toward(locations)
         priors = _priors(speech, speech.new_ones(len(speech), count))
         return self.model.fit(start, n_iter, priors), locations.select(2, 0)
 
@@ -121,7 +128,7 @@ class Clustering:
         paths, better = tracking.follow(
             onsets, onsets.within(speech.detach() + 0.05, self.spacing), count
         )
-        sources, noise = tdoa.masks_from(self.stft.z, self.spacing, paths).tensor_split([-1], 1)
+        sources, noise = self.toward(paths).tensor_split([-1], 1)
         return Tracked(torch.cat([sources, noise / 2, noise / 2], 1), better | always)
 
     @torch.no_grad()

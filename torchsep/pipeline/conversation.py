@@ -36,6 +36,7 @@ from torchsep.pipeline.selection import Selection
 from torchsep.pipeline.stages import FastFCA, LearnedPALM, SpeechFilter, Stage
 from torchsep.pipeline.state import State
 from torchsep.pipeline.summary import AT_THE_LIMIT, NOBODY, NOT_FOUND
+from torchsep.precision import full_precision
 
 BLOCK_SECONDS = 8
 
@@ -108,7 +109,7 @@ class Basis:
             (1 - onsets(powers)) ** 4 * (loud + 0.01)
         )
         root = torch.linalg.cholesky_ex(loaded(diffuse, 1e-3)).L
-        self.whitening = torch.linalg.inv_ex(root).inverse @ axes.mH
+        self.whitening = torch.linalg.solve_triangular(root, axes.mH, upper=False)
         levels = torch.where(self.gains > 0, self.gains.max() / self.gains, 0).float()
         #: Complex (bin, mic, channel): back to the microphones, as they were recorded.
         self.colour = levels * (axes @ root)
@@ -164,7 +165,7 @@ class Diarisation:
                     weight = math.exp(-gap / _MEMORY_SECONDS) + _DISTANT_WEIGHT / len(own)
                     total.add_(segment.covariance, alpha=weight)
         covariances = mx.normalised(mx.unpack(sums.to(colour.device).mT)).movedim(-1, 1)
-        with hardware.full_precision(colour):
+        with full_precision(colour):
             roots = colour @ torch.linalg.cholesky_ex(loaded(covariances, 1e-3)).L
         roots = roots * sums.flatten(1).any(1).view(-1, 1, 1, 1).to(roots)
         speech = torch.tensor([speech_probability(own) if own else 1.0 for own in self.segments])
@@ -189,7 +190,7 @@ def diarise(
     method: Auto, sample: Tensor, blocks: Iterable[Separation], given: Turns | None
 ) -> Diarisation:
     """From the results of `block_method` on consecutive blocks. `sample` is (mic, time)."""
-    with hardware.full_precision(sample):
+    with full_precision(sample):
         basis = Basis(sample, method.sample_rate, method.config.most_channels)
         segments = _segments(method, basis, iter(blocks))
     if given is not None:

@@ -12,6 +12,7 @@ from torchsep.dsp.stft import gabor_frame
 from torchsep.methods import inputs
 from torchsep.methods.options import SampleRate
 from torchsep.options import option
+from torchsep.precision import full_precision, full_precision_backward
 
 _BLOCK_SECONDS = 60
 _BYTES_PER_SAMPLE = 100
@@ -38,8 +39,9 @@ def dereverberate(mixture: inputs.ArrayLike, *, sample_rate: int) -> Tensor:
     count = -(-length // (_BLOCK_SECONDS * rate))
     hop = -(-length // count)
     size = hardware.items_at_once(_BYTES_PER_SAMPLE * n_mics * hop, x)
-    with hardware.full_precision(x):
+    with full_precision(x):
         parts = [_in_blocks(part, hop, rate) for part in x.reshape(-1, n_mics, length).split(size)]
+    full_precision_backward(parts, [x])
     return torch.cat(parts).view(x.shape)
 
 

@@ -27,6 +27,7 @@ from torchsep.pipeline.initialisation import LENIENCY, Initialisation, Keep
 from torchsep.pipeline.selection import Selection
 from torchsep.pipeline.stages import FastFCA, LearnedPALM, SpeechFilter, run_stage
 from torchsep.pipeline.state import State
+from torchsep.precision import full_precision, full_precision_backward
 
 _Count = Annotated[Literal["auto"] | Annotated[int, Field(ge=1, le=MAX_SOURCES)], about("Sources.")]
 
@@ -79,7 +80,7 @@ class Networks(nn.Module):
 
     def palm_passes(self) -> tuple[LearnedPALM, LearnedPALM]:
         """The model's two stages of learned PALM."""
-        return LearnedPALM(self.refinement, 0, rounds=3), LearnedPALM(self.refinement, 1, rounds=6)
+        return LearnedPALM(self.refinement, 0, rounds=3), LearnedPALM(self.refinement, 1, rounds=5)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights, for `weights=`."""
@@ -160,11 +161,13 @@ class RoomSeparator(nn.Module):
         unit, level = unit_power(torch.where(inside, mixture, 0), (1, 2), count)
         unit = fit_length(unit, padded_length(mixture.shape[-1], self.sample_rate))
         state = State.of(unit, self.sample_rate, config=self.config, checkpoint=self.checkpoint)
-        with hardware.full_precision(mixture):
+        with full_precision(mixture):
             state = self.initialise(state)
             for stage in self.refinements:
                 state = run_stage(stage, state)
-        return fit_length(state.images[:, :, 0], mixture.shape[-1]) * (inside * level)
+        voices = fit_length(state.images[:, :, 0], mixture.shape[-1]) * (inside * level)
+        full_precision_backward([voices], [mixture, *self.parameters()])
+        return voices + weight_files.zero_of(self, voices)
 
     @property
     def refinements(self) -> Sequence[nn.Module]:
@@ -186,5 +189,7 @@ class RoomSeparator(nn.Module):
             raise InputError("one microphone cannot tell sources apart; set n_sources=1 to denoise")
         if lengths is not None and lengths.shape != shape[:1]:
             raise InputError(f"lengths has shape {tuple(lengths.shape)}; pass ({shape[0]},)")
-        ends = shape[2] if lengths is None else lengths.to(mixture.device).view(-1, 1, 1)
+        ends = (
+            shape[2] if lengths is None else hardware.upload(lengths, mixture.device).view(-1, 1, 1)
+        )
         return torch.arange(shape[2], device=mixture.device).view(1, 1, -1) < ends

@@ -23,7 +23,7 @@ from torchsep.frontend.features import peak_activity
 from torchsep.models import cacgmm, wiener
 from torchsep.models.binwise import best_permutation
 from torchsep.models.speech import WINDOW_MS
-from torchsep.operators import GaborFrame
+from torchsep.operators.gabor import shared_frame
 from torchsep.pipeline.clustering import Clustering
 from torchsep.pipeline.initialisation import Candidates, Initialisation
 from torchsep.pipeline.state import State
@@ -129,7 +129,7 @@ class Online:
         recent, level = unit_power(
             mixture[..., -_CONTEXT_HOPS * hop :], (1, 2), _CONTEXT_HOPS * hop
         )
-        frame = GaborFrame(3 * hop, 2 * hop, device=block.device, dtype=block.dtype)
+        frame = shared_frame(block, 3 * hop, 2 * hop)
         statistics, z = self._filter(memory, frame(recent[..., -3 * hop :])[..., 1:3, :])
         # Until somebody is found, the first output has the mixture.
         first = torch.arange(self.n_sources, device=block.device) == 0
@@ -189,7 +189,7 @@ class Online:
         unit = unit_power(memory.mixture, (1, 2), memory.mixture[0].numel())[0]
         unit = unit if hop == self.hop else irfft(rfft(unit), length) * (hop / self.hop)
         last = unit[..., -(2 * steps + 6) * hop :]
-        frame = GaborFrame(last.shape[-1], 2 * hop, device=last.device, dtype=last.dtype)
+        frame = shared_frame(last, last.shape[-1], 2 * hop)
         fresh = self.network.presence(last, rate, frame)[..., 3:]
         speech = torch.cat([memory.speech[..., 2 * steps : -4], fresh], -1)
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.fft import irfft, rfft
 from torch.nn.functional import pad
-from torch.utils.checkpoint import checkpoint as recompute
 
 from torchsep.algebra import per_item, untracked
 from torchsep.dsp.signals import frequencies, within_ends
@@ -23,6 +22,7 @@ from torchsep.models.speech import SpeechNetwork
 from torchsep.operators import fast_length
 from torchsep.pipeline.dereverberation import wpe
 from torchsep.pipeline.state import State
+from torchsep.precision import recomputed
 from torchsep.solvers import unroll
 
 # Learned PALM estimates room impulse responses of this duration.
@@ -38,7 +38,7 @@ def run_stage(stage: nn.Module, state: State) -> State:
     """Apply a stage, and put its name on record. The backward pass recomputes one of ours."""
     ours = isinstance(stage, Stage)
     if (ours or state.checkpoint) and not untracked(state.images) and has_values(state.images):
-        new = recompute(stage, state, use_reentrant=False)
+        new = recomputed(stage, state)
     else:
         new = stage(state)
     name = type(stage).__name__
@@ -160,7 +160,7 @@ def _with_change(state: State, change: Tensor) -> State:
 
 def _palm_band(length: int, rate: float, like: Tensor) -> Tensor:
     """For each bin of a real FFT: 1 where learned PALM works, and fading to 0 above."""
-    return 1 - ((frequencies(length, rate, like) - _TOP_HZ) / OVERLAP_HZ).clamp(0, 1)
+    return 1 - ((frequencies(like, length, rate) - _TOP_HZ) / OVERLAP_HZ).clamp(0, 1)
 
 
 def _shrunk_below_error(change: Tensor, images: Tensor, error: Tensor | float) -> Tensor:

@@ -13,12 +13,14 @@ from torchsep import errors, hardware
 from torchsep.config import Config
 from torchsep.errors import InputError
 from torchsep.frontend.failures import MicrophoneMonitor
+from torchsep.hardware import upload
 from torchsep.methods import inputs
 from torchsep.models.weights import make_constant
 from torchsep.options import option
 from torchsep.pipeline.initialisation import Initialisation
 from torchsep.pipeline.model import Networks
 from torchsep.pipeline.online import KEPT_HOPS, Memory, Online
+from torchsep.precision import full_precision
 
 # The grouping network is seldom sure of a talker from so few seconds.
 _CONFIG = Config(least_presence=0.05)
@@ -108,7 +110,7 @@ class Stream(nn.Module):
             held = self._held = _Buffers(memory, memory.mixture, monitors, x[..., :0], ready)
         both, outputs = torch.cat([held.waiting, x.to(held.waiting)], -1), [held.ready]
         *whole, waiting = both.tensor_split(list(range(size, both.shape[-1] + 1, size)), -1)
-        with hardware.full_precision(x):
+        with full_precision(x):
             for part in whole:
                 voices = self._step(held, part.reshape(-1, *part.shape[-2:]))
                 outputs.append(voices.view(*shape, self.n_sources, size))
@@ -131,14 +133,14 @@ class Stream(nn.Module):
         used, recent = [monitor.used for monitor in held.monitors], held.recent
         held.recent = torch.cat([recent[..., size:], block], -1)
         if any(monitor.failed for monitor in held.monitors):
-            mics = torch.tensor(used).to(block.device).unsqueeze(-1)
+            mics = upload(used, block.device).unsqueeze(-1)
             block = block.take_along_dim(mics, 1)
             if used != before:
                 origins = [
                     [mic if mic == old[mic] else channel for channel, mic in enumerate(new)]
                     for old, new in zip(before, used, strict=True)
                 ]
-                given = recent.take_along_dim(mics, 1), torch.tensor(origins).to(block.device)
+                given = recent.take_along_dim(mics, 1), upload(origins, block.device)
                 held.memory = self._online.with_microphones(held.memory, *given)
         held.memory, voices = self._online.step(held.memory, block)
         # The first half of the first step lies before the first sample.

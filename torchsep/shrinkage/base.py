@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.algebra import floor_of, scale, untracked
+from torchsep.fusion import fused
+from torchsep.hardware import upload
 
 
 class Shrink(Protocol):
@@ -117,7 +119,11 @@ class SoftShrinkage(Shrinkage):
 
 def soft_gain(energy: Tensor, threshold: Tensor | float) -> Tensor:
     """`max(0, 1 - threshold / sqrt(energy))`; `energy` may be overwritten."""
-    threshold = torch.as_tensor(threshold, dtype=energy.dtype, device=energy.device)
+    return _soft_gain(energy, upload(threshold, energy.device, energy.dtype))
+
+
+@fused
+def _soft_gain(energy: Tensor, threshold: Tensor) -> Tensor:
     bar = threshold.square().clamp_min(floor_of(energy))
     if untracked(energy, bar) and torch.broadcast_shapes(energy.shape, bar.shape) == energy.shape:
         return energy.rsqrt_().mul_(-bar.sqrt()).add_(1).relu_()

@@ -1,12 +1,14 @@
 """A small network that decides how much of each coefficient to keep."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, conv2d, linear, pad
 
-from torchsep.algebra import mean_among, per_item, power
+from torchsep.algebra import filled, mean_among, pair_power, pairs, source_weights
+from torchsep.fusion import fused
 
 # Each dilation is in frames and in patches.
 _DILATIONS = ((1, 1), (2, 2), (4, 1))
@@ -15,6 +17,23 @@ _SCALES = (0.3, 0.3, 0.3, 0.3, 0.5)
 _N_FEATURES = len(_SCALES)
 # The network sees 40 dB below the local level.
 _FLOOR = 1e-4
+
+
+class Presence(NamedTuple):
+    """Which rows are sources, and which only pad their item.
+
+    Attributes:
+        weights: (batch, 1, source), for `mean_among`.
+        floors: (batch, 1, 1, 1): what to add to a sum of floored powers, so that padding adds none.
+    """
+
+    weights: Tensor
+    floors: Tensor
+
+    @classmethod
+    def of(cls, present: Tensor) -> "Presence":
+        """From (batch, source), which is 0 for padding and else 1."""
+        return cls(source_weights(present), _FLOOR * (1 + (present - 1).sum(1)).view(-1, 1, 1, 1))
 
 
 class MaskNetwork(nn.Module):
@@ -71,66 +90,93 @@ class MaskNetwork(nn.Module):
 
     def forward(
         self,
-        z: Tensor,
-        correction: Tensor,
+        both: Tensor,
         weight: Tensor,
-        context: Tensor,
-        hidden: Tensor,
+        base: Tensor,
         direct: Tensor,
-        present: Tensor | None = None,
+        presence: Presence,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """One run's masks.
 
         Args:
-            z: Complex (batch, source, frame, bin): the estimate after a step.
-            correction: The direction of that step, in the same shape.
+            both: Complex (2, batch, source, frame, bin): the estimate after a step, and that step.
             weight: (batch, 1, frame, bin): one over the local power.
-            context: From `context`, plus this run's row of `run_bias`.
-            hidden: (batch, source, frame, patch, width): the state after this frame's last run.
+            base: From `recalled`. It is overwritten.
             direct: This run's row of `run_direct`.
-            present: (batch, source): 0 for a row that only pads its item.
+            presence: Of the sources.
 
         Returns:
-            The mask on `z`, the mask on `correction`, and the new state.
+            The mask on the estimate, the mask on the step, and the new state.
         """
-        features = _features(z, correction, weight, present)
-        n_bins = z.shape[-1]
-        patches = pad(torch.stack(features, -1), (0, 0, 0, -n_bins % self.patch))
+        features = _features(pairs(both), weight, presence.floors)
         # The features' scales go into the weights, which are far fewer.
         rows = (self.feature_in.view(-1, _N_FEATURES) * self.scales).view_as(self.feature_in)
-        h = linear(patches.view(*z.shape[:3], -1, _N_FEATURES * self.patch), rows.to(weight))
-        h = torch.addcmul(h, hidden, self.memory.to(h)).add_(context)
+        h = base.flatten(0, -2).addmm_(patches_of(features, self.patch), rows.to(base).T)
+        h = h.view(base.shape)
+        active = h.relu()
         for layer, (kernel, bias) in enumerate(
             zip(self.kernels, self.biases.to(h).unbind(), strict=True)
         ):
-            active = h.relu()
-            h.add_(convolve(active, kernel.to(h), bias, _DILATIONS[layer % 3], self.in_bfloat16))
+            update = convolve(active, kernel.to(h), bias, _DILATIONS[layer % 3], self.in_bfloat16)
             if layer == 0:
-                h.add_(linear(mean_among(active, present), self.across.to(h)))
-        active = h.relu()
-        logit, extra = (
-            linear(active, rows).flatten(-2).narrow(-1, 0, n_bins)
-            for rows in self.mask_out.to(h).chunk(2)
-        )
-        *gains, offset = direct.unbind()
-        logit = torch.add(offset, logit, alpha=2)
-        for feature, gain in zip(features[:3], gains, strict=True):
-            logit.addcmul_(feature, gain)
-        mask = logit.sigmoid()
-        return mask, mask * extra, h
+                h.add_(linear(mean_among(active, presence.weights), self.across.to(h)))
+            active = _added_and_rectified(h.view(-1), update.flatten()).view(base.shape)
+        outputs = bins_of(active, self.mask_out.to(h), self.patch)[..., : both.shape[-1]]
+        return *_masks(outputs, features, direct), h
+
+    def recalled(self, hidden: Tensor, context: Tensor, hint: Tensor | None) -> Tensor:
+        """What a run starts from, as (batch, source, frame, patch, width).
+
+        Args:
+            hidden: The state after this frame's last run.
+            context: From `context`, plus this run's row of `run_bias`.
+            hint: A further input, which may vary from frame to frame.
+        """
+        base = torch.addcmul(context, hidden, self.memory.to(hidden))
+        return base if hint is None else base.add_(hint)
 
 
-def _features(
-    z: Tensor, correction: Tensor, weight: Tensor, present: Tensor | None
-) -> list[Tensor]:
-    """Log powers of the estimate, correction, other sources and their difference; and phase."""
-    floor = weight.new_full((), _FLOOR)
-    own, step = (torch.addcmul(floor, power(x), weight) for x in (z, correction))
-    before = torch.addcmul(floor, power(z - correction), weight)
-    floors = _FLOOR if present is None else _FLOOR * per_item(1 + (present - 1).sum(1), own)
-    others = (own.sum(1, keepdim=True) + floors) - own
+@fused
+def _features(both: Tensor, weight: Tensor, floors: Tensor) -> Tensor:
+    """Log powers of the estimate, the step, the other sources and their difference; and phase."""
+    floor = filled(weight, _FLOOR)
+    own, step = torch.addcmul(floor, pair_power(both), weight)
+    before = torch.addcmul(floor, pair_power(both[0] - both[1]), weight)
+    others = ((own.sum(1, keepdim=True) + floors) - own).clamp_min(_FLOOR)
     agreement = (own + step - before - _FLOOR) * (own * step).rsqrt()
-    return [*(x.log() for x in (own, step, others.clamp_min(_FLOOR), before)), agreement]
+    return torch.stack([own.log(), step.log(), others.log(), before.log(), agreement])
+
+
+@fused
+def _added_and_rectified(h: Tensor, update: Tensor) -> Tensor:
+    """`h` is changed in place."""
+    return h.add_(update).relu()
+
+
+@fused
+def _masks(outputs: Tensor, features: Tensor, direct: Tensor) -> tuple[Tensor, Tensor]:
+    *gains, offset = direct.unbind()
+    logit = torch.add(offset, outputs[0], alpha=2)
+    for index, gain in enumerate(gains):
+        logit.addcmul_(features[index], gain)
+    mask = logit.sigmoid()
+    return mask, mask * outputs[1]
+
+
+def patches_of(features: Tensor, patch: int) -> Tensor:
+    """(feature, ..., bin) as a row for each patch, which holds the features of its bins in turn.
+
+    It is the transpose of a matrix with long rows: short ones are several times slower to copy.
+    """
+    if spare := -features.shape[-1] % patch:
+        features = pad(features, (0, spare))
+    return features.view(len(features), -1, patch).permute(2, 0, 1).flatten(0, 1).T
+
+
+def bins_of(hidden: Tensor, rows: Tensor, patch: int) -> Tensor:
+    """(..., patch, width) through (output × bin of a patch, width), to (output, ..., bin)."""
+    outputs = (rows @ hidden.flatten(0, -2).T).unflatten(0, (-1, patch))
+    return outputs.mT.reshape(len(outputs), *hidden.shape[:-2], -1)
 
 
 def convolve(

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from torchsep.algebra import floor_of, magnitude, power, sliding_mean
 from torchsep.errors import InputError
+from torchsep.fusion import fused
 from torchsep.shrinkage.base import Shrinkage, SoftShrinkage
 
 
@@ -64,15 +65,20 @@ class L12(Proximal):
         self.dim = dim
 
     def gain(self, z: Tensor, threshold: Tensor | float) -> Tensor:
-        sizes = magnitude(z)
-        total = level = torch.zeros_like(sizes.narrow(self.dim, 0, 1))
-        for count, size in enumerate(_descending(sizes.split(1, self.dim)), 1):
-            total = total + size
-            level = torch.maximum(level, total * (threshold / (1 + threshold * count)))
-        return (1 - level / sizes).clamp_min(0)
+        return _competing_gain(power(z), threshold, self.dim)
 
     def penalty(self, z: Tensor) -> Tensor:
         return magnitude(z).sum(self.dim, keepdim=True).square() / 2
+
+
+@fused
+def _competing_gain(powers: Tensor, threshold: Tensor | float, dim: int) -> Tensor:
+    sizes = powers.clamp_min(floor_of(powers)).sqrt()
+    total = level = torch.zeros_like(sizes.narrow(dim, 0, 1))
+    for count, size in enumerate(_descending(sizes.split(1, dim)), 1):
+        total = total + size
+        level = torch.maximum(level, total * (threshold / (1 + threshold * count)))
+    return (1 - level / sizes).clamp_min(0)
 
 
 def _descending(values: tuple[Tensor, ...]) -> list[Tensor]:

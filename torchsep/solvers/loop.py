@@ -5,14 +5,14 @@ from __future__ import annotations  # the compiler cannot evaluate those of inne
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint as recompute
 
 from torchsep import hardware
 from torchsep.algebra import floor_of, item_sum, per_item, power
+from torchsep.fusion import fusing
+from torchsep.precision import recomputed
 
 State = tuple[Tensor, ...]
 Step = Callable[..., State]
@@ -65,16 +65,16 @@ def unroll(
         objective: `objective(state, *row)` gives the (batch,) values to record.
         callback: `callback(done, n_iter)` is called as iterations finish.
         checkpoint: Keep about `sqrt(n_iter)` states for the backward pass and recompute the rest.
-        compile: Run `step` through `torch.compile`.
+        compile: Fuse the kernels that `step` calls.
     """
     columns = [schedule.unbind(0) for schedule in schedules]
-    advance = compiled() if compile else _call
 
     def run(first: int, stop: int, state: State, active: Tensor) -> tuple[State, Tensor, State]:
         values = []
         for k in range(first, stop):
             row = [column[k] for column in columns]
-            new = advance(step, state, *row)
+            with fusing(compile):
+                new = _call(step, state, *row)
             if tol is not None and k >= tol_from:
                 new, active = _freeze_settled(state, new, active, tol)
             state = new
@@ -90,7 +90,7 @@ def unroll(
     for first in range(0, n_iter, stride):
         stop = min(first + stride, n_iter)
         if checkpoint:
-            state, active, values = recompute(run, first, stop, state, active, use_reentrant=False)
+            state, active, values = recomputed(run, first, stop, state, active)
         else:
             state, active, values = run(first, stop, state, active)
         history.extend(values)
@@ -113,9 +113,3 @@ def _freeze_settled(old: State, new: State, active: Tensor, tol: float) -> tuple
 
 def _call(step: Step, state: State, *row: Tensor) -> State:
     return tuple(step(state, *row))
-
-
-@cache
-def compiled() -> Step:
-    """One iteration through `torch.compile`. Made on first use, as the compiler is slow to load."""
-    return torch.compile(_call, dynamic=False)

@@ -24,7 +24,7 @@ class PALM(nn.Module):
         tol: Once λ holds still, stop an item whose sources move by under this share of their norm.
         history: Record the objective; the data term alone if the shrinkage has no `penalty`.
         checkpoint: Recompute iterations in the backward pass, to save memory.
-        compile: Fuse each iteration with `torch.compile`.
+        compile: Fuse each iteration's kernels with `torch.compile`.
     """
 
     def __init__(

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchsep.algebra import floor_of, item_sum, per_item, power, scale
+from torchsep.algebra import floor_of, item_sum, pairs, power
+from torchsep.fusion import fused
 from torchsep.operators import LinearOperator
 
 
@@ -62,21 +63,41 @@ def conjugate_gradients(
     With `tol` it stops once every residual has fallen by that factor, and so waits for the device.
     """
 
-    def dot(a: Tensor, b: Tensor) -> Tensor:
-        pair = [torch.view_as_real(x) if x.is_complex() else x for x in (a, b)]
-        return per_item(item_sum(pair[0] * pair[1]), a) + floor_of(a) ** 0.5
+    def flat(z: Tensor) -> Tensor:
+        return (pairs(z) if z.is_complex() else z).flatten(1)
 
-    x, residual, direction = torch.zeros_like(right), right, precondition(right)
-    first = size = dot(residual, direction)
+    def shaped(x: Tensor) -> Tensor:
+        x = torch.view_as_complex(x.unflatten(1, (-1, 2))) if right.is_complex() else x
+        return x.view(right.shape)
+
+    residual, direction = flat(right), flat(precondition(right))
+    x, first = torch.zeros_like(residual), _dot(residual, direction)
+    size = first
     for left in reversed(range(n_iter)):
-        image = normal(direction)
-        length = size / dot(direction, image)
-        x = x + scale(direction, length)
+        x, residual = _advanced(x, residual, direction, flat(normal(shaped(direction))), size)
         if left:
-            residual = residual - scale(image, length)
-            eased, before = precondition(residual), size
-            size = dot(residual, eased)
+            eased = flat(precondition(shaped(residual)))
+            direction, size = _turned(direction, residual, eased, size)
             if tol is not None and (size <= tol**2 * first + 2 * floor_of(x) ** 0.5).all():
                 break
-            direction = eased + scale(direction, size / before)
-    return x
+    return shaped(x)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(1, keepdim=True) + floor_of(a) ** 0.5
+
+
+@fused
+def _advanced(
+    x: Tensor, residual: Tensor, direction: Tensor, image: Tensor, size: Tensor
+) -> tuple[Tensor, Tensor]:
+    length = size / _dot(direction, image)
+    return torch.addcmul(x, direction, length), torch.addcmul(residual, image, length, value=-1)
+
+
+@fused
+def _turned(
+    direction: Tensor, residual: Tensor, eased: Tensor, before: Tensor
+) -> tuple[Tensor, Tensor]:
+    size = _dot(residual, eased)
+    return torch.addcmul(eased, direction, size / before), size

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchsep.algebra import add_scaled, alike, floor_of, item_sum, lerp
 from torchsep.errors import InputError
+from torchsep.hardware import upload
 from torchsep.shrinkage.base import Shrink, as_shrink
 from torchsep.solvers.loop import Callback, Solution, State, unroll
 from torchsep.solvers.problem import LeastSquares
@@ -23,7 +24,7 @@ class ProximalSolver(nn.Module, ABC):
         tol: Stop an item once its estimate moves by less than this share of its norm.
         history: Record the objective; the data term alone if the shrinkage has no `penalty`.
         checkpoint: Recompute iterations in the backward pass, to save memory.
-        compile: Fuse each iteration with `torch.compile`.
+        compile: Fuse each iteration's kernels with `torch.compile`.
     """
 
     def __init__(
@@ -79,9 +80,9 @@ class ProximalSolver(nn.Module, ABC):
         if lams.ndim == 0:
             raise InputError("lams is a scalar; give one value for each iteration")
         n_iter, lams, shrink = len(lams), lams.to(start.real), as_shrink(shrinkage)
-        sizes = torch.as_tensor(step, dtype=lams.dtype, device=lams.device)
+        sizes = upload(step, lams.device, lams.dtype)
         sizes = sizes if sizes.ndim > start.ndim else sizes.expand(n_iter, *sizes.shape)
-        weights = torch.tensor(self.weights(n_iter), dtype=lams.dtype).to(lams.device)
+        weights = upload(self.weights(n_iter), lams.device, lams.dtype)
         return unroll(
             partial(self.step, fit, shrink),
             self.init(start),

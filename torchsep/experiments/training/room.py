@@ -5,7 +5,7 @@ refinement network have losses of their own. Each stage starts from what the sta
 and so learns to correct their mistakes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -59,7 +59,6 @@ _SILENT_TRACK_WEIGHT = 0.12
 _EVIDENCE_WEIGHT = 1.5
 # This share of the scenes with stationary talkers start from TDOA tracks all the same.
 _TRACKED_SHARE = 0.3
-_COMPILED_SOURCES = 4
 _REPLAY_WEIGHT = 0.35
 
 
@@ -78,7 +77,6 @@ class RoomScorer(nn.Module):
     ) -> None:
         super().__init__()
         self.networks, self.learns, self.replays = networks, learns, replays
-        self._compiled: Callable[..., tuple[Tensor, Tensor]] | None = None
         self.replay, self.passes, self.bands = GroupingReplay(), PassReplay(), RefinementReplay()
         for name in learns or ["nothing"]:
             check_known("a network of auto", name, dict.fromkeys(NETWORKS))
@@ -98,8 +96,7 @@ class RoomScorer(nn.Module):
         if self._trains("grouping") and not rehearsal:
             loss = loss + grouping_loss(self.networks.grouping, self.replay, rng)
         if self._trains("speech"):
-            with self.networks.speech.running(self._compiled):
-                loss = loss + _REPLAY_WEIGHT * sum(self._replayed(rng) for _ in range(self.replays))
+            loss = loss + _REPLAY_WEIGHT * sum(self._replayed(rng) for _ in range(self.replays))
         if self._trains("refinement") and self.replays and self.bands.examples:
             loss = loss + self._refinement_loss(self.bands.sample(rng))
         return loss, sdr
@@ -110,12 +107,6 @@ class RoomScorer(nn.Module):
     def _refinement_loss(self, example: Example) -> Tensor:
         passes, like = self.networks.palm_passes(), self.networks.speech.head
         return refinement_loss(passes, Example._make(x.to(like) for x in example))
-
-    def compile_replays(self) -> None:
-        """Compile the speech network for them. They have one length, and mostly few sources."""
-        eager = self.networks.speech.of_bands
-        compiled = torch.compile(eager, dynamic=False)
-        self._compiled = lambda *x: (compiled if x[0].shape[1] <= _COMPILED_SOURCES else eager)(*x)
 
     def _of_scene(self, scene: Scene) -> tuple[Tensor, Tensor]:
         like, rng = self.networks.speech.head, np.random.default_rng(scene.seed)

@@ -20,6 +20,7 @@ from torchsep.experiments.training.room import NETWORKS, RoomScorer
 from torchsep.experiments.training.scenes import RATE, Scenes
 from torchsep.experiments.training.speakers import SpeakerExamples
 from torchsep.files.filters import load_filters
+from torchsep.fusion import fusing
 from torchsep.jobs.sharding import join_ranks
 from torchsep.models import weights
 from torchsep.models.refinement import RefinementNetwork
@@ -193,7 +194,7 @@ def train(
         )
     measure = "matched" if s.model == SpeakerEncoder.name else "snr_db"
 
-    with join_ranks(s.device, shares_tensors=True) as ranks:
+    with join_ranks(s.device, shares_tensors=True) as ranks, fusing(s.compile):
         device, rank, size = ranks.device, ranks.rank, ranks.size
         model, scorer = models.create(s.model, _shape(s), s.init, s.init_high, s.learns)
         scorer.to(device)
@@ -202,8 +203,6 @@ def train(
                 part.in_bfloat16 = s.bfloat16
         if isinstance(scorer, RoomScorer):
             scorer.replays = s.replays
-            if s.compile:
-                scorer.compile_replays()
         optimisers = _optimisers(model, s.learning_rate)
         peaks = [optimiser.param_groups[0]["lr"] for optimiser in optimisers]
         warm_ups = [_WARM_UP_STEPS, _WARM_UP_STEPS, _GROUPING_WARM_UP_STEPS, *[_WARM_UP_STEPS] * 2]

@@ -16,6 +16,7 @@ from torchsep.errors import InputError
 from torchsep.frontend import channels, reference
 from torchsep.frontend.content import is_panned
 from torchsep.frontend.reference import Rule
+from torchsep.hardware import upload
 from torchsep.methods import inputs
 from torchsep.methods.base import Batch, Separator
 from torchsep.methods.batching import MAX_SOURCES
@@ -112,7 +113,7 @@ class Blind(Separator):
         usual = [[channels.reference(live, self.ref_mic)] for live in each]
         if self.rule == self.ref_mic and usual == [[self.ref_mic]] * len(usual):
             return result
-        live, first = (torch.tensor(x).to(batch.mixture.device) for x in (each, usual))
+        live, first = (upload(x, batch.mixture.device) for x in (each, usual))
         images = fit_length(result.images, batch.mixture.shape[-1])
         energies = reference.energies_of(images, batch.mixture)
         panned = is_panned(batch.mixture, self.sample_rate, Config.panned_phase).unsqueeze(1)

@@ -98,7 +98,7 @@ class Unrolled(OnCircle):
             high = torch.fft.rfft(inverse(room.target), norm="ortho")
         else:
             high = run(self.high, LeastSquares(room.mixing, room.target, room.mask, inverse), 1)
-        hz = frequencies(length, self.sample_rate, noise)
+        hz = frequencies(noise, length, self.sample_rate)
         share = ((hz - CROSSOVER_HZ[0]) / (CROSSOVER_HZ[1] - CROSSOVER_HZ[0])).clamp(0, 1)
         return room.result(torch.fft.irfft(low + share * (high - low), length, norm="ortho"))
 

@@ -11,6 +11,7 @@ from torchsep.algebra import floor_of, per_item, power
 from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.signals import fit_length, shift, stretched
 from torchsep.dsp.stft import gabor_frame
+from torchsep.hardware import upload
 from torchsep.methods.base import Batch
 from torchsep.methods.informed.base import Informed, Sparse
 from torchsep.methods.informed.parts import NORM_MARGIN, Problem
@@ -94,7 +95,7 @@ class Room:
         self.length = (batch.spans or [batch.mixture.shape[-1]])[0] + taps[0] - 1
         self._lead: int | Tensor = taps[0] - 1
         if len(set(taps)) > 1:
-            self._lead = torch.tensor(taps).to(batch.mixture.device) - 1
+            self._lead = upload(taps, batch.mixture.device) - 1
         self.target, self.mask = self._delayed(batch.mixture), self._delayed(batch.observed)
         if not options.cut:
             self.mask = torch.ones_like(self.mask)
