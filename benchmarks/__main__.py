@@ -22,6 +22,7 @@ SPEED = {
     "checkpoint": "informed.checkpointing",
     "blind": "blind.against_peers",
     "model": "model.against_a_release",
+    "interfaces": "interfaces.every_way_in",
     "clips": "files.many_clips",
     "sizes": "files.batch_sizes",
     "stages": "stages.costs",

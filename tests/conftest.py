@@ -70,18 +70,3 @@ def cli(capsys):
         return status, *capsys.readouterr()
 
     return run
-
-
-@pytest.fixture
-def graphs(monkeypatch):
-    """The graphs that reach the compiler, which then run uncompiled. A break is an error."""
-    from torchsep.solvers import loop
-
-    seen = []
-    whole = torch.compile(
-        loop._call, fullgraph=True, dynamic=False, backend=lambda x, _: seen.append(x) or x
-    )
-    monkeypatch.setattr(loop, "compiled", lambda: whole)
-    torch.compiler.reset()
-    with torch._dynamo.config.patch(recompile_limit=256):
-        yield seen

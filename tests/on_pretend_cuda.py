@@ -30,13 +30,17 @@ def compare(separate, mixture):
     loop._call = watched
     try:
         with Traffic() as traffic:
-            out = separate(mixture.to(DEVICE))
+            out = separate(mixture.to(DEVICE, non_blocking=True))
             stayed = all(x.is_cuda for x in vars(out).values() if isinstance(x, torch.Tensor))
             error = (out.images.cpu() - expected.images).norm() / mixture.norm()
     finally:
         loop._call = advance
     seen = {"stayed": stayed, "error": float(error), "transfers in loops": sum(inside)}
-    return seen | {"stages": out.stages, "uploads": traffic.counts["uploads"]}
+    return seen | {
+        "stages": out.stages,
+        "uploads": traffic.counts["uploads"],
+        "waits": traffic.waits,
+    }
 
 
 def refuses_two_devices():
@@ -94,8 +98,20 @@ def batches():
             stages = len(set(map(tuple, out.stages)))
             seen[f"{name} {count}"] = traffic.operations, traffic.counts["reads"], stages
     with Traffic() as traffic, torch.no_grad():
-        RoomSeparator("auto", RATE).to(DEVICE)(clips[0][None].to(DEVICE))
-    return seen | {"forward": traffic.counts["reads"]}
+        model, clip = RoomSeparator("auto", RATE).to(DEVICE), clips[0][None].to(DEVICE)
+        before = traffic.waits
+        model(clip, torch.tensor([RATE]))
+    return seen | {"forward": traffic.counts["reads"] + traffic.waits - before}
+
+
+def budget():
+    """The operations of two calls of the default, on 6 s from two microphones at 16 kHz."""
+    clip, counts = room(2, 2, 12), []
+    for _ in range(2):
+        with Traffic() as traffic:
+            torchsep.separate(clip.to(DEVICE), sample_rate=16000, n_sources=2)
+        counts.append((traffic.operations, traffic.counts["uploads"]))
+    return counts
 
 
 def unlike_lengths():
@@ -143,6 +159,7 @@ if __name__ == "__main__":
             {
                 "refuses": refuses_two_devices(),
                 "seen": seen,
+                "budget": budget(),
                 "batches": batches(),
                 "lengths": unlike_lengths(),
                 "tf32": under_tf32(),

@@ -13,6 +13,12 @@ DEVICE = torch.device("cuda:0")
 aten = torch.ops.aten
 # Real CUDA takes host tensors here too, and uploads them.
 ACCEPT_HOST = {"copy_", "index", "index_put", "index_put_", "_index_put_impl_"}
+# By torch's source, these wait for the device: to learn a size, to report an error, or in MAGMA.
+WAIT = {
+    "nonzero", "masked_select", "unique_dim", "_unique2", "bincount", "repeat_interleave", "equal",
+    "_linalg_check_errors", "_linalg_eigh", "linalg_eig", "_linalg_svd", "linalg_lstsq",
+    "_linalg_solve_ex", "linalg_lu_factor_ex", "cholesky_solve", "cholesky_inverse",
+}  # fmt: skip
 PRODUCTS = {aten.mm.default, aten.bmm.default, aten.addmm.default}
 
 
@@ -73,7 +79,7 @@ class Traffic(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.counts, self.operations = Counter(), 0
+        self.counts, self.operations, self.waits = Counter(), 0, 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         there, on_host = [], []
@@ -91,6 +97,8 @@ class Traffic(TorchDispatchMode):
             self.counts["uploads"] += 1
         if operation is aten._to_copy.default and ends_there != bool(there):
             self.counts["uploads" if ends_there else "reads"] += 1
+            self.waits += ends_there and not kwargs.get("non_blocking")
+        self.waits += bool(there) and operation.overloadpacket.__name__ in WAIT
         self.counts["reads"] += bool(there) and operation is aten._local_scalar_dense.default
         self.operations += ends_there and not operation.is_view
         if kwargs.get("device"):

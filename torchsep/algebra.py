@@ -11,6 +11,9 @@ from torch.nn.functional import avg_pool2d, layer_norm, pad
 from torchsep.fusion import fused
 from torchsep.hardware import constant, upload
 
+# On fewer numbers, two plain operations are quicker than the call of a fused one.
+_LARGE = 1 << 18
+
 
 def floor_of(like: Tensor) -> float:
     """A tiny power whose reciprocal, and the derivatives of that, are still finite."""
@@ -50,7 +53,7 @@ def power(z: Tensor) -> Tensor:
     """Squared magnitude. Unlike `abs`, it is smooth at zero."""
     if not z.is_complex():
         return z.square()
-    if z.is_contiguous():  # one shape of the kernel then serves all
+    if z.is_contiguous() and z.numel() > _LARGE:  # one shape of the kernel serves all
         return _flat_power(pairs(z).view(-1, 2)).view(z.shape)
     return pair_power(pairs(z))
 
@@ -62,6 +65,11 @@ def pair_power(parts: Tensor) -> Tensor:
 
 
 _flat_power = fused(pair_power)
+
+
+def energy_of(x: Tensor) -> Tensor:
+    """The sum of squares over the last axis, without a temporary of `x`'s size."""
+    return torch.linalg.vector_norm(x, dim=-1).square()
 
 
 def magnitude(z: Tensor) -> Tensor:

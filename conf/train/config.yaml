@@ -15,7 +15,7 @@ refined: 1.0               # auto: the share of steps that run every stage; othe
 replays: 0                 # auto and speech: passes of recent scenes that each step repeats
 rehearsals: 0              # auto and speech: updates from replays alone that follow each step
 bfloat16: false            # auto and speech: twice as fast on hardware that has this type
-compile: false             # auto and speech: compile the network for the replays, which takes minutes
+compile: false             # fuse the networks' kernels with torch.compile
 workers: 1                 # processes that load examples, for each one that trains
 device: auto
 seed: 1

@@ -128,8 +128,10 @@ def test_small_matrix_routines_agree_with_scipy():
     )
     np.testing.assert_allclose(mx.geometric_mean(a, b)[..., 0], mean, atol=1e-8)
     np.testing.assert_allclose(mx.inverse(a)[..., 0], np.linalg.inv(a[..., 0]), atol=1e-10)
-    np.testing.assert_allclose(mx.inverse_and_logdet(a)[0], mx.inverse(a), atol=1e-10)
-    assert mx.inverse_and_logdet(a)[1] == pytest.approx(np.linalg.slogdet(a[..., 0])[1])
+    np.testing.assert_allclose(
+        mx.unpack(mx.inverse_and_logdet(mx.pack(a))[0]), mx.inverse(a), atol=1e-10
+    )
+    assert mx.inverse_and_logdet(mx.pack(a))[1] == pytest.approx(np.linalg.slogdet(a[..., 0])[1])
     leading = np.linalg.eigh(a[..., 0])[1][:, -1:]
     np.testing.assert_allclose(mx.principal(a, 9)[..., 0], leading @ leading.conj().T, atol=1e-8)
     assert (mx.pack(a) * mx.pack(b)).sum() == pytest.approx((a[..., 0] @ b[..., 0]).trace().real)

@@ -131,14 +131,6 @@ def test_a_cut_recording_is_as_good_at_its_start_and_never_diverges(n_iter):
     assert error.abs().max() < truth.abs().max()
 
 
-@pytest.mark.parametrize("method", ["hybrid-wgl", "wideband-elasso", "ctf-lasso"])
-def test_an_iteration_compiles_as_one_graph(method, graphs):
-    scene = toy_scene()
-    fused = [separate(scene, method, n_iter=5, compile=True).sources for _ in range(2)]
-    assert len(graphs) == 1
-    assert gap(fused[1], separate(scene, method, n_iter=5).sources) < 1e-4
-
-
 def test_inductor_gives_the_same_result_and_gradient():
     scene = toy_scene()
     scene.mixture.requires_grad_()

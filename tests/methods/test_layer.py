@@ -11,6 +11,7 @@ import torchsep
 from tests.methods.cases import CASES, cases
 from tests.pipeline.routes import room, routes
 from tests.support import RATE, gap, mix, torchrun, toy_scene, voices
+from torchsep.pipeline import RoomSeparator
 
 LEARNABLE = cases(lambda case: "learnable" in case.method.__dataclass_fields__ and case.informed)
 
@@ -268,3 +269,32 @@ def test_a_learnable_blind_auto_trains_the_networks_that_run(data):
         "refinement",
         "speech",
     }
+
+
+THE_MODEL = """
+import sys, torch, torchsep.pipeline
+torch.distributed.init_process_group("gloo")
+rank = torch.distributed.get_rank()
+model = torchsep.pipeline.RoomSeparator(2, 8000)
+parallel = torch.nn.parallel.DistributedDataParallel(model)
+for _ in range(2):  # the second step is the one that unused parameters would stop
+    model.zero_grad()
+    parallel(torch.load(sys.argv[1])[rank]).square().sum().backward()
+torch.save(torch.cat([p.grad.flatten() for p in model.parameters()]), f"{sys.argv[1]}{rank}")
+torch.distributed.barrier()
+del parallel
+torch.distributed.destroy_process_group()
+"""
+
+
+def test_the_model_trains_under_plain_data_parallel(tmp_path):
+    mixtures = room(2, 2, 1)[None, :, :4000], room(3, 2, 1)[None, :, :4000]
+    torch.save(mixtures, tmp_path / "x")
+    (tmp_path / "run.py").write_text(THE_MODEL)
+    finished = torchrun(2, tmp_path / "run.py", tmp_path / "x")
+    assert finished.returncode == 0, finished.stderr
+    model = RoomSeparator(2, RATE)
+    (sum(model(x).square().sum() for x in mixtures) / 2).backward()
+    expected = torch.cat([p.grad.flatten() for p in model.parameters()])
+    for rank in (0, 1):
+        assert (torch.load(tmp_path / f"x{rank}") - expected).norm() < 1e-2 * expected.norm()

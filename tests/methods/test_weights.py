@@ -6,7 +6,7 @@ import torch
 import torchsep
 from tests.methods.cases import CASES, cases
 from tests.support import RATE, gap, read_sources, toy_scene, write_room, write_wav
-from torchsep import InputError
+from torchsep import InputError, registry
 from torchsep.options import options_of
 
 
@@ -68,3 +68,20 @@ def test_a_pickle_is_refused_and_a_layer_without_weights_says_so(tmp_path):
         torchsep.WidebandWGL(sample_rate=RATE, weights=tmp_path / "w.pt")
     with pytest.raises(InputError, match="learnable=True"):
         torchsep.WidebandWGL(sample_rate=RATE).save_weights(tmp_path / "w")
+
+
+def test_separate_builds_its_layer_once_but_never_keeps_stale_weights(tmp_path, monkeypatch):
+    scene, path = toy_scene(), tmp_path / "w.safetensors"
+    layer = torchsep.WidebandWGL(sample_rate=RATE, n_iter=3, learnable=True)
+    given = {"sample_rate": RATE, "method": "wideband-wgl", "n_iter": 3, "weights": path}
+    built, create = [], registry.create_for
+    monkeypatch.setattr(registry, "create_for", lambda *x: built.append(x) or create(*x))
+    for _ in range(2):
+        layer.log_lam.data += 1
+        layer.save_weights(path)
+        with torch.inference_mode():
+            found = torchsep.separate(scene.mixture, scene.filters, **given).sources
+        assert gap(found, layer(scene.mixture, scene.filters).sources.detach()) < 1e-5
+        tracked = scene.mixture.clone().requires_grad_()
+        torchsep.separate(tracked, scene.filters, **given).sources.norm().backward()
+    assert len(built) == 2

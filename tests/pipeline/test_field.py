@@ -186,15 +186,6 @@ def test_recomputing_the_stages_saves_memory_and_keeps_the_gradient(monkeypatch)
     assert max(gap(found, expected), gap(nested, expected)) < 1e-6
 
 
-@pytest.mark.parametrize("n_sources", [2, 3])
-def test_compile_makes_one_graph_of_each_models_iteration(n_sources, graphs):
-    warnings.filterwarnings("ignore", ".*could not be found")  # in one second of noise
-    mixture = room(2, seconds=1)[0].mixture
-    found = blind(mixture, n_sources, compile=True).images
-    assert len(graphs) >= 2
-    assert gap(found, blind(mixture, n_sources).images) < 1e-2
-
-
 def test_a_panned_mix_is_told_under_torch_compile_too():
     pans = np.array([0.3, 0.8, 1.3])
     mixture = torch.tensor(

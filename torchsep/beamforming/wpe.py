@@ -9,7 +9,7 @@ from torchsep.dsp.stft import whiten_bins
 from torchsep.errors import InputError
 
 # The delayed copies of a band are read twice, so they should fit in the CPU's cache.
-_CPU_BYTES = 16 << 20
+_CPU_BYTES = 4 << 20
 _DEVICE_BYTES = 1 << 30
 
 

@@ -60,6 +60,7 @@ def add_separation(parser: ArgumentParser) -> None:
         help="longest chunk, in seconds (default: 10 to 40, as memory allows)")  # fmt: skip
     add("--batch-size", type=int, metavar="N",
         help="short recordings or chunks in one call (default: as many as fit)")  # fmt: skip
+    add("--compile", action="store_true", help="fuse the kernels; needs a C++ compiler")
     add_overwrite(parser)
     add_device(parser)
 
@@ -100,7 +101,7 @@ def inputs_from(args: Namespace, given: list[Path], what: str) -> list[Path]:
     for flag in ("images", "plot"):
         if args.segments and vars(args).get(flag):
             raise InputError(f"--{flag} is for whole tracks; leave out that, or --segments")
-    catalogue.check(args.method, _options(args))
+    catalogue.check(args.method, _options(args) | ({"compile": True} if args.compile else {}))
     return given
 
 

@@ -42,7 +42,7 @@ def run(args: Namespace) -> int:
 
     hardware.keep_freed_memory()
     with join_ranks(args.device) as ranks:
-        resources = Resources(settings_from(args), ranks.device, args.batch_size)
+        resources = Resources(settings_from(args), ranks.device, args.batch_size, args.compile)
         items, skipped = list_items(source, job_from(args, []))
         guard_summary(args.out, source, args.overwrite)
         if args.segments:

@@ -65,7 +65,9 @@ def _separate(args: Namespace, mixture: list[Path]) -> None:
         raise InputError(item.fault)
     job = item.job
     hardware.keep_freed_memory()
-    resources = Resources(settings_from(args), hardware.pick_device(args.device), args.batch_size)
+    resources = Resources(
+        settings_from(args), hardware.pick_device(args.device), args.batch_size, args.compile
+    )
     if args.plot:
         guard_outputs([args.out / name for name in PLOTS], job.inputs, args.overwrite)
     if args.segments:

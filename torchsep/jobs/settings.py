@@ -88,12 +88,19 @@ class Settings:
 
 
 class Resources:
-    """Settings and a device, with the methods and filters that jobs have in common loaded once."""
+    """Settings and a device, with the methods and filters that jobs have in common loaded once.
+
+    The device, `batch_size` and `compile` change no result, and so are no part of a fingerprint.
+    """
 
     def __init__(
-        self, settings: Settings, device: torch.device, batch_size: int | None = None
+        self,
+        settings: Settings,
+        device: torch.device,
+        batch_size: int | None = None,
+        compile: bool = False,
     ) -> None:
-        self.settings, self.device = settings, device
+        self.settings, self.device, self.compile = settings, device, compile
         self.scheduler = Scheduler(device, batch_size)
         self._created, self._creating = lru_cache(_CACHE_SIZE)(self._method), Lock()
         self._loaded = lru_cache(_CACHE_SIZE)(self._filters)
@@ -132,6 +139,7 @@ class Resources:
 
     def _method(self, rate: int, n_sources: Count, n_filtered: int | None) -> Separator:
         options = {"sample_rate": rate} | self.settings.options
+        options |= {"compile": True} if self.compile else {}
         method = create_for(self.settings.method, n_sources, n_filtered, options)
         return hardware.moved(method, self.device)
 

@@ -266,7 +266,7 @@ def mute_ill_conditioned_bands(batch: Batch, rate: int) -> tuple[Batch, Restore]
         return torch.where(per_item(faulty, x), filtered.view(-1, *x.shape[1:]), x)
 
     taps = torch.tensor(batch.taps or [batch.filters.shape[-1]]).view(-1, 1, 1, 1)
-    inside = (torch.arange(batch.filters.shape[-1]) < taps).to(batch.filters)
+    inside = hardware.upload(torch.arange(batch.filters.shape[-1]) < taps, batch.filters.device)
     filters = equalised(batch.filters) * inside
     return _rescaled(batch, equalised(batch.mixture) * batch.observed, filters=filters)
 

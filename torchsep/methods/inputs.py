@@ -92,7 +92,7 @@ def as_filters(value: ArrayLike, mixture: Tensor) -> Tensor:
             f"the mixture has {mixture.shape[-2]} microphones but the filters are for {n_mics}; "
             "pass a mixture of (..., mic, time) and filters of (..., mic, source, tap)"
         )
-    filters = filters.to(mixture)
+    filters = hardware.upload(filters, mixture.device, mixture.dtype)
     check_finite("filters", filters)
     return filters
 

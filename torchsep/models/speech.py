@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial, reduce
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,16 @@ from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 from torch.nn.functional import conv2d, linear, pad, silu
 
-from torchsep.algebra import filled, mean_among, power, source_weights, standardised
+from torchsep.algebra import (
+    energy_of,
+    filled,
+    mean_among,
+    pairs,
+    power,
+    source_weights,
+    standardised,
+    untracked,
+)
 from torchsep.dsp.stft import gabor_frame
 from torchsep.fusion import fused
 from torchsep.hardware import constant
@@ -183,24 +193,23 @@ class SpeechNetwork(nn.Module):
     ) -> tuple[Tensor, Callable[[], Tensor]]:
         """(3, batch, source, frame, band), and the function that gives the evidence."""
         pool = _pooling(torch.real(mixture), mixture.shape[-1], spacing)[0]
-        of_mixture = power(mixture)
         alone = len(tracks) == 1 and tracks[0] is mixture
-        of_tracks = [of_mixture] if alone else [power(z) for z in tracks]
-        mics = _microphone_weights(of_tracks, of_mixture)
+        mics = _microphone_weights(tracks, mixture)
 
-        def mean(powers: Iterable[Tensor]) -> Tensor:
-            return torch.cat([(mics @ x.flatten(2)).view_as(x[:, :1]) @ pool for x in powers], 1)
+        def pooled(parts: Iterable[Tensor], less: Iterable[Tensor] = ()) -> Tensor:
+            """The (batch, part, frame, band) powers of the parts, or of their differences."""
+            each = zip(parts, chain(less, repeat(None)), strict=False)
+            means = [_mean_squares(mics, _flat(z), x if x is None else _flat(x)) for z, x in each]
+            real, imag = torch.cat(means, 1).unflatten(2, (*mixture.shape[2:], 2)).unbind(-1)
+            return (real + imag) @ pool
 
-        def pooled(parts: Iterable[Tensor]) -> Tensor:
-            return mean(power(z) for z in parts)
-
-        own = mean(of_tracks)
-        whole = own.clone() if alone else mean([of_mixture])
-        rest = torch.zeros_like(own) if alone else pooled(mixture - z for z in tracks)
-        noise = rest.clone() if len(tracks) == 1 else pooled([reduce(torch.sub, tracks, mixture)])
+        own = pooled(tracks)
+        whole = own.clone() if alone else pooled([mixture])
+        rest = torch.zeros_like(own) if alone else pooled(tracks, repeat(mixture))
+        noise = rest.clone() if len(tracks) == 1 else pooled([reduce(torch.add, tracks)], [mixture])
         past = own.clone(), torch.zeros_like(own)
         if previous[0] is not tracks[0]:
-            past = pooled(previous), pooled(z - x for z, x in zip(tracks, previous, strict=True))
+            past = pooled(previous), pooled(tracks, previous)
         features = _features(own, rest, whole, noise, *past)
         present = (own.detach().sum((2, 3)) > 0).to(own)
         sounding = (whole.detach().sum(-1) > 0).to(own)
@@ -255,14 +264,33 @@ class SpeechNetwork(nn.Module):
 
 @fused
 def _activated(hidden: Tensor, bias: Tensor) -> Tensor:
-    torch._dynamo.mark_static(hidden, 2) if is_dynamo_compiling() else None
+    if is_dynamo_compiling():  # a norm over a known number of channels is twice as quick
+        torch._dynamo.mark_static(hidden, 2)
     return silu(standardised(hidden).add_(bias), inplace=True)
 
 
+def _flat(z: Tensor) -> Tensor:
+    """Complex (batch, mic, frame, bin) as real (batch, mic, any)."""
+    return pairs(z).flatten(2)
+
+
+def _mean_squares(weights: Tensor, x: Tensor, less: Tensor | None) -> Tensor:
+    """Of (batch, mic, any), or of its difference from `less`, by (batch, 1, mic) weights."""
+    return weights @ (
+        x.square() if less is None else _squared_gap(x.flatten(), less.flatten()).view_as(x)
+    )
+
+
+@fused
+def _squared_gap(x: Tensor, y: Tensor) -> Tensor:
+    gap = x - y
+    return gap.square_() if untracked(gap) else gap.square()
+
+
 def _microphone_weights(tracks: Sequence[Tensor], mixture: Tensor) -> Tensor:
-    """(batch, 1, mic), from powers. They are equal, unless a microphone hardly hears the tracks."""
-    heard = torch.stack([x.detach().sum((2, 3)) for x in tracks]).sum(0)
-    shares = heard / (mixture.detach().sum((2, 3)) + 1e-12) + 1e-12
+    """(batch, 1, mic). They are equal, unless a microphone hardly hears the tracks."""
+    heard = reduce(torch.add, (energy_of(_flat(z.detach())) for z in tracks))
+    shares = heard / (energy_of(_flat(mixture.detach())) + 1e-12) + 1e-12
     weights = (2 * shares / shares.amax(1, keepdim=True)).clamp_max(1)
     return (weights / weights.sum(1, keepdim=True)).unsqueeze(1)
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling
 from torch.nn.functional import pad
 
-from torchsep.algebra import scale, untracked
+from torchsep.algebra import filled, scale, untracked
 from torchsep.errors import InputError
 from torchsep.fusion import fused
 from torchsep.hardware import constant
@@ -121,7 +121,8 @@ class GaborFrame(LinearOperator):
         return spectra
 
     def _spectra(self, signal: Tensor) -> Tensor:
-        padded = pad(signal, (self.size - self.hop, self.n_frames * self.hop - self.length))
+        trail = filled(signal, 0).expand(*signal.shape[:-1], self.n_frames * self.hop - self.length)
+        padded = torch.cat([trail.narrow(-1, 0, self.size - self.hop), signal, trail], -1)
         return torch.fft.rfft(padded.unfold(-1, self.size, self.hop) * self.window)
 
     def _synthesise(self, coefficients: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch.nn.functional import one_hot
 from torchsep.algebra import power
 from torchsep.frontend import vad
 from torchsep.frontend.filters import FilterCheck, Trust, trust_of
+from torchsep.hardware import upload
 from torchsep.methods.base import Batch, Separator
 from torchsep.methods.batching import MAX_SOURCES, groups, take
 from torchsep.methods.blind.base import MAX_MICS
@@ -155,5 +156,5 @@ def _in_the_order_that_fits(batch: Batch, outcomes: list[FilterCheck]) -> Batch:
         return batch
     given = range(batch.mixture.shape[1])
     orders = torch.tensor([outcome.order or given for outcome in outcomes]).argsort(1)
-    rows = orders.to(batch.filters.device).view(*orders.shape, 1, 1)
+    rows = upload(orders, batch.filters.device).view(*orders.shape, 1, 1)
     return replace(batch, filters=batch.filters.take_along_dim(rows, 1))

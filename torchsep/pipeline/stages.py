@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch.fft import irfft, rfft
 from torch.nn.functional import pad
 
-from torchsep.algebra import per_item, untracked
+from torchsep.algebra import energy_of, per_item, untracked
 from torchsep.dsp.signals import frequencies, within_ends
 from torchsep.dsp.stft import gabor_frame
 from torchsep.errors import InputError
-from torchsep.hardware import has_values
+from torchsep.hardware import constant, has_values
 from torchsep.models import fca, speech
 from torchsep.models.palm import HIGH_BANDS, LOW_HZ, OVERLAP_HZ
 from torchsep.models.refinement import WHILE_MOVING, RefinementNetwork
@@ -87,9 +87,10 @@ class FastFCA(Stage):
         model = unroll(partial(fca.step, stft.data), start, self.n_iter, **state.loop).state
         images = stft.images(fca.wiener_images(stft.data, model, stft.colour))
         if self.palm_share:
-            length = images.shape[-1]
-            gains = _palm_band(length, state.sample_rate, images) * self.palm_share
-            images = images + irfft(rfft(state.images - images) * gains, length)
+            length = fast_length(images.shape[-1])
+            gains = _palm_band(images, length, state.sample_rate) * self.palm_share
+            kept = irfft(rfft(state.images - images, length) * gains, length)
+            images = images + kept[..., : images.shape[-1]]
         return _with_change(state, images - state.images)
 
 
@@ -124,8 +125,8 @@ class SpeechFilter(Stage):
         talkers, evidence = self.network(tracks, previous, *given)
         voices = torch.stack([frame.adjoint(z) for z in talkers], 1)
         error = self.network.expected_error(self.index).to(voices)
-        change = _shrunk_below_error(voices - state.images, state.images, error)
-        return state.images + change, evidence
+        change = voices.sub_(state.images)
+        return torch.addcmul(state.images, change, _kept(change, state.images, error)), evidence
 
 
 def prior_logit(probability: Tensor) -> Tensor:
@@ -147,7 +148,7 @@ def _at_best_mics(images: Tensor) -> Tensor:
     """Each of (batch, source, mic, time) at the first few microphones, or at far louder ones."""
     n_mics = images.shape[2]
     places = torch.arange(n_mics, device=images.device)
-    merits = (images.detach().square().sum(-1) + 1e-12) / (1 + places).square()
+    merits = (energy_of(images.detach()) + 1e-12) / (1 + places).square()
     return images.take_along_dim(merits.topk(min(_DRY_MICS, n_mics)).indices.unsqueeze(-1), 2)
 
 
@@ -158,15 +159,16 @@ def _with_change(state: State, change: Tensor) -> State:
     return replace(state, images=state.images + change)
 
 
-def _palm_band(length: int, rate: float, like: Tensor) -> Tensor:
+@constant
+def _palm_band(like: Tensor, length: int, rate: float) -> Tensor:
     """For each bin of a real FFT: 1 where learned PALM works, and fading to 0 above."""
     return 1 - ((frequencies(like, length, rate) - _TOP_HZ) / OVERLAP_HZ).clamp(0, 1)
 
 
-def _shrunk_below_error(change: Tensor, images: Tensor, error: Tensor | float) -> Tensor:
-    """The change, shrunk where it is no larger than the `error` that a network makes by itself."""
-    gap, energy = (x.square().sum((2, 3), keepdim=True) for x in (change, images))
-    return change * (gap / (gap + error * energy + 1e-12))
+def _kept(change: Tensor, images: Tensor, error: Tensor) -> Tensor:
+    """The share of a change to keep: little if it is under the `error` of the network itself."""
+    gap, energy = (energy_of(x).sum(2)[..., None, None] for x in (change, images))
+    return gap / (gap + error * energy + 1e-12)
 
 
 def voice_weights(state: State) -> Tensor:
@@ -203,13 +205,13 @@ class LearnedPALM(Stage):
         lead = length - mixture.shape[-1]
         heard = within_ends(mixture.abs().amax(1, keepdim=True)).to(mixture)
         target, mask, wet = (pad(x, (lead, 0)) for x in (mixture, heard, images))
-        band = Circle(target, mask, rfft(target), rate, RIR_SECONDS).band(0, LOW_HZ)
+        band = Circle(target, mask, rfft(target[:, :1]), rate, RIR_SECONDS).band(0, LOW_HZ)
         wet, skipped = band.cut(wet), lead * band.length // length
         dry = wpe(_at_best_mics(wet[..., skipped:]), round(band.rate), 1, regressors=_REGRESSORS)
         dry = pad(dry.select(2, 0), (skipped, 0))
         motion = mixture.new_zeros(len(mixture)) if state.motion is None else state.motion
         given = band.estimate_rirs(wet, dry), wet, dry, pad(voice_weights(state), (0, 1)), motion
         change = (self.network(*given, self.index, self.rounds, **state.loop) - wet)[:, :-1]
-        below = _palm_band(band.length, band.rate, mixture)
+        below = _palm_band(mixture, band.length, band.rate)
         change = irfft(rfft(change, norm="ortho") * below, length, norm="ortho")
         return replace(state, images=state.images + change[..., lead:] * heard.unsqueeze(1))
