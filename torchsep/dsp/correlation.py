@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algebra import magnitude, power, side_by_side
+from torchsep.algebra import magnitude, planes, power
 from torchsep.dsp.signals import fit_length, unit_power
 from torchsep.hardware import constant
 from torchsep.operators import fast_length
@@ -53,8 +53,10 @@ def correlation_peak(cross: Tensor, spacing: float, most: float) -> tuple[Tensor
     """
     n = _OVERSAMPLING << math.ceil(math.log2(2 * cross.shape[-1]))
     reach = min(int(most * n * spacing), n // 2 - 2)
-    parts = side_by_side(cross.contiguous())
-    values = parts @ _inverse_transform(parts, cross.shape[-1], n, reach + 1)
+    real, imag = (part.contiguous() for part in planes(cross))
+    cosines, sines = _inverse_transform(real, cross.shape[-1], n, reach + 1)
+    even, odd = real @ cosines, imag @ sines
+    values = torch.cat([(even + odd)[..., 1:].flip(-1), even.sub_(odd)], -1)
     height, index = values.narrow(-1, 1, 2 * reach + 1).max(-1, keepdim=True)
     before, after = values.gather(-1, index), values.gather(-1, index + 2)
     between = (before - after) / (2 * (before - 2 * height + after)).clamp_max(-1e-9)
@@ -63,12 +65,12 @@ def correlation_peak(cross: Tensor, spacing: float, most: float) -> tuple[Tensor
 
 
 @constant
-def _inverse_transform(like: Tensor, n_bins: int, n: int, reach: int) -> Tensor:
-    """(2 bin, lag): `irfft` of size `n` at the lags up to `reach`, which are too few for an FFT."""
+def _inverse_transform(like: Tensor, n_bins: int, n: int, reach: int) -> tuple[Tensor, Tensor]:
+    """The (bin, lag) terms of `irfft` of size `n`, up to a `reach` that is too short for an FFT."""
     bins = torch.arange(n_bins, device=like.device).unsqueeze(1)
-    turns = bins * torch.arange(-reach, reach + 1, device=like.device) % n
+    turns = bins * torch.arange(reach + 1, device=like.device) % n
     angles, gains = turns.to(like) * (2 * math.pi / n), 1 + (bins > 0)
-    return torch.stack([gains * angles.cos(), -gains * angles.sin()], 1).flatten(0, 1)
+    return gains * angles.cos(), gains * angles.sin()
 
 
 def find_shift(references: Sequence[Tensor], estimate: Tensor) -> tuple[int, Tensor]:

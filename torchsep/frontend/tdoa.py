@@ -197,20 +197,22 @@ def locate(phases: Phases, count: int, effort: float = 1) -> Tensor:
         own = (fit >= fit.amax(2, keepdim=True)) * fit.sqrt() * points.weights
         cross = (beams.conj() * (own / magnitude(beams))) @ points.units.mT
         energies = (own @ power(points.units).mT).sum(1)
-        delays, gains = _located(cross.permute(0, 2, 3, 1), energies, points.spacing, 2)[:2]
-        found = torch.stack([delays - delays.narrow(-1, 0, 1), gains], 2)
+        delays, signs, _ = _located(cross.permute(0, 2, 3, 1), points.spacing, 2)
+        found = torch.stack([delays - delays.narrow(-1, 0, 1), signs * _gains(energies)], 2)
     return found
 
 
-def _located(
-    cross: Tensor, energies: Tensor, spacing: float, reach: float = 1
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Delays, gains and peaks, from (..., mic, bin) cross-spectra and (..., mic) energies."""
+def _located(cross: Tensor, spacing: float, reach: float = 1) -> tuple[Tensor, Tensor, Tensor]:
+    """Delays, polarities and peaks of (..., bin) cross-spectra."""
     inverted = torch.real(cross).sum(-1) < _INVERTED_CORRELATION * magnitude(cross).sum(-1)
-    signs = 1 - 2 * inverted.to(energies)
+    signs = 1 - 2 * inverted.to(torch.real(cross))
     delays, heights = correlation_peak(cross * signs.unsqueeze(-1), spacing, reach * MAX_DELAY)
+    return delays, signs, heights
+
+
+def _gains(energies: Tensor) -> Tensor:
     energies = energies + 1e-9
-    return delays, signs * (energies / energies.mean(-1, keepdim=True)).sqrt(), heights
+    return (energies / energies.mean(-1, keepdim=True)).sqrt()
 
 
 def propose(phases: Phases, count: int) -> Tensor:
@@ -218,14 +220,17 @@ def propose(phases: Phases, count: int) -> Tensor:
     mass = phases.weights.sum(1).squeeze(1)
     mass, frames = mass.topk(min(4 * count, mass.shape[-1]))
     units, weights = (
-        x.take_along_dim(frames.view(len(frames), 1, 1, -1), -1)
+        x.gather(-1, frames.view(len(frames), 1, 1, -1).expand(*x.shape[:-1], -1))
         for x in (phases.units, phases.weights)
     )
-    cross = (units * (units.narrow(2, 0, 1).conj() * weights)).permute(0, 3, 2, 1)
-    delays, gains, heights = _located(cross, (power(units) * weights).sum(1).mT, phases.spacing)
-    merit = (heights / (gains * gains[..., :1]).abs().clamp_min(0.1))[..., 1:].mean(-1)
+    first, others = units.tensor_split([1], 2)
+    cross = (others * (first.conj() * weights)).permute(0, 3, 2, 1).contiguous()
+    delays, signs, heights = _located(cross, phases.spacing)
+    gains = _gains((power(units) * weights).sum(1).mT)
+    merit = (heights / (gains[..., 1:] * gains[..., :1]).clamp_min(0.1)).mean(-1)
     best = (merit * (mass + 10).rsqrt()).topk(min(count, merit.shape[-1])).indices
-    return take_rows(torch.stack([delays, gains], 2), best)
+    found = torch.stack([pad(delays, (1, 0)), gains * pad(signs, (1, 0), value=1)], 2)
+    return take_rows(found, best)
 
 
 def _cover(fits: Tensor, weights: Tensor, count: int) -> Tensor:

@@ -1,5 +1,6 @@
 """The source model of speech: a network that estimates each talker from their separated track."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
@@ -153,7 +154,7 @@ class SpeechNetwork(nn.Module):
         bands, evidence = self._masks(tracks, previous, mixture, spacing, index)
         blends, (a, b, c) = previous[0] is not tracks[0], bands.unsqueeze(3)
         spread = _pooling(bands, mixture.shape[-1], spacing)[1]
-        masks = torch.stack([a - b, b, c] if blends else [a - b, b]) @ spread
+        masks = spread(torch.stack([a - b, b, c] if blends else [a - b, b]))
 
         def talker(track: Tensor, before: Tensor, mask: Tensor) -> Tensor:
             own, rest = mask[0], mask[1]
@@ -172,7 +173,7 @@ class SpeechNetwork(nn.Module):
     def mixture_mask(self, mixture: Tensor, spacing: float) -> Tensor:
         """The (batch, 1, frame, bin) mask that keeps all speech of (batch, mic, frame, bin)."""
         mask = self._masks([mixture], [mixture], mixture, spacing, 0)[0][0]
-        return mask @ _pooling(mask, mixture.shape[-1], spacing)[1]
+        return _pooling(mask, mixture.shape[-1], spacing)[1](mask)
 
     @torch.no_grad()
     def presence(self, mixture: Tensor, rate: int, frame: GaborFrame) -> Tensor:
@@ -201,7 +202,7 @@ class SpeechNetwork(nn.Module):
             each = zip(parts, chain(less, repeat(None)), strict=False)
             means = [_mean_squares(mics, _flat(z), x if x is None else _flat(x)) for z, x in each]
             real, imag = torch.cat(means, 1).unflatten(2, (*mixture.shape[2:], 2)).unbind(-1)
-            return (real + imag) @ pool
+            return pool(real + imag)
 
         own = pooled(tracks)
         whole = own.clone() if alone else pooled([mixture])
@@ -259,7 +260,9 @@ class SpeechNetwork(nn.Module):
                 mean = (over_time @ active.flatten(3)).unflatten(3, active.shape[3:])
                 hidden.add_(linear(mean, time)).add_(linear(mean_among(active, among), sources))
         heads = self.head.unflatten(0, (patch, 2)).transpose(0, 1), context.blend.unsqueeze(0)
-        return bins_of(silu(hidden + last), torch.cat(heads).flatten(0, 1).to(like), patch), hidden
+        return bins_of(
+            silu(hidden + last, inplace=True), torch.cat(heads).flatten(0, 1).to(like), patch
+        ), hidden
 
 
 @fused
@@ -303,16 +306,38 @@ def _convolve(x: Tensor, kernel: Tensor, gap: int) -> Tensor:
     return conv2d(image, taps, None, 1, (gap, 1), (gap, 1)).permute(0, 2, 3, 1).view_as(x)
 
 
+class _Banded:
+    """A matrix whose entries lie near a rising line, in two blocks that leave out most zeros."""
+
+    def __init__(self, matrix: Tensor, column: int, first: int, stop: int) -> None:
+        """Left of that `column`, the rows from `stop` on are zero; from there, those to `first`."""
+        self.left, self.right = matrix[:stop, :column].clone(), matrix[first:, column:].clone()
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """`x @ matrix`."""
+        rows = x.flatten(0, -2)
+        parts = rows[:, : len(self.left)] @ self.left, rows[:, -len(self.right) :] @ self.right
+        return torch.cat(parts, -1).view(*x.shape[:-1], -1)
+
+
 @constant
-def _pooling(like: Tensor, n_bins: int, spacing: float) -> tuple[Tensor, Tensor]:
-    """(bin, band) triangles, and (band, bin) ones back. Bins above the top band belong to it."""
+def _pooling(like: Tensor, n_bins: int, spacing: float) -> tuple[_Banded, _Banded]:
+    """From bins to bands by triangles, and back. Bins above the top band belong to it."""
     hz = torch.arange(n_bins, device=like.device, dtype=like.dtype).unsqueeze(1) * spacing
     knee = _FINE_BANDS * _FINE_HZ
     places = hz.clamp_max(knee) / _FINE_HZ + (hz - knee).clamp_min(0) / _COARSE_HZ
     bands = torch.arange(_N_BANDS, device=like.device)
     reach = torch.where(bands < _FINE_BANDS, spacing / _FINE_HZ, spacing / _COARSE_HZ).clamp_min(1)
     weights = (1 - (places.clamp_max(_N_BANDS - 1) - bands).abs() / reach.to(like)).clamp_min(0)
-    return weights / weights.sum(0).clamp_min(1e-6), (weights.T / weights.sum(1)).contiguous()
+    # No triangle reaches further than this many bins or bands across the knee.
+    margin, bin_ = 2 + math.ceil(max(_COARSE_HZ / spacing, spacing / _FINE_HZ)), int(knee / spacing)
+    bin_ = min(bin_, n_bins - 1)
+    pool, spread = weights / weights.sum(0).clamp_min(1e-6), weights.T / weights.sum(1)
+    top = min(int(bin_ * spacing / _FINE_HZ), _FINE_BANDS)
+    return (
+        _Banded(pool, _FINE_BANDS, max(0, bin_ - margin), bin_ + margin),
+        _Banded(spread, bin_, max(0, top - margin), top + margin),
+    )
 
 
 @fused

@@ -39,7 +39,7 @@ def padded_length(length: int, rate: int) -> int:
 
     The model takes digital silence for padding. Very short and long clips are hardly padded.
     """
-    steps = [round(seconds * rate) for seconds in _PADDED_SECONDS]
+    steps = [fast_length(round(seconds * rate)) for seconds in _PADDED_SECONDS]
     if not 2 * rate <= length <= steps[-1]:
         return fast_length(length)
     return next(step for step in steps if step >= length)
