@@ -1,11 +1,12 @@
 """What torchsep raises and warns with."""
 
 import difflib
+import json
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 
 class InputError(ValueError):
@@ -22,6 +23,35 @@ def check_known(kind: str, name: str, known: Mapping[str, Any]) -> None:
         near = difflib.get_close_matches(str(name), known, n=1)
         hint = f"did you mean {near[0]!r}? Choose" if near else "choose"
         raise InputError(f"{name!r} is not {kind}; {hint} from {', '.join(known)}")
+
+
+# The flag of each option that a message may name.
+_FLAGS = {
+    "n_sources": "--sources", "ref_mic": "--ref-mic", "denoise": "--denoise", "device": "--device",
+    "playback": "--playback", "positions": "--positions", "azimuths": "--azimuths",
+    "elevation": "--elevation", "axes": "--axes", "variable": "--variable",
+    "filter_rate": "--filter-rate", "chunk_seconds": "--chunk-seconds", "turns": "--turns",
+}  # fmt: skip
+_interface = ["python"]  # a command speaks for all threads of its process
+
+
+@contextmanager
+def speaking_to(interface: Literal["flags", "overrides"]) -> Iterator[None]:
+    """Have `spelled` follow the command line's flags, or Hydra's overrides."""
+    _interface.append(interface)
+    try:
+        yield
+    finally:
+        _interface.pop()
+
+
+def spelled(name: str, value: object = None) -> str:
+    """An option, or an option with that value, as the user of this interface would write it."""
+    if _interface[-1] == "flags":
+        return _FLAGS[name] + f" {value}" * (value is not None and value is not True)
+    if _interface[-1] == "overrides":
+        return f"method.{name}" + f"={str(value).lower()}" * (value is not None)
+    return name + f"={json.dumps(value) if isinstance(value, str) else value}" * (value is not None)
 
 
 class Doubt(NamedTuple):

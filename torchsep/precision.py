@@ -21,7 +21,9 @@ from torchsep.hardware import has_values
 R = TypeVar("R")
 
 # These nodes of autograd run on cuBLAS or cuDNN.
-_PRODUCTS = "Mm", "Bmm", "Addmm", "Baddbmm", "Mv", "Convolution", "Linalg", "CompiledFunction"
+_PRODUCTS = "Mm", "Bmm", "Addmm", "Baddbmm", "Mv", "Convolution", "Linalg"
+# These may hold such a node.
+_WRAPPERS = "CompiledFunction", "torch::autograd::CopySlices"
 
 
 def _switch_off_tf32(undo: ExitStack) -> None:
@@ -80,7 +82,7 @@ def full_precision_backward(outputs: Iterable[Any], inputs: Iterable[Tensor]) ->
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)
             waiting += [earlier for earlier, _ in node.next_functions]
-            if node.name().startswith(_PRODUCTS):
+            if node.name().startswith(_PRODUCTS + _WRAPPERS):
                 # If the node fails, its block still ends when the graph is freed.
                 block = ExitStack()
                 node.register_prehook(partial(_begin, block))

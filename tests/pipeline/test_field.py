@@ -180,7 +180,7 @@ def test_recomputing_the_stages_saves_memory_and_keeps_the_gradient(monkeypatch)
         return sum(held), torch.autograd.grad(loss, mixture)[0]
 
     (saved, found), (_, nested) = run(False), run(True)
-    monkeypatch.setattr(stages, "recompute", lambda stage, state, **_: stage(state))
+    monkeypatch.setattr(stages, "recomputed", lambda stage, state: stage(state))
     plain, expected = run(False)
     assert saved < plain / 3
     assert max(gap(found, expected), gap(nested, expected)) < 1e-6

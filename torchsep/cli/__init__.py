@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from torchsep import __version__
 from torchsep.cli import batch, calibrate, demo, evaluate, methods, separate, stream, sweep, train
-from torchsep.errors import InputError, SeparationWarning
+from torchsep.errors import InputError, SeparationWarning, speaking_to
 
 COMMANDS = (demo, separate, batch, stream, calibrate, evaluate, methods, sweep, train)
 
@@ -58,7 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if rest:  # Hydra overrides may stand on both sides of a flag
         args.overrides += rest
     try:
-        with warnings.catch_warnings():
+        interface = speaking_to("overrides" if "overrides" in args else "flags")
+        with warnings.catch_warnings(), interface:
             warnings.simplefilter("default", SeparationWarning)
             warnings.filterwarnings("default", r"config\.", DeprecationWarning)
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)

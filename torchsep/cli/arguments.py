@@ -34,16 +34,19 @@ def add_options(parser: ArgumentParser) -> None:
                         help="an option of the method; may be repeated")  # fmt: skip
 
 
-def add_separation(parser: ArgumentParser) -> None:
+def add_separation(parser: ArgumentParser, needs_out: bool = False) -> None:
     """What to separate by, how, and what to write."""
     add = parser.add_argument
-    add("-o", "--out", type=Path, required=True, metavar="DIR", help="folder for the results")
+    add("-o", "--out", type=Path, required=needs_out, metavar="DIR",
+        help="folder for the results" + " (default: named after the file)" * (not needs_out))  # fmt: skip
     add("--filters", type=Path, nargs="+", default=[], metavar="FILE",
         help=".npz, .npy, .mat, .sofa or audio files; their sources are joined")  # fmt: skip
     add("--sources", type=_count, metavar="N",
-        help="how many sources, if there are no filters; auto counts them")  # fmt: skip
+        help="how many sources, if there are no filters (default: auto, which counts them)")  # fmt: skip
     add("--turns", type=Path, metavar="FILE", help="who speaks when: RTTM, or Lhotse's")
     add("--channels", metavar="LIST", help="the microphones to use, from 0, such as 1-4 or 0,2,5")
+    add("--playback", metavar="LIST",
+        help="channels that hold what a loudspeaker played, or none (default: they are found)")  # fmt: skip
     add("--ref-mic", type=_ref_mic, metavar="N",
         help="the microphone to take the sources at, or nearest for each its own")  # fmt: skip
     add("--keep", choices=("auto", "speech", "all"),
@@ -132,7 +135,14 @@ def job_from(args: Namespace, mixture: list[Path]) -> "Job":
 def _options(args: Namespace) -> dict[str, Any]:
     flags = {name: True for name in ("denoise", "dereverb") if vars(args)[name]}
     stated = {name: x for name in ("ref_mic", "keep") if (x := vars(args)[name]) is not None}
+    if args.playback is not None:
+        stated["playback"] = parse_playback(args.playback)
     return dict(map(parse_option, args.options)) | flags | stated
+
+
+def parse_playback(text: str) -> list[int]:
+    """The channels of --playback."""
+    return [] if text.strip().lower() == "none" else list(parse_channels(text))
 
 
 def _nested(options: dict[str, Any]) -> dict[str, Any]:

@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "source", type=Path, nargs="?", metavar="MANIFEST|FOLDER", help="what to separate"
     )
-    add_separation(parser)
+    add_separation(parser, needs_out=True)
 
 
 def run(args: Namespace) -> int:
@@ -32,40 +32,45 @@ def run(args: Namespace) -> int:
     if not source.is_dir():
         existing_files("manifest", source)
 
-    from torchsep import hardware
+    from torchsep import errors, hardware
     from torchsep.cli.display import print_table, progress_bar
-    from torchsep.files.corpora import guard_cuts, write_cuts
-    from torchsep.jobs.batch import finished, guard_summary, run_batch, write_summary
-    from torchsep.jobs.listing import list_items
+    from torchsep.files.corpora import CUTS, guard_cuts
+    from torchsep.jobs.batch import run_batch
+    from torchsep.jobs.listing import SUMMARY, list_items
     from torchsep.jobs.settings import Resources
     from torchsep.jobs.sharding import join_ranks
+    from torchsep.jobs.summary import guard_summary
 
     hardware.keep_freed_memory()
     with join_ranks(args.device) as ranks:
         resources = Resources(settings_from(args), ranks.device, args.batch_size, args.compile)
-        items, skipped = list_items(source, job_from(args, []))
+        with errors.collecting() as doubts:
+            items, skipped = list_items(source, job_from(args, []))
+        general = list(dict.fromkeys(doubt.message for doubt in doubts))
+        for message in general:
+            errors.warn(message)
         guard_summary(args.out, source, args.overwrite)
         if args.segments:
             guard_cuts(args.out, filter(None, [source, args.turns]), args.overwrite)
         with progress_bar(f"Separating {len(items)} recordings", ranks.rank == 0) as progress:
-            outcomes = run_batch(
+            rows = run_batch(
                 items, args.out, resources, ranks,
-                overwrite=args.overwrite, progress=progress,
+                overwrite=args.overwrite, progress=progress, doubts=general,
             )  # fmt: skip
     if ranks.rank:
         return 0
-    notes = ((items[x.index].name, x.status, " | ".join(x.warnings) or x.detail) for x in outcomes)
-    if noted := [note for note in notes if note[2]]:
+    own = (x.warnings.removeprefix(" | ".join(general)).lstrip(" |") or x.detail for x in rows)
+    if noted := [(x.name, x.status, why) for x, why in zip(rows, own, strict=True) if why]:
         print_table(("Name", "Status", "Why"), noted)
     if skipped:
         names = ", ".join(path.name for path in skipped[:5]) + ", ..." * (len(skipped) > 5)
         print(f"Skipped, as not audio: {names}")
-    counts = Counter(outcome.status for outcome in outcomes)
+    counts = Counter(row.status for row in rows)
     print(
         f"{counts['done']} done, {counts['kept']} kept from before, {counts['failed']} failed, "
         f"{len(skipped)} skipped"
     )
-    if args.segments and (cuts := write_cuts(args.out, finished(items, outcomes))):
-        print(f"Wrote {cuts}")
-    print(f"Wrote {write_summary(args.out, items, outcomes)}")
+    if args.segments and (args.out / CUTS).exists():
+        print(f"Wrote {args.out / CUTS}")
+    print(f"Wrote {args.out / SUMMARY}")
     return int(counts["failed"] > 0)

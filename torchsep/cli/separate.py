@@ -2,6 +2,7 @@
 
 Writes DIR/source_1.wav and so on, and DIR/result.json. Long recordings are streamed in chunks.
 
+  torchsep separate meeting.wav
   torchsep separate phone.m4a --sources 2 --denoise -o voices
   torchsep separate meeting.wav --sources auto --dereverb --plot -o voices
   torchsep separate meeting.wav --filters room.npz -o voices
@@ -15,7 +16,7 @@ from tempfile import TemporaryDirectory
 
 from torchsep.cli.arguments import add_separation, inputs_from, job_from, settings_from
 from torchsep.errors import InputError, warn
-from torchsep.files.paths import existing_files, guard_outputs, is_lhotse_manifest
+from torchsep.files.paths import existing_files, is_lhotse_manifest
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -40,6 +41,8 @@ def run(args: Namespace) -> None:
     if mixture != [Path("-")]:
         _separate(args, existing_files("mixture", mixture))
         return
+    if args.out is None:
+        raise InputError("standard input has no name for its results; give a folder with --out")
     if sys.stdin.isatty():
         raise InputError("the mixture is -, but nothing is piped to standard input")
     with TemporaryDirectory() as folder:  # a long recording is read more than once
@@ -55,43 +58,46 @@ def _separate(args: Namespace, mixture: list[Path]) -> None:
     from torchsep import hardware
     from torchsep.cli.display import progress_bar
     from torchsep.files.corpora import guard_cuts, write_cuts
-    from torchsep.files.results import PLOTS
+    from torchsep.files.results import PLOTS, guard_folder
     from torchsep.jobs.listing import Item, with_supervisions
+    from torchsep.jobs.naming import beside
     from torchsep.jobs.recording import separate_file
     from torchsep.jobs.settings import Resources
 
     (item,) = with_supervisions([Item("", job_from(args, mixture))])
     if item.fault:
         raise InputError(item.fault)
-    job = item.job
+    job = beside(item.job) if args.out is None else item.job
     hardware.keep_freed_memory()
     resources = Resources(
         settings_from(args), hardware.pick_device(args.device), args.batch_size, args.compile
     )
     if args.plot:
-        guard_outputs([args.out / name for name in PLOTS], job.inputs, args.overwrite)
+        guard_folder(job.out, job.inputs, args.overwrite, PLOTS)
     if args.segments:
-        guard_cuts(args.out, job.inputs, args.overwrite)
+        guard_cuts(job.out, job.inputs, args.overwrite)
     with progress_bar("Separating") as progress:
         written = separate_file(job, resources, args.overwrite, progress)
     record, count = written.record, written.record["n_sources"]
     for message in record["warnings"]:
         warn(message)
-    if args.segments:
-        write_cuts(args.out, [(args.out, record)])
+    write_cuts(job.out, args.segments)
     if args.plot:
         from torchsep.listening.page import write_page
         from torchsep.listening.pictures import write_pictures
 
         write_pictures(job, written)
         write_page(job, written)
-    if not (job.filters or job.turns or record["options"].get("n_sources") or "pans" in record):
-        print(
-            f"Assumed {count} sources, one for each channel; give their number with "
-            "--sources N, or count them with --sources auto"
-        )
+    if not (
+        job.filters
+        or job.turns
+        or record["options"].get("n_sources")
+        or "pans" in record
+        or "speakers" in record
+    ):
+        print(f"Assumed {count} sources, one for each channel; give their number with --sources N")
     parts = f"{len(record['files'])} segments of " * args.segments
     print(
-        f"Wrote {parts}{count} source{'s' * (count != 1)} to {args.out} "
+        f"Wrote {parts}{count} source{'s' * (count != 1)} to {job.out} "
         f"({record['method']}, {record['timing']['seconds']:.1f} s on {resources.device})"
     )

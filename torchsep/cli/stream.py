@@ -15,7 +15,7 @@ from argparse import ArgumentParser, Namespace
 from io import BufferedIOBase
 from typing import TYPE_CHECKING, cast
 
-from torchsep.cli.arguments import add_device, add_options, parse_option
+from torchsep.cli.arguments import add_device, add_options, parse_option, parse_playback
 from torchsep.errors import InputError, check_known, warn
 
 if TYPE_CHECKING:
@@ -33,6 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--format", choices=("s16le", "s24le", "s32le", "f32le"),
         help="format of raw input and output (default: the WAV's own, or s16le)")  # fmt: skip
     add("--channels", metavar="LIST", help="the microphones to use, from 0, such as 1-4 or 0,2,5")
+    add("--playback", metavar="LIST", help="channels that a loudspeaker played, or none")
     add_options(parser)
     add_device(parser)
 
@@ -43,6 +44,8 @@ def run(args: Namespace) -> None:
     options = dict(map(parse_option, args.options))
     for name in options:
         check_known("an option of stream", name, dict.fromkeys(_OPTIONS))
+    if args.playback is not None:
+        options["playback"] = parse_playback(args.playback)
     import torch
 
     from torchsep import hardware

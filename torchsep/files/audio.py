@@ -2,6 +2,7 @@
 
 import errno
 import os
+from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -151,15 +152,28 @@ def audio_writer(
 
 
 def files_below(root: Path) -> list[Path]:
-    """Every file below `root`, in order. Hidden files and folders are passed over."""
+    """Every file below `root`, in order. Hidden files and folders are passed over.
+
+    Links to folders are followed last, so each folder is read once, and under its own name if it can.
+    """
     if not root.is_dir():
         raise InputError(f"{root} is not a folder; check the path")
-    return sorted(
-        path
-        for path in root.rglob("*")
-        if not any(part.startswith(".") for part in path.relative_to(root).parts)
-        and not path.is_dir()
-    )
+    files, waiting, seen = [], deque([root]), set[Path]()
+    while waiting:
+        if (real := (folder := waiting.popleft()).resolve()) in seen:
+            continue
+        seen.add(real)
+        readable = os.access(folder, os.R_OK | os.X_OK)
+        if not readable:
+            errors.warn(f"{folder} cannot be read, and was left out")
+        for path in sorted(folder.glob("[!.]*")) if readable else ():
+            if not path.is_dir():
+                files.append(path)
+            elif not path.is_symlink():
+                waiting.appendleft(path)
+            elif path.resolve() not in root.resolve().parents:  # that is a loop by way of the root
+                waiting.append(path)
+    return sorted(files)
 
 
 def find_audio(root: Path, suffixes: Collection[str] = AUDIO_SUFFIXES) -> list[Path]:

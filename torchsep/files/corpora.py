@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 from torchsep import __version__, errors
 from torchsep.errors import InputError
+from torchsep.files import results
 from torchsep.files.paths import atomically, guard_outputs
 from torchsep.files.resampling import as_rate
 from torchsep.files.segments import Utterance
@@ -236,21 +237,42 @@ def _is_ours(path: Path) -> bool:
     return False
 
 
-def write_cuts(out: Path, results: Iterable[tuple[Path, dict[str, Any]]]) -> Path | None:
-    """One cut for each segment of (folder, result.json), if Lhotse is installed."""
+def write_cuts(out: Path, wanted: bool) -> None:
+    """A cut for each segment of every whole result in `out`, if Lhotse is installed.
+
+    If none is `wanted`, only a CutSet that we wrote before is brought up to date.
+    """
+    if not (wanted or _is_ours(out / CUTS)):
+        return
     try:
         lhotse, taken = _lhotse(CUTS), set[str]()
     except InputError:
         if _is_ours(out / CUTS):  # it would describe an earlier run
             (out / CUTS).unlink()
-        return None
+        return
     with atomically(out / CUTS) as scratch, gzip.open(scratch, "wt", encoding="ascii") as file:
-        for folder, record in results:
-            for row in record.get("segments", ()):
-                name = str(row.get("supervision", {}).get("id", Path(row["file"]).stem))
-                taken.add(name := _unused(name, record["recording"], taken))
-                print(json.dumps(_cut(lhotse, name, folder, record, row).to_dict()), file=file)
-    return out / CUTS
+        for folder, record, row in _segments_in(out):
+            name = str(row.get("supervision", {}).get("id", Path(row["file"]).stem))
+            taken.add(name := _unused(name, record["recording"], taken))
+            print(json.dumps(_cut(lhotse, name, folder, record, row).to_dict()), file=file)
+    if not (wanted or taken):
+        (out / CUTS).unlink()
+
+
+def _segments_in(out: Path) -> Iterator[tuple[Path, dict[str, Any], dict[str, Any]]]:
+    """Each with its folder and record. Of a supervision that several shards had, the newest."""
+    found = {}
+    whole = [(out / name, x) for name, x in results.records_below(out) if "segments" in x]
+    for folder, record in sorted(whole, key=lambda x: (x[0] / results.RECORD).stat().st_mtime_ns):
+        for place, row in enumerate(record["segments"] * results.is_whole(folder, record)):
+            given, mixture = row.get("supervision"), record.get("input", {}).get("mixture")
+            origin = (
+                (str(mixture), record["recording"], str(given["id"]))
+                if given and mixture
+                else folder
+            )
+            found[origin, row["file"]] = str(folder), place, folder, record, row
+    return (x[2:] for x in sorted(found.values(), key=lambda x: x[:2]))
 
 
 def _unused(name: str, recording: str, taken: set[str]) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsep.errors import InputError
+from torchsep.errors import InputError, spelled
 from torchsep.files.sofa import read_sofa
 from torchsep.files.stored import MAX_BYTES, Stored, check_size, h5py_for
 
@@ -108,7 +108,7 @@ def _from_variables(
     if variable not in names:
         raise InputError(
             f"filters: {path} holds {', '.join(names) or 'nothing'}; name the (mic, source, tap) "
-            "array `filters`, or say which it is with --variable (variable= in Python)"
+            f"array `filters`, or say which it is with {spelled('variable')}"
         )
     fields = sorted(names, key=lambda name: "." in name)
     stated = [

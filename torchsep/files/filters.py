@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep import errors
-from torchsep.errors import InputError
+from torchsep.errors import InputError, spelled
 from torchsep.files.audio import load
 from torchsep.files.filter_formats import ARCHIVE_VERSION, MANY_TAPS, READERS, read_stored
 from torchsep.files.paths import PathLike, Paths, atomically, existing_files
@@ -116,7 +116,7 @@ def _finished(
         if file.suffix.lower() != ".npy" and filters.shape[-1] > 1:
             errors.warn(
                 f"{name} states no sample rate, so it was taken to be {target} Hz; if it is "
-                "another, give it with --filter-rate (filter_rate= in Python)"
+                f"another, give it with {spelled('filter_rate')}"
             )
         return filters
     return resample_filters(filters, as_rate(f"the sample rate of {file}", rate), target)
@@ -127,7 +127,7 @@ def _in_order(file: Path, stored: Stored, axes: str | None) -> Tensor:
     name, ordered = f"filters: {file}", stored.ordered
     array = torch.atleast_2d(as_real(name, stored.array))
     shape = tuple(array.shape)
-    advice = "state it with --axes, as in --axes tap,mic,source (axes= in Python)"
+    advice = f"state it, as in {spelled('axes', 'tap,mic,source')}"
     if array.numel() == 0 or array.ndim not in (2, 3):
         raise InputError(f"{name} has shape {shape}; it must be (mic, source, tap)")
     if axes is not None and file.suffix.lower() in READERS:

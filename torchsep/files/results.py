@@ -1,6 +1,7 @@
 """A result folder: an audio file for each source, and result.json."""
 
 import json
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -28,7 +29,7 @@ PLOTS = (SPECTROGRAMS, DIRECTIONS, TIMELINE, LISTEN, HEARD)
 #: Each `--format`'s sample type, for libsndfile.
 FORMATS = {"float": "FLOAT", "pcm16": "PCM_16", "pcm24": "PCM_24", "flac": "PCM_24"}
 
-# This file exists while those of a result are being put in place.
+# While files are being put in place, this one lists them.
 _UNFINISHED = ".unfinished"
 _AUDIO = re.compile(rf"((source|image)_\d+|noise)\.(wav|flac)|{segments.NAME.pattern}")
 _FLAC_CHANNELS = 8
@@ -36,10 +37,17 @@ _HIGHEST_SAMPLE = 1 - 2**-15
 _BLOCK = 1 << 16
 
 
-def is_result_file(path: Path) -> bool:
-    """Whether torchsep wrote this file."""
-    ours = _AUDIO.fullmatch(path.name) or path.name in (RECORD, TURNS, *PLOTS)
-    return bool(ours) and any(path.with_name(name).exists() for name in (RECORD, _UNFINISHED))
+def files_of(folder: Path) -> set[str]:
+    """The names of the files that torchsep wrote in a folder. It replaces and removes no other."""
+    record, journal = read_record(folder), folder / _UNFINISHED
+    names = set() if record is None else {RECORD, *record.get("bytes", record.get("files", ()))}
+    if journal.is_file():
+        listed = journal.read_text("utf-8", "surrogateescape").splitlines()
+        # Earlier releases left it empty.
+        names |= {*listed} or {x.name for x in folder.iterdir() if may_be_replaced(x)}
+    if record is not None and "input" not in record and (folder / LISTEN).exists():
+        names |= {*PLOTS}  # and they did not list these
+    return {name for name in names if name and Path(name).name == name != ".."}
 
 
 def may_be_replaced(path: Path) -> bool:
@@ -48,15 +56,25 @@ def may_be_replaced(path: Path) -> bool:
 
 
 def guard_folder(
-    folder: Path, inputs: Sequence[Path], overwrite: bool, others: Sequence[str] = ()
+    folder: Path, inputs: Sequence[Path], overwrite: bool, names: Sequence[str] = ()
 ) -> None:
-    """Refuse to replace an input, or without `overwrite` anything but an unfinished result.
+    """Refuse to replace an input or a user's file, or without `overwrite` a whole result.
 
-    `others` are the files that may be written besides sources and images.
+    `names` are files that will be written.
     """
-    unfinished = (folder / _UNFINISHED).exists() and not (folder / RECORD).exists()
-    outputs = [folder / RECORD, *_earlier_files(folder), *(folder / name for name in others)]
-    guard_outputs(outputs, inputs, overwrite or unfinished)
+    ours = files_of(folder)
+    guard_outputs([folder / name for name in sorted({*ours, *names})], inputs, overwrite=True)
+    guard_outputs([folder / RECORD], inputs, overwrite)
+    for name in names:
+        _guard_file(folder, ours, name)
+
+
+def _guard_file(folder: Path, ours: set[str], name: str) -> None:
+    if name not in ours and os.path.lexists(folder / name):
+        raise InputError(
+            f"{folder / name} already exists, and torchsep did not write it; move it, or choose "
+            "another --out"
+        )
 
 
 def check_format(kind: str, channels: int) -> None:
@@ -77,11 +95,23 @@ def read_record(folder: Path) -> dict[str, Any] | None:
     return record if isinstance(record, dict) else None
 
 
+def records_below(root: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The path from `root` and the record of each result in it or below it, in order."""
+    for parent, folders, files in os.walk(root):
+        folders.sort()
+        record = read_record(Path(parent)) if RECORD in files else None
+        if record is not None and {"torchsep_version", "files", "length"} <= record.keys():
+            yield Path(parent).relative_to(root).as_posix(), record
+
+
 def is_whole(folder: Path, record: dict[str, Any]) -> bool:
     """Whether every file that `record` lists is there, and long enough."""
-    least = record.get("bytes") or dict.fromkeys(record["files"], 4 * record["length"] + 1)
-    files = {folder / name: size for name, size in least.items()}
+    files = {folder / name: size for name, size in _least_sizes(record).items()}
     return all(file.is_file() and file.stat().st_size >= size for file, size in files.items())
+
+
+def _least_sizes(record: dict[str, Any]) -> dict[str, int]:
+    return record.get("bytes") or dict.fromkeys(record["files"], 4 * record["length"] + 1)
 
 
 @contextmanager
@@ -90,19 +120,44 @@ def replacing(folder: Path) -> Iterator[Callable[[str], Path]]:
 
     An earlier result stays until all of the new one is on disk.
     """
-    stale, names = _earlier_files(folder), set()
+    stale, names = files_of(folder), set()
     with ExitStack() as renames:
 
         def place(name: str) -> Path:
+            _guard_file(folder, stale, name)
             names.add(name)
             return renames.enter_context(atomically(folder / name))
 
         yield place
-        (folder / _UNFINISHED).touch()
+        _announce(folder, stale | names)
         (folder / RECORD).unlink(missing_ok=True)  # it must never describe other audio
-    for path in stale:
-        if path.name not in names:
-            path.unlink()
+    for name in stale - names:
+        (folder / name).unlink(missing_ok=True)
+
+
+@contextmanager
+def adding(folder: Path, names: Sequence[str]) -> Iterator[None]:
+    """Those of these files that the block writes become part of the folder's result."""
+    ours = files_of(folder)
+    for name in names:
+        _guard_file(folder, ours, name)
+    _announce(folder, names)
+    yield
+    amend(folder, names)
+
+
+def _announce(folder: Path, names: Iterable[str]) -> None:
+    """So that the files are known as ours if the process is killed before their record is there."""
+    with atomically(folder / _UNFINISHED) as scratch:
+        scratch.write_text("\n".join(sorted({RECORD, *names})), "utf-8", "surrogateescape")
+
+
+def amend(folder: Path, names: Iterable[str] = (), **fields: Any) -> None:
+    """Add files and fields to a folder's result.json."""
+    record = read_record(folder) or {}
+    paths = (folder / name for name in sorted({*names, *files_of(folder)} - {RECORD}))
+    sizes = {path.name: path.stat().st_size for path in paths if path.is_file()}
+    write_record(folder, record | fields | {"bytes": sizes | _least_sizes(record)})
 
 
 def write_audio(
@@ -155,15 +210,3 @@ def write_record(folder: Path, fields: dict[str, Any]) -> dict[str, Any]:
         scratch.write_text(json.dumps(record, indent=2, default=str) + "\n")
     (folder / _UNFINISHED).unlink(missing_ok=True)
     return record
-
-
-def _earlier_files(folder: Path) -> list[Path]:
-    """What a new result replaces. A noise.wav or source_1.flac that no record lists is a user's."""
-    listed = (read_record(folder) or {}).get("bytes") or ()
-    present = folder.iterdir() if folder.is_dir() else ()
-    return sorted(
-        path
-        for path in present
-        if re.fullmatch(r"(source|image)_\d+\.wav", path.name)
-        or (path.name in listed and may_be_replaced(path))
-    )

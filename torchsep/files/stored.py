@@ -8,7 +8,7 @@ from types import ModuleType
 import numpy as np
 
 from torchsep import errors
-from torchsep.errors import InputError
+from torchsep.errors import InputError, spelled
 
 MAX_BYTES = 1 << 30
 
@@ -74,7 +74,9 @@ def choose(
     if positions is not None:
         raise InputError("both positions and azimuths were given; choose the sources by one")
     if directions is None or not np.isfinite(directions).all():
-        raise InputError(f"{name} states no azimuths; choose the sources with --positions")
+        raise InputError(
+            f"{name} states no azimuths; choose the sources with {spelled('positions')}"
+        )
     known, heights = directions.T
     misses = np.abs(heights - (elevation or 0))
     if misses.min() > _ELEVATION_TOLERANCE and elevation is not None:
@@ -103,11 +105,11 @@ def choose(
 
 def overview(count: int, directions: np.ndarray | None) -> str:
     """What there is to choose from, and how."""
-    advice = f"choose the sources with --positions, from 0 to {count - 1}"
+    advice = f"choose the sources with {spelled('positions')}, from 0 to {count - 1}"
     if directions is None:
         return f"{count} positions; {advice}"
     (left, low), (right, high) = directions.min(0).round() + 0, directions.max(0).round() + 0
     return (
         f"{count} positions, at azimuths from {left:g} to {right:g} and elevations from {low:g} "
-        f"to {high:g} degrees; {advice}, or with --azimuths and --elevation"
+        f"to {high:g} degrees; {advice}, or with {spelled('azimuths')} and {spelled('elevation')}"
     )

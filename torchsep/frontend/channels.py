@@ -1,4 +1,4 @@
-"""Faulty channels: dead or clipped ones, DC offsets, inverted polarity, and missing ends."""
+"""What can be measured of single channels: silence, clipping, DC offsets, polarity and gain."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algebra import loaded, power, solve
-from torchsep.dsp.signals import within_ends
+from torchsep.algebra import alike, any_nonzero, power, sliding_mean
+from torchsep.dsp.signals import stretched
 from torchsep.dsp.stft import gabor_frame
 from torchsep.frontend.clocks import correlations
 from torchsep.frontend.tdoa import MAX_DELAY
@@ -19,11 +19,10 @@ _BLOCK_SECONDS = 0.1
 _MIN_BLOCKS = 8
 # The log power of sensor noise varies less than this between blocks. That of speech exceeds 1.
 _MAX_STATIONARY_SWING = 0.6
-# A raw channel's level follows that of the others closely, and a processed one's does not.
-_RAW_SPREAD_DB, _PROCESSED_SPREAD_DB = 1.5, 4.5
-_MIN_CLIPPED_SHARE = 0.015
-# A DC offset explains at least this share of the power of the blocks' means.
-_MIN_CONSTANT_SHARE = 0.8
+_MIN_CLIPPED_SHARE = 5e-4
+_MIN_GAP_SECONDS, _TREND_SECONDS = 0.025, 0.2
+# An offset is slow: the means of consecutive blocks have at least this correlation.
+_MIN_SLOWNESS = 0.7
 # It also has at least this share of the recording's power.
 _MIN_OFFSET = 1e-4
 
@@ -54,14 +53,33 @@ def centred(mixture: Tensor, observed: Tensor) -> Tensor:
 def has_dc(mixture: Tensor, observed: Tensor, rate: int) -> Tensor:
     """(batch, 1, 1). An offset is a mean that holds from block to block, as no source's does."""
     size = max(1, round(_BLOCK_SECONDS * rate))
-    sums, counts = (
-        pad(x, (0, -x.shape[-1] % size)).unflatten(-1, (-1, size)).sum(-1)
-        for x in (mixture, _recorded(mixture, observed))
+    sums = pad(mixture, (0, -mixture.shape[-1] % size)).unflatten(-1, (-1, size)).sum(-1)
+    total = observed.sum(-1, keepdim=True)
+    held = (sums[..., 1:] * sums[..., :-1]).sum((1, 2), keepdim=True)
+    slow = held > _MIN_SLOWNESS * sums.square().sum((1, 2), keepdim=True) * (1 - 3 * size / total)
+    return slow & (held > _MIN_OFFSET * size * mixture.shape[1] * total) & (total > 4 * size)
+
+
+def without_dc(mixture: Tensor, observed: Tensor, rate: int) -> Tensor:
+    """`centred`, and without an offset that drifts, as one does after a recorder is switched on.
+
+    That is fitted by a line in each window, which unlike a high-pass does not ring at the start.
+    """
+    x, recorded = centred(mixture, observed), _recorded(mixture, observed)
+    hop = round(_TREND_SECONDS * rate / 2)
+    places = torch.linspace(-1, 1, 2 * hop + 1, **alike(x))[:-1]
+    window = (places * (math.pi / 2)).cos().square()
+    margins = hop, hop + -x.shape[-1] % hop
+    values, inside = (pad(y, margins).unfold(-1, 2 * hop, hop) for y in (x, recorded))
+    weights = inside * window
+    weights = weights / (weights.sum(-1, keepdim=True) + 1e-9)
+    places = places - (weights * places).sum(-1, keepdim=True)
+    mean, moment, spread = (
+        (weights * y).sum(-1, True) for y in (values, values * places, places**2)
     )
-    total = counts.sum(-1, keepdim=True).clamp_min(1)
-    steady = (sums.sum(-1, keepdim=True) / total).square().mean(1, keepdim=True)
-    slow = (sums.square() / counts.clamp_min(1)).sum(-1, keepdim=True).mean(1, keepdim=True) / total
-    return (steady > _MIN_CONSTANT_SHARE * slow) & (steady > _MIN_OFFSET) & (total > 2 * size)
+    early, late = ((mean + places * moment / (spread + 1e-3)) * window).chunk(2, -1)
+    trend = (early[..., 1:, :] + late[..., :-1, :]).flatten(-2)[..., : x.shape[-1]]
+    return x - trend * recorded * has_dc(x, observed, rate)
 
 
 @torch.no_grad()
@@ -98,54 +116,59 @@ def live(mixture: Tensor, observed: Tensor, rate: int) -> Tensor:
 
 
 @torch.no_grad()
-def unlike_the_array(mixture: Tensor, alive: Tensor, rate: int) -> Tensor:
-    """(batch, mic): live channels whose level does not follow that of most others, which agree.
-
-    A device that gates a channel, controls its gain, or loops its loudspeaker back gives these.
-    """
-    size = round(_BLOCK_SECONDS * rate)
-    if mixture.shape[1] < 4 or mixture.shape[-1] < _MIN_BLOCKS * size:
-        return torch.zeros_like(alive)
-    blocks = _block_variances(mixture, size)
-    levels = 10 * (blocks / (blocks.mean(-1, keepdim=True) + 1e-30) + 1e-5).log10()
-    typical = levels.sort(1).values[:, mixture.shape[1] // 2].unsqueeze(1)
-    spread = (levels - typical).std(-1)
-    array = (spread < _RAW_SPREAD_DB).sum(1, keepdim=True) >= max(3, mixture.shape[1] // 2 + 1)
-    return alive & array & (spread > _PROCESSED_SPREAD_DB)
-
-
-@torch.no_grad()
-def clipped_share(mixture: Tensor, observed: Tensor) -> Tensor:
-    """(batch,): the share of the worst channel's samples that lie flat on its extremes, or 0."""
+def clipped(mixture: Tensor, observed: Tensor) -> Tensor:
+    """(batch, mic, time): the samples that lie flat on their channel's extremes."""
     low, high = mixture.aminmax(dim=-1, keepdim=True)
-    places = (mixture - low) / (high - low).clamp_min(1e-30)
-    distance = torch.minimum(places, 1 - places) + 1 - observed
-    flat, near = ((distance < bar).sum(-1) for bar in (2e-5, 0.02))
+    distance = torch.minimum(mixture - low, high - mixture)
+    flat, near = (distance < bar * (high - low) * observed for bar in (2e-5, 0.02))
+    count = flat.sum(-1, keepdim=True)
     # A tone lingers at its peaks too, and a nearly silent channel has few values.
-    varied = (low < 0) & (high > 0) & (high - low > 0.1)
-    share = flat / observed.sum(-1).clamp_min(1000) * (flat > 0.5 * near) * varied.squeeze(-1)
-    return (share * (share > _MIN_CLIPPED_SHARE)).amax(1)
+    varied = (
+        (low < 0) & (high > 0) & (high - low > 0.1) & (count > 0.5 * near.sum(-1, keepdim=True))
+    )
+    total = observed.sum(-1, keepdim=True)
+    # A square wave is flat nearly throughout.
+    return flat & (
+        varied & (count > (_MIN_CLIPPED_SHARE * total).clamp_min(16)) & (count < total / 2)
+    )
 
 
-def missing_ends(mixture: Tensor, observed: Tensor, rate: int) -> Tensor:
-    """(batch, mic, time): before a channel's first sample and after its last, while others run.
+def _silent_blocks(mixture: Tensor, rate: int) -> tuple[Tensor, int]:
+    """(batch, mic, block): digital silence in one channel while another records; and their size."""
+    size = max(1, round(_MIN_GAP_SECONDS * rate / 2))
+    blocks = pad(mixture, (0, -mixture.shape[-1] % size)).unflatten(-1, (-1, size))
+    sounding = any_nonzero(blocks, 3)
+    return ~sounding & sounding.any(1, keepdim=True), size
 
-    A channel that is also silent in between is gated, and has nothing missing.
-    """
-    inside = within_ends(mixture)
-    missing = ~inside & (_recorded(mixture, observed) > 0)
-    unbroken = (mixture != 0).sum(-1, keepdim=True) > 0.9 * inside.sum(-1, keepdim=True)
-    return missing & unbroken & (missing.sum(-1, keepdim=True) > _BLOCK_SECONDS * rate / 4)
+
+def has_gaps(mixture: Tensor, rate: int) -> Tensor:
+    """(batch, mic): whether a channel has `gaps`."""
+    return _silent_blocks(mixture, rate)[0].sum(-1) > 1
+
+
+def gaps(mixture: Tensor, rate: int) -> Tensor:
+    """(batch, mic, time): where nothing was recorded on a channel, while others ran."""
+    silent, size = _silent_blocks(mixture, rate)
+    around = sliding_mean(silent.to(mixture), 3, -1) > 0
+    return around.repeat_interleave(size, -1)[..., : mixture.shape[-1]] & (mixture == 0)
 
 
 @torch.no_grad()
-def predicted(mixture: Tensor, missing: Tensor, rate: int) -> Tensor:
-    """(batch, mic, time) as the whole channels predict it, by least squares in each bin."""
-    frame = gabor_frame(mixture, rate, 64)
-    whole = mixture * ~missing.any(-1, keepdim=True)
-    shared = ~missing.any(1, keepdim=True)
-    given, known, wanted = (
-        frame(x).movedim(-1, 1) for x in (whole, whole * shared, mixture * shared)
-    )
-    filters = solve(loaded(known @ known.mH, 1e-4), known @ wanted.mH).mH
-    return frame.adjoint((filters @ given).movedim(1, -1))
+def relative_gain(pair: Tensor, rate: int) -> Tensor:
+    """(batch, time): the gain that keeps the first of (batch, 2, time) at the level of the second.
+
+    Close microphones have one level in most bins, whoever speaks.
+    """
+    frame = gabor_frame(pair, rate, 32, 0.75)
+    powers = power(frame(pair)[..., 1 : 2000 * frame.size // rate])
+    ratios = (powers[:, 1] + 1e-12).log() - (powers[:, 0] + 1e-12).log()
+    usual = ratios.mean(-1, keepdim=True)
+    weights = (powers[:, 0] * powers[:, 1]) ** 0.15 + 1e-12
+    for _ in range(2):  # the room colours each bin, and a few are far off
+        rest = ratios - usual
+        ratios = ratios - (rest * weights).sum(1, True) / weights.sum(1, True)
+        robust = weights / (1 + (ratios - usual).square())
+        sums = (sliding_mean(x.sum(-1, True), 3, 1) for x in (ratios * robust, robust))
+        usual = torch.div(*sums)
+    gains = stretched(usual.mT / 2, frame.n_frames * frame.hop).exp().squeeze(1)
+    return gains.narrow(-1, (frame.size - frame.hop) // 2, pair.shape[-1])

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise, takewhile
+from statistics import median
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algebra import alike, magnitude
+from torchsep.algebra import alike, magnitude, sliding_mean
 from torchsep.dsp.correlation import coherence, gcc_phat, phat
 from torchsep.dsp.signals import shift, within_ends
 from torchsep.dsp.stft import gabor_frame, window_size
 from torchsep.frontend.tdoa import MAX_DELAY
+from torchsep.hardware import upload
 from torchsep.operators import fast_length
 from torchsep.operators.gabor import shared_frame
 
@@ -40,7 +44,7 @@ _TABLE_SECONDS, _ROOM_SECONDS = 0.012, 0.03
 # An offset that sound could have caused must show in this share of the blocks.
 _MIN_BLOCK_SHARE = 0.85
 _OVERSAMPLING = 4
-_MAX_DROPOUT_SECONDS, _MAX_ARRAY_LAG_SECONDS = 0.2, 0.0015
+_MAX_DROPOUT_SECONDS, _MAX_ARRAY_LAG_SECONDS = 0.4, 0.0015
 
 
 @dataclass(frozen=True)
@@ -50,24 +54,42 @@ class Clocks:
     Attributes:
         offsets: (batch, mic, 1), in samples.
         drifts: (batch, mic, 1).
+        lost: (batch, mic, 1) samples that a channel dropped, and so holds all that much earlier
+            from the sample `at` on.
     """
 
     offsets: Tensor
     drifts: Tensor
+    lost: Tensor
+    at: Tensor
+
+    @classmethod
+    def of(cls, offsets: Tensor, drifts: Tensor) -> "Clocks":
+        """Of channels that dropped nothing."""
+        none = torch.zeros_like(offsets)
+        return cls(offsets, drifts, none, none.long())
+
+    @classmethod
+    def slipping(cls, like: Tensor, channel: int, spans: Sequence[tuple[int, int]]) -> "Clocks":
+        """Of (batch, mic, time), in which that channel dropped each item's (at, lost) samples."""
+        own = torch.arange(like.shape[1], device=like.device).unsqueeze(1) == channel
+        at, lost = (upload(spans, like.device).view(-1, 2, 1, 1) * own).unbind(1)
+        return cls(*[torch.zeros_like(lost).to(like)] * 2, lost.to(like), at)
 
     @property
     def off(self) -> Tensor:
         """(batch, mic, 1): whether a channel needs moving at all."""
-        return (self.offsets != 0) | (self.drifts != 0)
+        return (self.offsets != 0) | (self.drifts != 0) | (self.lost != 0)
 
     def from_sample(self, start: int) -> "Clocks":
         """The clocks of an excerpt that begins there in every channel."""
-        return Clocks(self.offsets + self.drifts * start, self.drifts)
+        return Clocks(self.offsets + self.drifts * start, self.drifts, self.lost, self.at - start)
 
     @property
     def inverse(self) -> "Clocks":
         """The clocks whose `align` puts each channel back on its own."""
-        return Clocks(-self.offsets / (1 + self.drifts), -self.drifts / (1 + self.drifts))
+        speed = 1 + self.drifts
+        return Clocks(-self.offsets / speed, -self.drifts / speed, -self.lost, self.at)
 
     def align(self, signals: Tensor) -> Tensor:
         """(batch, mic, time) on the reference's clock, with zeros from beyond its ends.
@@ -78,7 +100,7 @@ class Clocks:
         fine = torch.fft.irfft(torch.fft.rfft(signals, n), _OVERSAMPLING * n) * _OVERSAMPLING
         fine = pad(fine.narrow(-1, 0, _OVERSAMPLING * length), (1, 1))
         times = torch.arange(length, device=signals.device)
-        lag = _OVERSAMPLING * (self.offsets + self.drifts * times)
+        lag = _OVERSAMPLING * (self.offsets + self.drifts * times - self.lost * (times >= self.at))
         index, u = _OVERSAMPLING * times + lag.floor().long() + 1, (lag % 1).to(signals)
         a, b, c, d = (
             fine.gather(-1, (index + k).clamp(0, fine.shape[-1] - 1)) for k in (-1, 0, 1, 2)
@@ -100,12 +122,12 @@ def find_clocks(mixture: Tensor, ref_mic: int, rate: int) -> Clocks:
     offsets = _offsets(mixture, ref_mic, rate)
     length, size = mixture.shape[-1], window_size(_WINDOW_MS, rate)
     if length < BLOCKS * size:
-        return Clocks(offsets, torch.zeros_like(offsets))
+        return Clocks.of(offsets, torch.zeros_like(offsets))
     frames = relative_phases(shift(mixture, offsets.long()), ref_mic, rate)
     per_block = frames.shape[2] // BLOCKS
     blocks = frames.narrow(2, 0, BLOCKS * per_block).unflatten(2, (BLOCKS, -1)).sum(3)
     drifts = find_drifts(blocks, rate, per_block * size // 2, MAX_DRIFT)
-    return Clocks(offsets - drifts * length / 2 * (offsets != 0), drifts)
+    return Clocks.of(offsets - drifts * length / 2 * (offsets != 0), drifts)
 
 
 def relative_phases(mixture: Tensor, ref_mic: int, rate: int) -> Tensor:
@@ -205,30 +227,55 @@ def _shared(mixture: Tensor, ref_mic: int, rate: int, offsets: Tensor) -> Tensor
     return (clear & near).sum(-1, keepdim=True) >= _MIN_BLOCK_SHARE * clear.sum(-1, keepdim=True)
 
 
+class Slip(NamedTuple):
+    """From about the sample `at`, a channel runs that many `samples` ahead of the first."""
+
+    channel: int
+    at: int
+    samples: int
+
+
 def block_lags(mixture: Tensor, rate: int) -> Tensor:
-    """(..., mic, block) seconds by which each channel lags the first, each 2 s; NaN in doubt."""
-    size, reach = min(2 * rate, mixture.shape[-1]), round(_MAX_DROPOUT_SECONDS * rate)
-    blocks = mixture.unfold(-1, size, size)
-    values = gcc_phat(blocks, blocks.narrow(-3, 0, 1), reach, _TOP_HZ / rate).abs()
+    """(..., mic, block) seconds by which each channel lags the first, each second; NaN in doubt."""
+    size = min(rate, mixture.shape[-1])
+    spectra = torch.fft.rfft(mixture.unfold(-1, size, size))[..., : _TOP_HZ * size // rate + 1]
+    values = torch.fft.irfft(phat(spectra * spectra.narrow(-3, 0, 1).conj())).abs()
     peaks, lags = values.max(-1)
     clear = peaks > _MIN_PEAK_Z_SCORE * values.square().mean(-1).sqrt()
-    return ((lags - reach) / rate).masked_fill(~clear, torch.nan)
+    seconds = ((lags / values.shape[-1] + 0.5) % 1 - 0.5).to(peaks) * (size / rate)
+    return seconds.masked_fill(~clear, torch.nan)
 
 
-def dropout(lags: Tensor) -> tuple[int, float] | None:
-    """The block from which a channel's `block_lags` all differ from before, and by how much.
+def slips(lags: Tensor, rate: int) -> list[Slip]:
+    """Where each channel's (mic, block) `block_lags` first change for good.
 
     Only close microphones show it: far ones have another lag for each talker.
     """
-    for row in lags:
-        blocks = row.isfinite().nonzero().flatten()
-        if len(known := row[blocks]) < 6:
-            continue
-        early, late = known[:3].median(), known[-3:].median()
-        first = int((after := (known - late).abs() < _MAX_ARRAY_LAG_SECONDS).logical_not().sum())
-        steady = ((known[:first] - early).abs() < _MAX_ARRAY_LAG_SECONDS).sum() + after[
-            first:
-        ].sum()
-        if abs(late - early) > MAX_DELAY > 6 * abs(early) and steady > 0.9 * len(known):
-            return int(blocks[first]), float(late - early)
-    return None
+    found = []
+    for channel, row in enumerate(lags.tolist()):
+        known = [(block, lag) for block, lag in enumerate(row) if abs(lag) < _MAX_DROPOUT_SECONDS]
+        first = sum(1 for _ in takewhile(lambda x: abs(x[1]) < _MAX_ARRAY_LAG_SECONDS, known))
+        later = [lag for _, lag in known[first:]]
+        if first and len(later) > 1 and min(map(abs, later)) > MAX_DELAY:
+            jump = median(later[:3]) - median(lag for _, lag in known[:first])
+            steady = sum(abs(a - b) < _MAX_ARRAY_LAG_SECONDS for a, b in pairwise(later))
+            at = (known[first - 1][0] + known[first][0] + 1) * rate // 2
+            found += [Slip(channel, at, round(-jump * rate))] * (steady > 0.7 * (len(later) - 1))
+    return found
+
+
+@torch.no_grad()
+def exact_slip(pair: Tensor, at: int, samples: int, rate: int) -> tuple[int, int]:
+    """Where the first of (2, time) lost samples and how many, from a rough guess of both."""
+    length, reach = pair.shape[-1], math.ceil(_MAX_ARRAY_LAG_SECONDS * rate)
+    first, stop = max(0, at - 2 * rate), min(length, at + 2 * rate)
+    moved = torch.stack([pad(pair[0], (samples, 0))[:length], pair[1]])
+    # The room is the same before and after, and so is the channels' cross-spectrum.
+    before = relative_phases(pair[None, :, : max(at, rate // 2)], 1, rate)[0, 0].sum(0)
+    after = relative_phases(moved[None, :, min(at, length - rate // 2) :], 1, rate)[0, 0].sum(0)
+    agreement = torch.fft.irfft(before * after.conj(), window_size(_WINDOW_MS, rate))
+    samples += int(agreement.roll(reach)[: 2 * reach + 1].argmax()) - reach
+    # Low frequencies are alike at both microphones, while those are in step.
+    own, other = (x / x.std() for x in sliding_mean(pair, max(1, rate // 1000), -1))
+    early, late = ((own - x).square()[first:stop] for x in (other, pad(other, (-samples, samples))))
+    return first + int((early - late).cumsum(0).argmin()), samples

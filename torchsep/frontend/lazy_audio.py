@@ -1,6 +1,6 @@
 """A recording as a function that reads on, and how to read it on another clock."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsep.dsp.signals import fit_length
 from torchsep.frontend.clocks import Clocks
+from torchsep.hardware import upload
 
 #: Gives the next (channel, count) samples, or as many as remain.
 Read = Callable[[int], Tensor]
@@ -34,6 +35,19 @@ class LazyAudio:
         size = -(-self.length // count)
         with self.open() as read:
             yield from (read(size) for _ in range(0, self.length, size))
+
+    def only(self, channels: Sequence[int], count: int) -> "LazyAudio":
+        """The same, with all others of its `count` channels silent."""
+        if len(channels) == count:
+            return self
+        kept = torch.tensor([[n in channels] for n in range(count)])
+
+        @contextmanager
+        def open_() -> Iterator[Read]:
+            with self.open() as read:
+                yield lambda size: (block := read(size)) * upload(kept, block.device)
+
+        return replace(self, open=open_)
 
     def on(self, clocks: Clocks) -> "LazyAudio":
         """The same, with its channels aligned."""
@@ -64,7 +78,7 @@ def reader(blocks: Iterable[Tensor]) -> Read:
 def aligned(read: Read, clocks: Clocks, length: int) -> Read:
     """`Clocks.align` of one recording of `length` samples, as it is read."""
     lags = torch.cat([clocks.offsets, clocks.from_sample(length).offsets])
-    margin, position = int(lags.abs().max()) + _INTERPOLATION_SAMPLES, 0
+    margin, position = int(lags.abs().max() + clocks.lost.abs().max()) + _INTERPOLATION_SAMPLES, 0
     ahead = fit_length(read(margin), margin)
     held = torch.cat([torch.zeros_like(ahead), ahead], -1)
 

@@ -9,13 +9,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchsep.errors import spelled
+
 #: A microphone's number, each source's nearest, or None for the first unless that is a poor choice.
 Rule = int | Literal["nearest"] | None
 
-FAR_APART = (
-    "a source is far weaker at the first microphone than at one of its own, so each source is "
-    "taken at its nearest; ref_mic=nearest says so, and ref_mic=0 overrides it"
-)
+FAR_APART = "a source is far weaker at the first microphone than at one of its own"
+
+
+def far_apart() -> str:
+    """The warning that the sources were taken at other microphones, unasked."""
+    return (
+        f"{FAR_APART}, so each source is taken at its nearest; {spelled('ref_mic', 'nearest')} "
+        f"says so, and {spelled('ref_mic', 0)} overrides it"
+    )
 
 
 @torch.no_grad()

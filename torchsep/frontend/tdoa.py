@@ -260,7 +260,6 @@ class Steered:
         spacing: Hz between its bins.
     """
 
-    @torch.no_grad()
     def __init__(self, z: Tensor, over_floor: Tensor, spacing: float) -> None:
         self.sounding = (1 - 2 / over_floor.transpose(1, 2)).clamp(0.02, 0.98)
         units = unit_vectors(z.permute(0, 3, 1, 2).contiguous())

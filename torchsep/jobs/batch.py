@@ -5,25 +5,26 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 
 from torchsep.errors import InputError
 from torchsep.files import results
-from torchsep.files.paths import guard_outputs, locked, make_folder
+from torchsep.files.corpora import write_cuts
+from torchsep.files.paths import locked, make_folder
 from torchsep.files.results import may_be_replaced
-from torchsep.files.text import write_csv
 from torchsep.jobs import recording
-from torchsep.jobs.listing import LOCK, SUMMARY, Item
+from torchsep.jobs.listing import LOCK, Item
+from torchsep.jobs.naming import folder_names
 from torchsep.jobs.recording import TaskLane, Written
 from torchsep.jobs.settings import Resources
 from torchsep.jobs.sharding import Ranks
+from torchsep.jobs.summary import Row, write_summary
 from torchsep.methods.base import Progress
 from torchsep.methods.inputs import ONE_CHANNEL
-
-SUMMARY_COLUMNS = ("name", "mixture", "status", "detail", "warnings")
 
 # This many threads read, and as many write.
 _THREADS = 2
@@ -48,19 +49,41 @@ def run_batch(
     *,
     overwrite: bool = False,
     progress: Progress = lambda share: None,
-) -> list[Outcome]:
-    """Run this process's share of the items, and return the outcomes of all, in order."""
-    share = list(enumerate(_spare_inputs(items)))[ranks.rank :: ranks.size]
+    doubts: Sequence[str] = (),
+) -> list[Row]:
+    """Run this process's share of the items, and return the rows of all, in order.
+
+    The first process then describes the folder. `doubts` concern every item.
+    """
     outcomes: list[Outcome] = []
-
-    def report(outcome: Outcome) -> None:
-        outcomes.append(outcome)
-        progress(len(outcomes) / len(share))
-
     with _sole_writer(out, ranks):
+        names = ranks.gather([] if ranks.rank else folder_names(items, out, resources.fingerprint))[
+            0
+        ]
+        items = [
+            Item(name, replace(item.job, out=out / name), item.fault)
+            for item, name in zip(items, names, strict=True)
+        ]
+        share = list(enumerate(_spare_inputs(items)))[ranks.rank :: ranks.size]
+
+        def report(outcome: Outcome) -> None:
+            outcomes.append(outcome)
+            progress(len(outcomes) / len(share))
+
         _run_share(share, resources, overwrite, report)
-        merged = [outcome for part in ranks.gather(outcomes) for outcome in part]
-    return sorted(merged, key=lambda outcome: outcome.index)
+        merged = sorted(chain(*ranks.gather(outcomes)), key=lambda outcome: outcome.index)
+        rows = [_row(item, outcome, doubts) for item, outcome in zip(items, merged, strict=True)]
+        if ranks.rank == 0:
+            write_cuts(out, resources.settings.segments)
+            write_summary(out, rows)
+    return rows
+
+
+def _row(item: Item, outcome: Outcome, doubts: Sequence[str]) -> Row:
+    mixture, warnings = (
+        " | ".join(map(str, x)) for x in (item.job.mixture, [*doubts, *outcome.warnings])
+    )
+    return Row(item.name, mixture, outcome.status, outcome.detail, warnings)
 
 
 @torch.inference_mode()
@@ -122,7 +145,7 @@ def _read(index: int, item: Item, resources: Resources, overwrite: bool) -> Task
             return Outcome(index, "kept", warnings=tuple(record.get("warnings", ())))
         if record is not None and not (current or overwrite):
             raise InputError(
-                f"{job.out} holds the result of another input or other options; "
+                f"{job.out} holds the result of other contents or other options; "
                 "pass --overwrite to replace it"
             )
         task = recording.prepare(job, resources, fingerprint, overwrite or current)
@@ -135,38 +158,6 @@ def _failure(index: int, error: BaseException) -> Outcome:
     expected = isinstance(error, InputError | OSError)
     cause = str(error) if expected else f"{type(error).__name__}: {error}"
     return Outcome(index, "failed", " ".join(cause.split()))
-
-
-def guard_summary(out: Path, source: Path, overwrite: bool) -> None:
-    """Refuse to replace the manifest, or without `overwrite` any file but an earlier summary."""
-    path = out / SUMMARY
-    if path.is_file():
-        with path.open("rb") as file:
-            ours = file.readline(200).replace(b'"', b"").startswith(b"name,mixture,status,detail")
-        guard_outputs([path], [source], overwrite or ours)
-
-
-def write_summary(out: Path, items: Sequence[Item], outcomes: Sequence[Outcome]) -> Path:
-    """Write a row for each item, and return the path."""
-    rows = [
-        (
-            item.name,
-            " | ".join(map(str, item.job.mixture)),
-            outcome.status,
-            outcome.detail,
-            " | ".join(outcome.warnings),
-        )
-        for item, outcome in zip(items, outcomes, strict=True)
-    ]
-    write_csv(out / SUMMARY, SUMMARY_COLUMNS, rows)
-    return out / SUMMARY
-
-
-def finished(items: Sequence[Item], outcomes: Sequence[Outcome]) -> Iterator[tuple[Path, Any]]:
-    """The folder and the result.json of each item that is whole, whichever run made it."""
-    for item, outcome in zip(items, outcomes, strict=True):
-        if outcome.status != "failed":
-            yield item.job.out, results.read_record(item.job.out)
 
 
 def _spare_inputs(items: Sequence[Item]) -> list[Item]:

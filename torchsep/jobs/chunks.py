@@ -8,16 +8,16 @@ from itertools import starmap
 import torch
 from torch import Tensor
 
-from torchsep.errors import InputError
+from torchsep.errors import InputError, spelled
 from torchsep.frontend import vad
 from torchsep.frontend.lazy_audio import LazyAudio
 from torchsep.frontend.reference import FAR_APART
+from torchsep.frontend.roles import DEAD
 from torchsep.frontend.turns import BRIEF_TURN, Turns, step_count
 from torchsep.jobs.joining import Chunking, chunks_of, joined, on_their_own_clocks
 from torchsep.jobs.scheduler import Piece, Pieces
 from torchsep.methods import inputs
 from torchsep.methods.base import Separator
-from torchsep.methods.conditioning import DEAD
 from torchsep.methods.result import Separation
 from torchsep.pipeline.anchoring import Anchored, at_fixed_mics, gather_anchor
 from torchsep.pipeline.auto import Auto
@@ -28,7 +28,13 @@ from torchsep.pipeline.conversation import (
     chunk_method,
     diarise,
 )
-from torchsep.pipeline.inspection import find_clocks, is_a_room, sample_of
+from torchsep.pipeline.inspection import (
+    find_clocks,
+    is_a_room,
+    judge_channels,
+    sample_of,
+    slipping_clocks,
+)
 
 _WORKING_BYTES = 700 << 20
 _CHUNK_SECONDS_RANGE = (10, 40)
@@ -79,7 +85,7 @@ def plan_chunks(
         longest = filled if diarised else method.config.survey_after
         fits = min(_GUIDED_SAMPLES / n_mics / rate, longest)
     if seconds is not None and not 2 <= seconds < math.inf:
-        raise InputError(f"chunk_seconds is {seconds}; it must be at least 2")
+        raise InputError(f"{spelled('chunk_seconds')} is {seconds}; it must be at least 2")
     context = round(_CONTEXT_SECONDS * rate)
     plan = Chunking(0, context, round(_FADE_SECONDS * rate), context + taps, seconds=seconds)
     most = max(round((seconds or max(fits, _CHUNK_SECONDS_RANGE[0])) * rate), 3 * plan.overlap)
@@ -105,7 +111,12 @@ def cut(
         return _silence(recording, plan)
     if filters is not None or not isinstance(method, Auto):
         return _in_chunks(method, recording, filters, turns, plan)
-    clocks = find_clocks(recording, method.ref_mic)
+    method, verdict = judge_channels(method, recording)
+    mics = verdict.mics, verdict.n_channels
+    if verdict.slip is None:
+        clocks = find_clocks(recording.only(*mics), method.ref_mic)
+    else:
+        clocks = slipping_clocks(recording, verdict)
     aligned = recording if clocks is None else recording.on(clocks)
 
     def realigned(pieces: Pieces) -> Pieces:
@@ -115,7 +126,8 @@ def cut(
             pieces, join=lambda x: on_their_own_clocks(pieces.join(x), recording, clocks)
         )
 
-    if not is_a_room(method, sample := sample_of(aligned)):
+    sample = sample_of(aligned.only(*mics))
+    if method.wants_dialogue(verdict) or not is_a_room(method, sample):
         return realigned(_in_chunks(method, aligned, None, turns, plan))
 
     def second_pass(blocks: Iterator[Separation]) -> Pieces:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsep.frontend.clocks import Clocks
 from torchsep.frontend.lazy_audio import LazyAudio, aligned, reader
+from torchsep.frontend.roles import Role
 from torchsep.frontend.turns import STEPS_A_SECOND, Turn, Turns, speaker_names, step_count
 from torchsep.methods.result import Separation
 
@@ -194,6 +195,8 @@ class Findings:
         fields: dict[str, Any] = {key: x.tolist() for key, x in found.items() if x is not None}
         if self.ref_mics is not None:
             fields["ref_mics"] = self.ref_mics[: self._count].tolist()
+        if first.roles is not None:
+            fields["roles"] = [Role(x).name.lower() for x in first.roles.tolist()]
         if self.speech is not None:
             fields["speech"] = [round(x, 3) for x in self.speech.tolist()]
         if self.stages is not None:

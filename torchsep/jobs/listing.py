@@ -1,9 +1,10 @@
-"""The items of a batch: from a folder, a manifest or a corpus, each with its result folder."""
+"""The items of a batch: from a folder, a manifest or a corpus, each with the name it asks for."""
 
-import unicodedata
+import os
 from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import count, zip_longest
+from functools import cache
+from itertools import zip_longest
 from pathlib import Path, PureWindowsPath
 
 from torchsep import errors
@@ -12,9 +13,9 @@ from torchsep.files.audio import files_below
 from torchsep.files.corpora import CUTS, Entry, read_corpus, read_supervisions
 from torchsep.files.manifest import Row, read_manifest
 from torchsep.files.paths import AUDIO_SUFFIXES, existing_files, is_lhotse_manifest
-from torchsep.files.results import is_result_file
+from torchsep.files.results import files_of
 from torchsep.files.segments import Utterance, safe_name
-from torchsep.jobs.settings import Job
+from torchsep.jobs.settings import Job, short_digest
 
 SUMMARY = "summary.csv"
 LOCK = ".lock"
@@ -39,7 +40,9 @@ def list_items(source: Path, defaults: Job) -> tuple[list[Item], list[Path]]:
     entries: list[Entry] = []
     if source.is_dir():
         shared |= {(out / name).resolve() for name in (SUMMARY, CUTS)}
-        found = [p for p in files_below(source) if not (is_result_file(p) or p.resolve() in shared)]
+        ours = cache(files_of)
+        found = [p for p in files_below(source) if p.name not in ours(p.parent)]
+        found = [path for path in found if path.resolve() not in shared]
         rows = [Row(0, (p,), (), None, "") for p in found if p.suffix.lower() in AUDIO_SUFFIXES]
         skipped = [path for path in found if path.suffix.lower() not in AUDIO_SUFFIXES]
         if not rows:
@@ -60,8 +63,9 @@ def list_items(source: Path, defaults: Job) -> tuple[list[Item], list[Path]]:
     else:
         rows = read_manifest(existing_files("manifest", source)[0])
 
-    items = []
-    for row, name, entry in zip_longest(rows, _unique_names(rows), entries):
+    items, root = [], source if source.is_dir() else source.parent
+    for row, entry in zip_longest(rows, entries):
+        name = _name_of(row, root)
         own = bool(row.filters or row.turns) or row.n_sources is not None
         job = Job(
             row.mixture,
@@ -77,7 +81,33 @@ def list_items(source: Path, defaults: Job) -> tuple[list[Item], list[Path]]:
     shared_turns = {turns for turns, number in users.items() if number > 1}
     jobs = (replace(x.job, shares_turns=x.job.turns in shared_turns) for x in items)
     items = [replace(item, job=job) for item, job in zip(items, jobs, strict=True)]
-    return with_supervisions(items), skipped
+    return _told_apart(list(map(_as_a_part, with_supervisions(items)))), skipped
+
+
+def _as_a_part(item: Item) -> Item:
+    """The cuts of one recording may lie in several shards, and each shard has a result of its own."""
+    entry = item.job.entry
+    if entry is None or not entry.cuts or (entry.written is None and item.job.turns):
+        return item
+    ids = (
+        str(x.supervision["id"]) for x in entry.written or entry.utterances or () if x.supervision
+    )
+    job = replace(item.job, part=short_digest(sorted(ids)))
+    return replace(item, job=job, name=f"{item.name}-{job.part}" if entry.written else item.name)
+
+
+def _told_apart(items: list[Item]) -> list[Item]:
+    """Rows with one name and one mixture differ in their other cells, or else in their order."""
+    keys = [(item.name.casefold(), short_digest(item.job.identity)) for item in items]
+    counts, seen, told = Counter(keys), Counter[str](), []
+    for item, key in zip(items, keys, strict=True):
+        job = item.job
+        if counts[key] > 1:
+            given = [job.description, job.n_sources, job.channels, item.name]
+            seen[cells := short_digest(given)] += 1
+            job = replace(job, part=short_digest([cells, seen[cells]]))
+        told.append(replace(item, job=job))
+    return told
 
 
 def _row_of(entry: Entry, asked: tuple[int, ...] | None) -> Row:
@@ -118,28 +148,15 @@ def with_supervisions(items: list[Item]) -> list[Item]:
     return done
 
 
-def _unique_names(rows: list[Row]) -> list[str]:
-    """Stated names come first, then stems; a repeat gets -2, -3 and so on."""
-
-    def key(name: str) -> str:  # many file systems ignore case, and how accents are composed
-        return unicodedata.normalize("NFC", name).casefold()
-
-    wanted = [_wanted_name(row) for row in rows]
-    reserved, taken = {key(name) for name in wanted}, {SUMMARY, LOCK, CUTS}
-    names, numbers = list(wanted), {key(name): count(2) for name in wanted}
-    for index in sorted(range(len(rows)), key=lambda index: not rows[index].name):
-        if key(wanted[index]) in taken:
-            others = (f"{wanted[index]}-{number}" for number in numbers[key(wanted[index])])
-            names[index] = next(name for name in others if key(name) not in reserved)
-        taken.add(key(names[index]))
-    return names
-
-
-def _wanted_name(row: Row) -> str:
+def _name_of(row: Row, root: Path) -> str:
+    """The stated name; or the mixture's path below `root`, or else its name, without the suffix."""
     if row.name:
         return Path(row.name.replace("\\", "/")).as_posix()
-    stem = row.mixture[0].stem if row.mixture else ""
-    return stem if stem.strip(".") else f"line-{row.line}"
+    if not (row.mixture and row.mixture[0].stem.strip(".")):
+        return f"line-{row.line}"
+    path, root = (Path(os.path.normpath(x.absolute())) for x in (row.mixture[0], root))
+    folders = path.parent.relative_to(root).parts if root in path.parents else ()
+    return "/".join([*folders, path.stem])
 
 
 def _escape(name: str, out: Path) -> str:
@@ -150,6 +167,7 @@ def _escape(name: str, out: Path) -> str:
     except (OSError, ValueError, RuntimeError):
         inside = False
     absolute = Path(name).is_absolute() or PureWindowsPath(name).is_absolute()
-    if absolute or not inside or ".." in parts or parts[0].casefold() in (SUMMARY, LOCK, CUTS):
+    below_a_file = len(parts) > 1 and parts[0].casefold() in (SUMMARY, LOCK, CUTS)
+    if absolute or not inside or ".." in parts or below_a_file:
         return f"the name {name!r} is not a folder inside {out}; choose another"
     return ""

@@ -18,7 +18,7 @@ from torchsep.config import Config
 from torchsep.errors import Doubt, InputError
 from torchsep.files import results, segments
 from torchsep.files.audio import Recording
-from torchsep.files.paths import atomically, make_folder
+from torchsep.files.paths import make_folder
 from torchsep.files.rttm import as_rttm, turns_of, warn_if_past_the_end
 from torchsep.frontend.lazy_audio import LazyAudio, Read, reader
 from torchsep.frontend.turns import Turns
@@ -54,7 +54,7 @@ class Task:
     def counts(self) -> bool:
         """Whether it finds out who speaks when."""
         found = self.filters is None and self.turns is None
-        return found and self.method.options.get("n_sources") == "auto"
+        return found and getattr(self.method, "n_sources", None) == "auto"
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def prepare(job: Job, resources: Resources, fingerprint: str, overwrite: bool) -
     task = Task(job, fingerprint, method, filters, turns, n_mics, length, plan, tuple(doubts))
     if settings.segments and turns is None and not task.counts:
         raise InputError("--segments needs to know the turns; pass --turns, or --sources auto")
-    results.guard_folder(job.out, job.inputs, overwrite, _other_files(task, settings))
+    results.guard_folder(job.out, job.inputs, overwrite, _known_files(task, settings))
     return task
 
 
@@ -189,11 +189,11 @@ def _write(lane: TaskLane, blocks: Iterator[Separation], resources: Resources) -
             tracks = dict(zip(speakers, map(scratch.joinpath, names), strict=False))
             rows = segments.write_segments(place, task.job.name, tracks, spoken)
             names, extra = [x["file"] for x in rows], {"recording": task.job.name, "segments": rows}
-    if task.counts and findings.turns is not None:
-        with atomically(out / results.TURNS) as scratch:
-            scratch.write_text(as_rttm(findings.turns, task.job.name), "utf-8", "replace")
-    written = names + [results.TURNS] * task.counts
+        if (turns := findings.turns if task.counts else None) is not None:
+            place(results.TURNS).write_text(as_rttm(turns, task.job.name), "utf-8", "replace")
+    written = names + [results.TURNS] * (turns is not None)
     record = {
+        "input": task.job.description,
         "method": method.name,
         "options": {
             name: value.changes() if isinstance(value, Config) else value
@@ -260,13 +260,14 @@ def _check_blind(job: Job, method: Separator, n_mics: int, guided: bool) -> None
         raise InputError(f"{has}, and {method.name} takes {most}; choose them with --channels")
 
 
-def _other_files(task: Task, settings: Settings) -> list[str]:
-    options, kind, out = task.method.options, settings.format, task.job.out
-    names = [results.TURNS] * task.counts
+def _known_files(task: Task, settings: Settings) -> list[str]:
+    """The files that are sure to be written, so that a clash is refused before any work."""
+    options, names = task.method.options, [results.TURNS] * task.counts
     if settings.segments:
-        return names + [x.name for x in out.glob("*-*_*") if segments.NAME.fullmatch(x.name)]
+        return names
+    count = options.get("n_sources") if task.filters is None else task.filters.shape[1]
+    stems = ["source", *["image"] * settings.images]
+    stems = [f"{x}_{n + 1}" for x in stems for n in range(count if isinstance(count, int) else 1)]
     noise = options.get("denoise") or options.get("dereverb") or options.get("keep") == "speech"
-    if noise or task.counts or task.turns is not None:
-        names.append("noise.flac" if kind == "flac" else "noise.wav")
-    flac = out.glob("*_[0-9]*.flac") if kind == "flac" else ()
-    return names + [path.name for path in flac if results.may_be_replaced(path)]
+    stems += ["noise"] * bool(noise or task.counts or task.turns is not None)
+    return names + [f"{stem}.{'flac' if settings.format == 'flac' else 'wav'}" for stem in stems]

@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -36,6 +37,7 @@ class Job:
     Attributes:
         shares_turns: Other recordings have the same file of turns.
         entry: What a Lhotse corpus says of it.
+        part: Tells it from other jobs on the same recording: a shard's, or another row's.
     """
 
     mixture: tuple[Path, ...]
@@ -46,6 +48,20 @@ class Job:
     channels: tuple[int, ...] | None = None
     shares_turns: bool = False
     entry: Entry | None = None
+    part: str | None = None
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """What makes a result this job's, whatever its settings and the files' contents are."""
+        recording = self.entry.id if self.entry is not None and self.entry.files else None
+        return {"mixture": _absolute(self.mixture), "recording": recording, "part": self.part}
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """The `input` of result.json."""
+        others = {"filters": self.filters, "turns": [self.turns] if self.turns else []}
+        facts = self.identity | {name: _absolute(paths) for name, paths in others.items()}
+        return {name: value for name, value in facts.items() if value}
 
     @property
     def name(self) -> str:
@@ -165,6 +181,16 @@ class Resources:
         with errors.collecting() as doubts:
             filters = load_filters(paths, rate, **self.settings.filter_options)
         return filters, [doubt.message for doubt in doubts]
+
+
+def short_digest(facts: object) -> str:
+    """Eight hexadecimal digits."""
+    return hashlib.sha256(json.dumps(facts, default=str).encode()).hexdigest()[:8]
+
+
+def _absolute(paths: Iterable[Path]) -> list[str]:
+    """A link to a file counts as a file of its own, since it has its own name."""
+    return [str(x if "\0" in str(x) else Path(os.path.realpath(x.parent), x.name)) for x in paths]
 
 
 def _digest(name: str, paths: Iterable[Path]) -> list[str]:

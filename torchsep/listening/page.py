@@ -37,6 +37,12 @@ def titles_of(record: dict[str, Any]) -> list[str]:
 
 
 def write_page(job: Job, written: Written) -> None:
+    """Write the page, and the mixture that it plays, as a part of the result."""
+    with results.adding(job.out, (results.LISTEN, results.HEARD)):
+        _write_page(job, written)
+
+
+def _write_page(job: Job, written: Written) -> None:
     """Write the page into the job's folder. It needs the audio there, and nothing else."""
     record, out, turns = written.record, job.out, written.turns
     seconds = record["length"] / record["sample_rate"]

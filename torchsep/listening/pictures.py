@@ -12,7 +12,8 @@ from torchsep.listening.page import titles_of
 def write_pictures(job: Job, written: Written) -> None:
     """The spectrograms of the first chunk, and any directions and turns."""
     record, block, out = written.record, written.first, job.out
-    with warnings.catch_warnings(), errors.collecting():
+    names = results.SPECTROGRAMS, results.DIRECTIONS, results.TIMELINE
+    with results.adding(out, names), warnings.catch_warnings(), errors.collecting():
         warnings.filterwarnings("ignore", "Glyph")  # such a name is still right on the page
         with job.recording() as recording:
             start = recording.read(block.sources.shape[-1])[0]

@@ -43,6 +43,8 @@ class Separator(nn.Module, ABC):
     underdetermined: ClassVar[bool] = True
     warm_starts: ClassVar[bool] = False
     follows_turns: ClassVar[bool] = False
+    #: It restores the clipped samples of a blind recording.
+    mends_channels: ClassVar[bool] = False
     most_blind_mics: ClassVar[int] = 16
     #: Working memory for each sample of each source, which sets the sub-batch.
     bytes_per_sample: ClassVar[int] = 150
@@ -197,10 +199,12 @@ class Separator(nn.Module, ABC):
         report: Callback | None,
     ) -> Separation:
         batch = request.gather(items, [spans[item] for item in items], report)
-        for row in inputs.one_channel_rows(batch.mixture) if n_sources > 1 else ():
-            batch.warn(row, inputs.ONE_CHANNEL)
-        for row, message in inputs.clipped_rows(batch.mixture, batch.observed):
-            batch.warn(row, message)
+        if n_sources > 1 and batch.mixture.shape[1] > 1:
+            for row in inputs.one_channel_rows(batch.mixture):
+                batch.warn(row, inputs.ONE_CHANNEL)
+        if not self.mends_channels or batch.filters is not None:
+            for row in inputs.clipped_rows(batch.mixture, batch.observed):
+                batch.warn(row, inputs.CLIPPED)
         return request.restore(batch, self.screened(batch))
 
     def check_turns(self, each: Sequence[Turns], filters: Tensor | None) -> None:

@@ -42,7 +42,7 @@ class Batch:
             to the longest. Empty means that nothing was padded.
         ref_mic: The reference channel, while a blind batch is conditioned.
         mics: The number that each channel had, if some were left out.
-        lone: Only the reference is live.
+        far_end: In a call with an echo, whether each channel is of its far end.
         priors: (batch, speaker, bin, mic, rank), if the turns came with priors.
         speech: (batch, speaker): the probability that each is a voice, which comes with those.
     """
@@ -59,7 +59,7 @@ class Batch:
     taps: Sequence[int] = ()
     ref_mic: int = 0
     mics: Sequence[int] = ()
-    lone: bool = False
+    far_end: Sequence[bool] = ()
     priors: Tensor | None = None
     speech: Tensor | None = None
 

@@ -17,12 +17,13 @@ from torchsep.algebra import per_item, take_rows
 from torchsep.config import Config
 from torchsep.dsp.signals import at_mics, minimum_phase, unit_power
 from torchsep.errors import InputError
-from torchsep.frontend import channels
+from torchsep.frontend import channels, echo, mending, roles
 from torchsep.frontend import filters as checks
-from torchsep.frontend.clocks import clock_warnings, find_clocks
+from torchsep.frontend.clocks import Clocks, clock_warnings, exact_slip, find_clocks
 from torchsep.frontend.content import is_apart, is_panned
 from torchsep.frontend.filters import FilterCheck
-from torchsep.frontend.reference import FAR_APART, Rule
+from torchsep.frontend.reference import Rule, far_apart
+from torchsep.frontend.roles import Verdict
 from torchsep.methods.batching import MAX_SOURCES, Batch, groups
 from torchsep.methods.result import Separation, map_signals
 from torchsep.operators import Convolution
@@ -30,12 +31,6 @@ from torchsep.operators import Convolution
 Restore = Callable[[Separation], Separation]
 Step = Callable[[Batch, int], tuple[Batch, Restore]]
 
-DEAD = "dead or noise only"
-
-_UNLIKE = (
-    "unlike the others in level over time (counting from 0), as a processed channel or the "
-    "loopback of a loudspeaker is; if so, choose the raw microphones with --channels"
-)
 # A microphone with less than this share of the loudest one's energy is brought up.
 _QUIET_MIC_ENERGY = 0.03
 
@@ -86,60 +81,157 @@ def _with_gains(result: Separation, gains: Tensor) -> Separation:
 
 def live_channels(batch: Batch, rate: int, ref_mic: int) -> list[tuple[bool, ...]]:
     """For each item, which channels hold sound. It warns of the others."""
-    alive = channels.live(batch.mixture, batch.observed, rate)
-    flags = torch.stack([alive, channels.unlike_the_array(batch.mixture, alive, rate)], 1).tolist()
-    for row, (live, odd) in enumerate(flags):
-        if not all(live):
-            moved = f"; channel {live.index(True)} is the reference instead" * (not live[ref_mic])
-            batch.warn(row, f"{_named([not x for x in live])} {DEAD} (counting from 0){moved}")
-        if any(odd):
-            batch.warn(row, f"{_named(odd)} {_UNLIKE}")
-    return [tuple(live) for live, _ in flags]
+    each = channels.live(batch.mixture, batch.observed, rate).tolist()
+    for row, live in enumerate(each):
+        dead = tuple((mic, roles.DEAD) for mic, flag in enumerate(live) if not flag)
+        for message in findings(Verdict(len(live), unusable=dead), ref_mic, ""):
+            batch.warn(row, message)
+    return [tuple(live) for live in each]
 
 
-def _named(flags: Sequence[bool]) -> str:
-    mics = [str(mic) for mic, flag in enumerate(flags) if flag]
-    return f"channels {', '.join(mics)} are" if mics[1:] else f"channel {mics[0]} is"
+def findings(verdict: Verdict, ref_mic: int, left: str = ", and left out") -> list[str]:
+    """What was found in the channels and done about it, in words."""
+    said, reasons = [], dict(verdict.unusable)
+    for reason in dict.fromkeys(reasons.values()):
+        some = [n for n in reasons if reasons[n] == reason]
+        moved = f"; channel {reference_of(verdict, ref_mic)} is the reference instead"
+        text = f"{_named(some)} {reason} (counting from 0){left}{moved * (ref_mic in some)}"
+        said += [text] * (reason != roles.GIVEN)
+    mended = (
+        (verdict.windy, "in wind, which was replaced from the other microphones"),
+        (
+            [verdict.wandering] * (verdict.wandering is not None),
+            "under gain control, which was undone",
+        ),
+        (
+            [verdict.slip[0]] if verdict.slip else [],
+            "short of some samples, and was put back in step",
+        ),
+    )
+    return said + [f"{_named(some)} {what}" for some, what in mended if some]
+
+
+def found_playback(verdict: Verdict) -> list[str]:
+    """The same for channels that proved to be a loudspeaker's."""
+    text = "what a loudspeaker played (counting from 0), and its echo was removed"
+    return [f"{_named(verdict.playback)} {text}"] if verdict.playback else []
+
+
+def _named(mics: Sequence[int | None]) -> str:
+    return f"channels {', '.join(map(str, mics))} are" if mics[1:] else f"channel {mics[0]} is"
+
+
+def reference_of(verdict: Verdict, ref_mic: int | None) -> int:
+    """The channel that was asked for if it is a microphone, and else the best one."""
+    return next(
+        n for n in (ref_mic, verdict.best, *verdict.mics) if n in verdict.mics and n is not None
+    )
 
 
 def warn_if_moved(batch: Batch, ref_mics: Tensor, usual: Tensor, rule: Rule) -> None:
     """Warn of items whose (batch, source) reference microphones differ from the `usual` one."""
     for row, moved in enumerate((ref_mics != usual).any(1).tolist() if rule is None else ()):
         if moved:
-            batch.warn(row, FAR_APART)
+            batch.warn(row, far_apart())
 
 
-def drop_dead_channels(live: Sequence[bool], batch: Batch, rate: int) -> tuple[Batch, Restore]:
-    """Drop dead channels, whose images come back silent. With one live channel, all are kept."""
-    mics = [mic for mic, flag in enumerate(live) if flag]
-    ref_mic = channels.reference(live, batch.ref_mic)
-    if len(mics) in (1, len(live)):
-        return replace(batch, ref_mic=ref_mic, lone=len(mics) == 1), _unchanged
-    places = hardware.upload(mics, batch.mixture.device)
-    picks = one_hot(places, len(live)).to(batch.mixture)
+def cancel_echo(verdict: Verdict, party: bool, batch: Batch, rate: int) -> tuple[Batch, Restore]:
+    """Take the loudspeakers' echo out of the microphones. A `party`'s images get it back."""
+    mics, played = (
+        hardware.upload(x, batch.mixture.device) for x in (verdict.mics, verdict.playback)
+    )
+    given = (batch.mixture.index_select(1, x) for x in (mics, played))
+    echoes = echo.echo_in(next(given), next(given), batch.observed, rate)
+    echoes = (
+        torch.zeros_like(batch.mixture)
+        .unsqueeze(1)
+        .repeat(1, len(played), 1, 1)
+        .index_copy(2, mics, echoes)
+    )
+
+    def restore(result: Separation) -> Separation:
+        own = result.images.index_select(2, played).square().sum(-1)
+        shares = own / (own.sum(1, keepdim=True) + 1e-20)
+        heard = (shares @ echoes.flatten(2)).view_as(result.images)
+        return replace(result, images=result.images + heard)
+
+    return replace(batch, mixture=batch.mixture - echoes.sum(1)), restore if party else _unchanged
+
+
+def keep_dialogue(centre: int, batch: Batch, rate: int) -> tuple[Batch, Restore]:
+    """The centre of a surround mix alone, less what it shares with the other channels."""
+    before, own, after = batch.mixture.tensor_split([centre, centre + 1], 1)
+    own = own - echo.bleed_in(own, torch.cat([before, after], 1), rate) * batch.observed
+    batch = replace(batch, mixture=torch.cat([before, own, after], 1), ref_mic=centre)
+    return keep_channels([centre], batch, rate)
+
+
+def keep_channels(kept: list[int], batch: Batch, rate: int) -> tuple[Batch, Restore]:
+    """Leave out all other channels, whose images come back silent."""
+    count = batch.mixture.shape[1]
+    if len(kept) == count:
+        return batch, _unchanged
+    places = hardware.upload(kept, batch.mixture.device)
+    picks = one_hot(places, count).to(batch.mixture)
+    if batch.priors is not None:
+        batch = replace(batch, priors=batch.priors[..., places, :])
+    ref_mic, mixture = kept.index(batch.ref_mic), batch.mixture.index_select(1, places)
+    batch, rescale = _rescaled(batch, mixture, ref_mic=ref_mic, mics=kept)
 
     def restore(result: Separation) -> Separation:
         assert result.tdoas is not None
         assert result.ref_mics is not None
         tdoas = (result.tdoas @ picks).masked_fill(picks.sum(0) == 0, torch.nan)
-        ref_mics = places.take(result.ref_mics)
-        return replace(result, images=picks.T @ result.images, tdoas=tdoas, ref_mics=ref_mics)
+        images, ref_mics = picks.T @ result.images, places.take(result.ref_mics)
+        return rescale(replace(result, images=images, tdoas=tdoas, ref_mics=ref_mics))
 
-    mixture = picks @ batch.mixture
-    if batch.priors is not None:
-        batch = replace(batch, priors=batch.priors[..., places, :])
-    return replace(batch, mixture=mixture, ref_mic=mics.index(ref_mic), mics=mics), restore
+    return batch, restore
+
+
+def declip(batch: Batch, rate: int) -> tuple[Batch, Restore]:
+    """Restore the peaks that were clipped."""
+    flat = channels.clipped(batch.mixture, batch.observed)
+    return replace(batch, mixture=mending.declipped(batch.mixture, flat, rate)), _unchanged
+
+
+def close_slip(verdict: Verdict, batch: Batch, rate: int) -> tuple[Batch, Restore]:
+    """Put a channel that dropped samples back in step. Its images return to its own clock."""
+    assert verdict.slip is not None
+    pair = [verdict.slip.channel, next(n for n in verdict.mics if n != verdict.slip.channel)]
+    spans = [exact_slip(x[pair], *verdict.slip[1:], rate) for x in batch.mixture]
+    return _on(Clocks.slipping(batch.mixture, pair[0], spans), batch)
+
+
+def _on(clocks: Clocks, batch: Batch) -> tuple[Batch, Restore]:
+    def restore(result: Separation) -> Separation:
+        images = torch.stack([clocks.inverse.align(x) for x in result.images.unbind(1)], 1)
+        return replace(result, images=images)
+
+    return replace(batch, mixture=clocks.align(batch.mixture) * batch.observed), restore
+
+
+def undo_gain_control(place: int, batch: Batch, rate: int) -> tuple[Batch, Restore]:
+    """Hold that microphone of a pair at the level of the other. Its images stay so."""
+    order = [place, 1 - place]
+    pair = torch.stack([batch.mixture[:, n] for n in order], 1)
+    steady = pair[:, 0] * channels.relative_gain(pair, rate), pair[:, 1]
+    return _rescaled(batch, torch.stack([steady[n] for n in order], 1))
 
 
 def remove_dc(batch: Batch, rate: int) -> tuple[Batch, Restore]:
     """Remove DC offsets, which leak into every low bin. No image gets them back."""
     offset = channels.has_dc(batch.mixture, batch.observed, rate)
-    centred = channels.centred(batch.mixture, batch.observed)
+    if hardware.known_all_false(offset):
+        return batch, _unchanged
+    centred = channels.without_dc(batch.mixture, batch.observed, rate)
     return _rescaled(batch, torch.where(offset, centred, batch.mixture))
 
 
-def synchronise(batch: Batch, rate: int) -> tuple[Batch, Restore]:
-    """Put channels from other recorders on the reference's clock; their images go back."""
+def synchronise(config: Config | None, batch: Batch, rate: int) -> tuple[Batch, Restore]:
+    """Put channels from other recorders on the reference's clock; their images go back.
+
+    That leaves gaps at their ends, which are filled if there is a `config`.
+    """
     if batch.priors is not None:  # the whole recording has been aligned
         return batch, _unchanged
     clocks = find_clocks(batch.mixture, batch.ref_mic, rate)
@@ -149,32 +241,39 @@ def synchronise(batch: Batch, rate: int) -> tuple[Batch, Restore]:
     if not warnings:
         return batch, _unchanged
 
+    batch, back = _on(clocks, batch)
+    batch, unfill = fill_gaps(config, batch, rate) if config else (batch, _unchanged)
+
     def restore(result: Separation) -> Separation:
         assert result.tdoas is not None
-        images = torch.stack([clocks.inverse.align(x) for x in result.images.unbind(1)], 1)
-        return replace(result, images=images, tdoas=result.tdoas + clocks.offsets.mT / rate)
+        return replace(back(unfill(result)), tdoas=result.tdoas + clocks.offsets.mT / rate)
 
-    return replace(batch, mixture=clocks.align(batch.mixture) * batch.observed), restore
+    return batch, restore
 
 
-def fill_missing_ends(config: Config, batch: Batch, rate: int) -> tuple[Batch, Restore]:
-    """Predict a channel from the others where its recorder was not running.
+def fill_gaps(config: Config, batch: Batch, rate: int) -> tuple[Batch, Restore]:
+    """Predict a channel from the others where nothing was recorded on it. Its images keep the gap.
 
     Left silent, it would make those frames the most telling of all, and lead every model astray.
-    Where one channel alone is left there is nothing to separate by, and all counts as noise.
     """
-    missing = channels.missing_ends(batch.mixture, batch.observed, rate)
-    if not missing.any():
-        return batch, _unchanged
-    # A party to a call is silent, not missing.
-    missing &= ~per_item(is_apart(batch.mixture, rate, config.call_leak_db), missing)
-    filled = torch.where(missing, channels.predicted(batch.mixture, missing, rate), batch.mixture)
-    filled = filled * ((~missing).sum(1, keepdim=True) > 1)
+    x = batch.mixture
+    # A party to a call is silent, not missing; and so is a side of a panned mix.
+    whole = is_apart(x, rate, config.call_leak_db) | is_panned(x, rate, config.panned_phase)
+    missing = channels.gaps(x, rate) & ~per_item(whole, x)
+    trust = mending.trust_beside_gaps(missing, mending.frame_for(x, rate))
+    filled = torch.where(missing, mending.mended(x, trust, rate) * batch.observed, x)
 
     def restore(result: Separation) -> Separation:
         return replace(result, images=result.images * ~missing.unsqueeze(1))
 
     return replace(batch, mixture=filled), restore
+
+
+def remove_wind(windy: Sequence[bool], batch: Batch, rate: int) -> tuple[Batch, Restore]:
+    """Replace the gusts on those microphones by what the others predict."""
+    flags = hardware.upload(windy, batch.mixture.device)
+    trust = mending.trust_in_wind(batch.mixture.detach(), flags, rate)
+    return _rescaled(batch, mending.mended(batch.mixture, trust, rate) * batch.observed)
 
 
 def level_channels(config: Config, batch: Batch, rate: int) -> tuple[Batch, Restore]:
@@ -183,6 +282,8 @@ def level_channels(config: Config, batch: Batch, rate: int) -> tuple[Batch, Rest
     shares = energies / energies.amax(1, keepdim=True).clamp_min(1e-20)
     shares = torch.where(shares > 1e-9, shares, 1)
     uneven = shares.amin(1, keepdim=True) < 10 ** (-config.uneven_gain_db / 10)
+    if hardware.known_all_false(uneven):
+        return batch, _unchanged
     panned = is_panned(batch.mixture * shares.rsqrt(), rate, config.panned_phase)
     uneven &= ~per_item(panned, uneven)
     return _rescaled(batch, batch.mixture, torch.where(uneven, shares.rsqrt(), 1))
@@ -271,17 +372,28 @@ def mute_ill_conditioned_bands(batch: Batch, rate: int) -> tuple[Batch, Restore]
     return _rescaled(batch, equalised(batch.mixture) * batch.observed, filters=filters)
 
 
-def blind_steps(live: Sequence[bool], config: Config) -> list[Step]:
-    """What `auto` does to a recording without filters, which has those `live` channels."""
-    return [
-        partial(drop_dead_channels, live),
-        remove_dc,
-        synchronise,
-        partial(fill_missing_ends, config),
-        partial(level_channels, config),
-        correct_polarity,
-        speaking_first,
+def blind_steps(verdict: Verdict, party: bool, config: Config) -> list[Step]:
+    """What `auto` does to a recording without filters. With `party`, its far end is a source."""
+    steps: list[tuple[object, Step]] = [
+        (verdict.clipped, declip),
+        (verdict.slip, partial(close_slip, verdict)),
+        (True, remove_dc),
+        (verdict.playback, partial(cancel_echo, verdict, party)),
+        (True, partial(keep_channels, sorted([*verdict.mics, *verdict.playback * party]))),
     ]
+    if len(mics := verdict.mics) > 1:
+        steps += [
+            (True, partial(synchronise, None if verdict.gaps else config)),
+            (verdict.gaps, partial(fill_gaps, config)),
+            (verdict.windy, partial(remove_wind, [n in verdict.windy for n in mics])),
+            (
+                verdict.wandering in mics,
+                partial(undo_gain_control, int(verdict.wandering != mics[0])),
+            ),
+            (True, partial(level_channels, config)),
+            (True, correct_polarity),
+        ]
+    return [step for needed, step in steps if needed] + [speaking_first]
 
 
 WITH_FILTERS: tuple[Step, ...] = remove_dc, level_by_filters, mute_ill_conditioned_bands

@@ -11,13 +11,14 @@ from torch import Tensor
 from torchsep import hardware
 from torchsep.dsp.signals import fit_length
 from torchsep.errors import InputError
-from torchsep.frontend.channels import clipped_share
+from torchsep.frontend.channels import clipped
 
 ArrayLike = Tensor | np.ndarray | Sequence[Any]
 
 MAX_CHANNELS = 64
 # One item may have this many samples, over all its sources or microphones.
 MAX_SAMPLES = 2**25
+_BADLY_CLIPPED = 0.015
 ONE_CHANNEL = (
     "the mixture's channels are identical, or only one is live, so there is nothing spatial to "
     "separate by"
@@ -161,7 +162,9 @@ def one_channel_rows(mixture: Tensor) -> list[int]:
     return [row for row, flag in enumerate(flags.tolist()) if flag]
 
 
-def clipped_rows(mixture: Tensor, observed: Tensor) -> list[tuple[int, str]]:
-    """The items of (batch, mic, time) at unit level that are clipped, with a warning for each."""
-    shares = clipped_share(mixture, observed).tolist() if hardware.has_values(mixture) else []
-    return [(row, CLIPPED) for row, share in enumerate(shares) if share]
+def clipped_rows(mixture: Tensor, observed: Tensor) -> list[int]:
+    """The items of (batch, mic, time) at unit level that are badly clipped."""
+    if not hardware.has_values(mixture):
+        return []
+    shares = (clipped(mixture, observed).sum(-1) / observed.sum(-1).clamp_min(1000)).amax(1)
+    return [row for row, share in enumerate(shares.tolist()) if share > _BADLY_CLIPPED]

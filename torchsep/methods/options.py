@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BeforeValidator, Field
 from torch import nn
 
 from torchsep.operators.gabor import OVERLAPS
@@ -20,6 +20,14 @@ def _half_or_three_quarters(overlap: float) -> float:
 
 
 SampleRate = Annotated[int, about("Samples a second.", ge=100, le=768_000)]
+
+#: Below this range, the networks' frames would hold hardly any samples.
+SpeechRate = Annotated[int, about("Samples a second.", ge=4000, le=768_000)]
+
+Channels = Annotated[
+    tuple[Annotated[int, Field(ge=0)], ...] | None,
+    BeforeValidator(lambda x: (x,) if isinstance(x, int) else x),
+]
 
 
 Iterations = Annotated[int, about("Iterations.", ge=1, le=10**6)]

@@ -58,6 +58,8 @@ class Separation:
             of each item. `auto` only.
         ref_mics: (..., source): the microphone at which each source was taken. Without filters.
         speech: (..., source) from 0 to 1: how surely each source is a voice. Blind `auto` only.
+        roles: (..., channel): 0 for a microphone, 1 for what a loudspeaker played, and 2 for a
+            channel that was left out. Blind `auto` only.
     """
 
     sources: Tensor
@@ -77,6 +79,7 @@ class Separation:
     stages: list[Any] | None = None
     ref_mics: Tensor | None = None
     speech: Tensor | None = None
+    roles: Tensor | None = None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Separation":
         """Apply `function` to every tensor, as in `out.map(torch.Tensor.cpu)`."""
@@ -96,6 +99,14 @@ def map_signals(result: Separation, function: Callable[[Tensor], Tensor]) -> Sep
 def map_sources(result: Separation, function: Callable[[Tensor], Tensor]) -> Separation:
     """Apply `function` to the tensors that have a row for each source."""
     return _map_fields(result, _FOR_EACH_SOURCE, function)
+
+
+def with_silent_sources(result: Separation, count: int) -> Separation:
+    """A batch with at least that many sources, of which the added ones are silent."""
+    missing = count - result.sources.shape[1]
+    if missing <= 0:
+        return result
+    return map_sources(result, lambda x: pad(x, (0, 0) * (x.ndim - 2) + (0, missing)))
 
 
 def _map_fields(

@@ -15,29 +15,36 @@ from torchsep.errors import InputError
 from torchsep.methods.inputs import ArrayLike, as_real, check_finite
 
 _WIDEBAND_RATE, _NARROWBAND_RATE = 16000, 8000
-# On longer recordings, the C code of PESQ overruns a fixed table of utterances.
-_MAX_PESQ_SECONDS = 60
+# The C code of PESQ overruns its table at 50 utterances, each of which takes over 0.4 s.
+_MAX_PESQ_SECONDS = 20
 
 
 def pesq(reference: ArrayLike, estimate: ArrayLike, *, sample_rate: int) -> Tensor:
     """(..., time) speech to (...) scores from about 1 to 4.6. Below 16 kHz it is narrowband.
 
-    A score that is not defined, as for silence, is NaN and gives a warning.
+    Over 20 s it is the mean of equal pieces. A score that is not defined, as for silence, is NaN
+    and gives a warning.
     """
     package = _package("pesq")
     rate, mode = (
         (_WIDEBAND_RATE, "wb") if sample_rate >= _WIDEBAND_RATE else (_NARROWBAND_RATE, "nb")
     )
 
-    def score(truth: Tensor, guess: Tensor) -> float:
-        if len(truth) > _MAX_PESQ_SECONDS * sample_rate:
-            raise InputError(f"PESQ takes {_MAX_PESQ_SECONDS} s at most; score each utterance")
+    def of_piece(truth: Tensor, guess: Tensor) -> float:
         try:
-            return package.pesq(
-                rate, *(resample(x, sample_rate, rate).numpy() for x in (truth, guess)), mode
-            )
+            return package.pesq(rate, truth.numpy(), guess.numpy(), mode) if truth.any() else np.nan
         except (package.PesqError, ValueError):
             return np.nan
+
+    def score(truth: Tensor, guess: Tensor) -> float:
+        count = -(-len(truth) // (_MAX_PESQ_SECONDS * sample_rate))
+        truths, guesses = (
+            resample(x, sample_rate, rate).tensor_split(count) for x in (truth, guess)
+        )
+        scores = np.array(list(map(of_piece, truths, guesses)))
+        # A piece counts by its speech, so that a long pause does not.
+        weights = np.array([float(x.abs().sum()) for x in truths])[known := ~np.isnan(scores)]
+        return float(np.average(scores[known], weights=weights)) if known.any() else np.nan
 
     return _each("PESQ", score, reference, estimate)
 

@@ -65,7 +65,7 @@ class Anchored:
 
     def __init__(self, method: Separator, anchor: Tensor) -> None:
         self.method, self.anchor = method, anchor
-        self.counts = method.options["n_sources"] == "auto"
+        self.counts = method.n_sources == "auto"
         self.settled = isinstance(method.options["n_sources"], int)
         self.reference: Tensor | None = None
         self.mics: Tensor | None = None

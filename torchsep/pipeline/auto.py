@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import torch
 from pydantic import BeforeValidator, Field
@@ -14,9 +14,11 @@ from torch import Tensor, nn
 from torchsep import hardware
 from torchsep.config import Config
 from torchsep.dsp.signals import at_mics, fit_length
-from torchsep.errors import InputError, check_known
+from torchsep.errors import InputError, check_known, spelled
+from torchsep.frontend import roles
 from torchsep.frontend.content import is_apart, is_panned
 from torchsep.frontend.reference import Rule
+from torchsep.frontend.roles import Verdict
 from torchsep.methods import conditioning as steps
 from torchsep.methods.base import Batch, Separator
 from torchsep.methods.batching import MAX_SOURCES, by_group, groups, in_order
@@ -26,8 +28,8 @@ from torchsep.methods.greedy.stereo_mp import StereoMP
 from torchsep.methods.informed.hybrid import HybridWGL
 from torchsep.methods.informed.learned import LearnedPALM, Unrolled
 from torchsep.methods.inputs import MAX_CHANNELS
-from torchsep.methods.options import Checkpoint, Compile, Learnable, Seed
-from torchsep.methods.result import Separation, map_signals
+from torchsep.methods.options import Channels, Checkpoint, Compile, Learnable, Seed, SpeechRate
+from torchsep.methods.result import Separation, map_signals, with_silent_sources
 from torchsep.models import weights as weight_files
 from torchsep.models.speaker import SpeakerEncoder
 from torchsep.options import about, options_of, with_options
@@ -91,15 +93,15 @@ class Auto(Separator):
     name = "auto"
     needs = "filters, or 2+ mics"
     follows_turns = True
+    mends_channels = True
+    unstated: ClassVar[dict[str, Any]] = {"n_sources": "auto"}
     most_blind_mics = MAX_CHANNELS
     bytes_per_sample = 400
 
+    sample_rate: SpeechRate
     n_sources: Annotated[
         Literal["auto"] | Annotated[int, Field(ge=1, le=64)] | None,
-        about(
-            "Number of sources if there are no filters, or auto to count them; by default "
-            "estimated in a panned mix, and else as many as microphones."
-        ),
+        about("Number of sources if there are no filters; by default, or with auto, counted."),
     ] = None
     ref_mic: RefMic = None  # type: ignore[assignment]
     seed: Seed = 1
@@ -123,6 +125,13 @@ class Auto(Separator):
     config: Annotated[
         Config, BeforeValidator(_as_config), about("Further options, by name or as a `Config`.")
     ] = _DEFAULTS
+    playback: Annotated[
+        Channels,
+        about("The channels, from 0, that hold what a loudspeaker played; by default found."),
+    ] = None
+    unusable: Annotated[
+        Channels, about("The channels, from 0, to leave out; by default found.")
+    ] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -156,33 +165,53 @@ class Auto(Separator):
 
     def separate(self, batch: Batch) -> Separation:
         run = partial(self._pipeline, batch)
-        result = hardware.eagerly(by_group)(self._live(batch), run)
+        result = hardware.eagerly(by_group)(hardware.eagerly(self._verdicts)(batch), run)
         if self.learnable and torch.is_grad_enabled():
             zero = weight_files.zero_of(self, batch.mixture)
             result = map_signals(result, lambda x: x + zero)
         return self._with_noise(batch, result)
 
-    def _pipeline(self, whole: Batch, live: tuple[bool, ...], rows: list[int]) -> Separation:
-        """The pipeline, for the rows that have the same channels live."""
-        batch, restore = self._condition(whole.select(rows), live)
-        parts = self._parts(batch, n_recorded=whole.mixture.shape[1])
-        return restore(
-            in_order([(x.rows, self._run_stages(x, batch.select(x.rows))) for x in parts])
-        )
-
-    def _live(self, batch: Batch) -> list[tuple[bool, ...]]:
-        """Each item's live channels. With filters, all channels are kept."""
+    def _verdicts(self, batch: Batch) -> list[Verdict | None]:
+        """Each item's. With filters, all channels are microphones."""
         if batch.filters is not None:
-            return [()] * len(batch.mixture)
-        return hardware.eagerly(steps.live_channels)(batch, self.sample_rate, self.ref_mic)
+            return [None] * len(batch.mixture)
+        given = batch.mixture, batch.observed, self.sample_rate, self.playback, self.unusable
+        verdicts = roles.judge(*given)
+        for row, verdict in enumerate(verdicts):
+            found = steps.found_playback(verdict) * (self.playback is None)
+            for message in steps.findings(verdict, self.ref_mic) + found:
+                batch.warn(row, message)
+        return [*verdicts]
 
-    def _condition(self, batch: Batch, live: tuple[bool, ...]) -> tuple[Batch, steps.Restore]:
-        if batch.filters is not None:
-            return condition_inputs(batch, self.sample_rate, steps.WITH_FILTERS)
-        blind = steps.blind_steps(live, self.config)
-        return condition_inputs(replace(batch, ref_mic=self.ref_mic), self.sample_rate, blind)
+    def _pipeline(self, whole: Batch, verdict: Verdict | None, rows: list[int]) -> Separation:
+        """The pipeline, for the rows that have that verdict."""
+        batch, conditioning = whole.select(rows), list(steps.WITH_FILTERS)
+        if verdict is not None:
+            party = self.is_a_party(verdict, batch.turns is not None)
+            kept = sorted([*verdict.mics, *verdict.playback])
+            batch = replace(batch, far_end=[n in verdict.playback for n in kept] if party else ())
+            ref_mic = steps.reference_of(verdict, self.rule if isinstance(self.rule, int) else None)
+            batch = replace(batch, ref_mic=ref_mic)
+            conditioning = steps.blind_steps(verdict, party, self.config)
+            if self.wants_dialogue(verdict) and batch.turns is None and ref_mic == verdict.centre:
+                conditioning = [steps.remove_dc, partial(steps.keep_dialogue, ref_mic)]
+        batch, restore = condition_inputs(batch, self.sample_rate, conditioning)
+        parts = [(x.rows, self._run_stages(x, batch.select(x.rows))) for x in self._parts(batch)]
+        result = restore(in_order(parts))
+        if verdict is None:
+            return result
+        each = hardware.upload(verdict.roles, whole.mixture.device).expand(len(rows), -1)
+        return replace(with_silent_sources(result, self.stated or 0), roles=each)
 
-    def _parts(self, batch: Batch, n_recorded: int) -> Iterator[Part]:
+    def wants_dialogue(self, verdict: Verdict) -> bool:
+        """Whether it is a surround mix, of which only the voices in the centre are asked for."""
+        return verdict.centre is not None and self.stated in (None, 1) and self.keep != "all"
+
+    def is_a_party(self, verdict: Verdict, guided: bool) -> bool:
+        """Whether the far end is a source, as in a call. That has one microphone, unlike an array."""
+        return bool(verdict.playback) and len(verdict.mics) == 1 and (guided or self.stated != 1)
+
+    def _parts(self, batch: Batch) -> Iterator[Part]:
         """The batch by its kinds of input. All recordings of rooms are one part."""
         state, counts = self.state_of(batch.mixture), self.n_sources == "auto"
         if batch.filters is not None:
@@ -194,16 +223,16 @@ class Auto(Separator):
                     )
                 yield part
             return
-        rule = batch.ref_mic if batch.lone else self.rule
-        state = replace(state, ref_mic=batch.ref_mic, rule=rule)
-        for kind, rows in groups(self._kinds(batch)).items():
+        state = replace(state, ref_mic=batch.ref_mic, rule=self.rule)
+        kinds = ["call"] * len(batch.mixture) if batch.far_end else self._kinds(batch)
+        for kind, rows in groups(kinds).items():
             own, given = state.select(rows), batch.select(rows)
             if kind == "call":
-                parts = [exits.call(own, given.turns, counts)]
+                parts = [exits.call(own, given.turns, counts, batch.far_end)]
             elif kind == "panned":
                 parts = list(exits.panned(own, given, self.pursuit, self._informed, counts))
             else:
-                parts = [self._room(own, given, self.stated or min(n_recorded, MAX_SOURCES))]
+                parts = [self._room(own, given)]
             gated = batch.turns is not None or (counts and kind == "room")
             finishing = [TurnGate()] * gated + self._dereverberation(kind)
             for part in parts:
@@ -212,18 +241,19 @@ class Auto(Separator):
     def _kinds(self, batch: Batch) -> list[str]:
         """Whether each item is a "call", a "panned" mix or a "room"."""
         size, n_mics = batch.mixture.shape[:2]
-        if batch.priors is not None:  # the whole recording was found to be of a room
+        # Priors come from a whole recording that was found to be of a room.
+        if batch.priors is not None or n_mics == 1:
             return ["room"] * size
         # A call has a source for each channel, unless turns say who shares one.
-        fits = self.stated in (None, n_mics) and n_mics <= MAX_SOURCES and not batch.lone
+        fits = self.stated in (None, n_mics) and n_mics <= MAX_SOURCES
         calls = is_apart(batch.mixture, self.sample_rate, self.config.call_leak_db)
         calls &= fits or batch.turns is not None
         panned = self.is_panned(batch.mixture) & (batch.turns is None)
         return [("room", "panned", "call", "call")[k] for k in (2 * calls + panned).tolist()]
 
-    def _room(self, state: State, batch: Batch, n_sources: int) -> Part:
-        counts, rows = self.n_sources == "auto", list(range(len(state.mixture)))
-        model = self.model("auto" if counts or batch.turns is not None else n_sources)
+    def _room(self, state: State, batch: Batch) -> Part:
+        rows, count = list(range(len(state.mixture))), self.stated
+        model = self.model("auto" if count is None or batch.turns is not None else count)
         if batch.turns is not None:
             state = model.initialise.guided(
                 replace(state, speech=batch.speech), batch.turns, batch.priors
@@ -315,8 +345,8 @@ class Auto(Separator):
 
     @property
     def enhances(self) -> bool:
-        """Whether it only cleans one source, for which one microphone is enough."""
-        return self.stated == 1 and (self.denoise or self.dereverb)
+        """Whether it may clean a single source, for which one microphone is enough."""
+        return self.stated is None or (self.stated == 1 and (self.denoise or self.dereverb))
 
     @property
     def _informed(self) -> exits.Informed:
@@ -327,16 +357,27 @@ class Auto(Separator):
 
     def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
         if filters is not None:
+            if self.playback or self.unusable:
+                raise InputError("filters are for microphones alone; leave the other channels out")
             count, most = filters.shape[-2], f"the filters have {filters.shape[-2]}"
         else:
             limits = self.ref_mic, self.most_blind_mics, self.enhances
             n_mics = check_blind(self.name, mixture, None, *limits)
-            default = self.config.usual_sources if self.n_sources == "auto" else n_mics
-            count = min(self.stated or default, MAX_SOURCES)
+            self._check_roles(n_mics)
+            count = min(self.stated or self.config.usual_sources, MAX_SOURCES)
             most = f"blind separation takes {MAX_SOURCES}"
         if self.stated not in (None, count):
-            raise InputError(f"n_sources is {self.n_sources}, but {most}")
+            raise InputError(f"{spelled('n_sources')} is {self.n_sources}, but {most}")
         return count
+
+    def _check_roles(self, count: int) -> None:
+        named = {*(self.playback or ()), *(self.unusable or ())}
+        if named and (max(named) >= count or len(named) == count):
+            name = spelled("playback") if self.playback else "unusable"
+            raise InputError(
+                f"{name} names {sorted(named)}, but the channels are 0 to {count - 1}, and one "
+                "of them must be a microphone"
+            )
 
     def working_length(self, length: int, filters: Tensor | None) -> int:
         if filters is None:

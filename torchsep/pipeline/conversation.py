@@ -21,7 +21,7 @@ from torchsep.dsp import matrices as mx
 from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.signals import fit_length
 from torchsep.dsp.stft import WhitenedSTFT, gabor_frame, principal_axes
-from torchsep.frontend import clocks, reference
+from torchsep.frontend import reference
 from torchsep.frontend.linking import Segment, link, speech_probability
 from torchsep.frontend.reference import Rule
 from torchsep.frontend.tdoa import onsets
@@ -35,7 +35,7 @@ from torchsep.pipeline.inspection import channel_gains, with_options_of
 from torchsep.pipeline.selection import Selection
 from torchsep.pipeline.stages import FastFCA, LearnedPALM, SpeechFilter, Stage
 from torchsep.pipeline.state import State
-from torchsep.pipeline.summary import AT_THE_LIMIT, NOBODY, NOT_FOUND
+from torchsep.pipeline.summary import AT_THE_LIMIT, NOBODY, not_found
 from torchsep.precision import full_precision
 
 BLOCK_SECONDS = 8
@@ -51,10 +51,6 @@ _MISSED_TURN_PRIOR = 0.6
 _ONE_SPEAKER = (
     "only one speaker was found in the whole recording; if there are more, give their number or "
     "their turns"
-)
-_DROPOUT = (
-    "some channels slip by {:.0f} ms against the others at about {:.0f} s, as when a recorder "
-    "drops samples; speakers may be counted twice. Align the channels, or cut the recording there"
 )
 
 
@@ -182,7 +178,7 @@ class Diarisation:
         )
         mics = reference.choose(energies, live, method.rule, usual, method.config.far_mic_db)
         if method.rule is None and (mics != usual).any():
-            errors.warn(reference.FAR_APART)
+            errors.warn(reference.far_apart())
         return mics[0]
 
 
@@ -203,7 +199,7 @@ def diarise(
     if counting and len(speakers) in unusual:
         errors.warn(unusual[len(speakers)])
     if method.stated is not None and n_sure < method.stated:
-        errors.warn(NOT_FOUND.format(method.stated - n_sure, method.stated))
+        errors.warn(not_found(method.stated - n_sure, method.stated))
     speakers += [[]] * (0 if count is None else count - len(speakers))
     names = tuple(speaker_names(len(speakers)))
     spans = (joined(span for x in own for span in x.spans) for own in speakers)
@@ -214,15 +210,13 @@ def diarise(
 def _segments(method: Auto, basis: Basis, blocks: Iterable[Separation]) -> list[Segment]:
     """The blocks' segments, on the host and in half precision. Blocks are batched as they fit."""
     rate, position, size = method.sample_rate, 0, 1
-    segments, lags, times = list[Segment](), list[Tensor](), list[float]()
+    segments = list[Segment]()
     while group := list(islice(blocks, size)):
         lengths = [block.images.shape[-1] for block in group]
         starts = [(position + sum(lengths[:k])) / rate for k in range(len(group))]
         position += sum(lengths)
         rows, images, mixtures, activity, voices = _stacked(group, rate)
         size = hardware.items_at_once(_BYTES_PER_SAMPLE * mixtures[0].numel(), mixtures)
-        lags.append(clocks.block_lags(mixtures, rate).transpose(0, 1).flatten(1).cpu())
-        times += [x + 2 * k for x in starts for k in range(lags[-1].shape[1] // len(group))]
         energies = hardware.precise(images).square().sum(-1)
         levelled = (images * basis.gains).square().sum(-1)
         nearest = one_hot(levelled.argmax(-1), images.shape[2]) * basis.gains.T
@@ -238,8 +232,6 @@ def _segments(method: Auto, basis: Basis, blocks: Iterable[Separation]) -> list[
                 ]
                 if spans:
                     segments.append(Segment(row, spans, float(voice), *map(torch.clone, tensors)))
-    if jump := clocks.dropout(torch.cat(lags, 1)):
-        errors.warn(_DROPOUT.format(1000 * abs(jump[1]), times[jump[0]]))
     return segments
 
 

@@ -66,11 +66,17 @@ class Informed:
         return self.unrolled if self.hybrid is None or n_sources > n_mics else self.hybrid
 
 
-def call(state: State, turns: Tensor | None, counting: bool) -> Part:
-    """Channels that are apart are the sources. A speaker's is the one that follows their turns."""
+def call(state: State, turns: Tensor | None, counting: bool, far_end: Sequence[bool]) -> Part:
+    """Channels that are apart are the sources. A speaker's is the one that follows their turns.
+
+    All channels of a `far_end` are one party, which comes second.
+    """
     mixture, rate, found = state.mixture, state.sample_rate, dict[str, Any]()
     size, n_mics = mixture.shape[:2]
     owned = torch.eye(n_mics, device=mixture.device).expand(size, -1, -1)
+    if far_end:
+        owned = upload([[not x for x in far_end], far_end], mixture.device, mixture.dtype)
+        owned, state = owned.expand(size, -1, -1), replace(state, rule="nearest")
     if turns is not None:
         frame = state.frame(WINDOW_MS)
         levels = vad.at_steps(power(frame(mixture.detach())).sum(-1).unsqueeze(2), frame, rate)

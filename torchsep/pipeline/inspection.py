@@ -1,6 +1,7 @@
-"""What is decided once for a long recording: its clocks, its live channels, and its kind."""
+"""What is decided once for a long recording: the roles of its channels, its clocks, its kind."""
 
 import math
+from functools import lru_cache
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -9,10 +10,12 @@ from torch import Tensor
 
 from torchsep import errors, hardware
 from torchsep.dsp.signals import unit_power
-from torchsep.frontend import channels, clocks
+from torchsep.frontend import channels, clocks, roles
 from torchsep.frontend.content import is_apart
 from torchsep.frontend.lazy_audio import LazyAudio
-from torchsep.methods import inputs
+from torchsep.frontend.reference import Rule
+from torchsep.frontend.roles import Verdict
+from torchsep.methods import conditioning, inputs
 from torchsep.methods.base import Separator
 from torchsep.pipeline.auto import Auto
 
@@ -24,6 +27,56 @@ _RESIDUAL_DRIFT = 3e-6
 _EXCERPTS, _EXCERPT_SECONDS = 16, 0.8
 # This share of an excerpt fades at each end.
 _FADE_SHARE = 0.04
+
+
+def judge_channels(method: Auto, recording: LazyAudio) -> tuple[Auto, Verdict]:
+    """The roles of the channels, and the method that keeps to them in every piece."""
+    rate, size = recording.rate, _PIECE_SECONDS * recording.rate
+    count = math.ceil(recording.length / size)
+    tried, verdicts, lags = math.ceil(count / _TRIED_PIECES), [], []
+    with recording.open() as read:
+        for index in range(count):
+            piece = _at_unit_power(read(size))
+            if piece.shape[-1] >= rate:
+                lags.append(clocks.block_lags(piece[0], rate).cpu())
+            if index % tried == 0 and (piece.shape[-1] > size / 2 or not index):
+                given = torch.ones_like(piece[:, :1]), rate, method.playback, method.unusable
+                verdicts += roles.judge(piece, *given)
+    verdict = roles.agreed(verdicts)
+    if method.unusable is None and lags:
+        verdict = roles.with_slips(verdict, clocks.slips(torch.cat(lags, 1), rate))
+    found = conditioning.found_playback(verdict) * (method.playback is None)
+    for message in conditioning.findings(verdict, method.ref_mic) + found:
+        errors.warn(message)
+    usual = method.rule if isinstance(method.rule, int) else None
+    ref_mic = conditioning.reference_of(verdict, usual)
+    rule = method.rule if method.rule == "nearest" or ref_mic == method.ref_mic else ref_mic
+    unusable = tuple(sorted(dict(verdict.unusable)))
+    return _settled(method, piece.device, verdict.playback, unusable, rule), verdict
+
+
+@lru_cache(4)  # so that recordings of one kind have one method, and can share its calls
+def _settled(
+    method: Auto,
+    device: torch.device,
+    playback: tuple[int, ...],
+    unusable: tuple[int, ...],
+    rule: Rule,
+) -> Auto:
+    return with_options_of(method, device, playback=playback, unusable=unusable, ref_mic=rule)
+
+
+def slipping_clocks(recording: LazyAudio, verdict: Verdict) -> clocks.Clocks:
+    """The clocks of a recording in which one channel of a pair dropped samples."""
+    assert verdict.slip is not None
+    (channel, at, lost), size = verdict.slip, _PIECE_SECONDS * recording.rate
+    start, other = max(0, at - size // 2), next(n for n in verdict.mics if n != channel)
+    with recording.open() as read:
+        for done in range(0, start, size):
+            read(min(size, start - done))
+        around = read(size)
+    at, lost = clocks.exact_slip(around[[channel, other]], at - start, lost, recording.rate)
+    return clocks.Clocks.slipping(around[None], channel, [(start + at, lost)])
 
 
 def find_clocks(recording: LazyAudio, ref_mic: int) -> clocks.Clocks | None:
@@ -50,7 +103,7 @@ def find_clocks(recording: LazyAudio, ref_mic: int) -> clocks.Clocks | None:
         for x in islice(recording.on(rough).pieces(n_pieces), 0, None, per_block)
     ]
     rest = clocks.find_drifts(torch.stack(blocks, 2), rate, size * per_block, _RESIDUAL_DRIFT)
-    found = clocks.Clocks(rough.offsets, rough.drifts + rest * rough.off)
+    found = clocks.Clocks.of(rough.offsets, rough.drifts + rest * rough.off)
     for _, message in clocks.clock_warnings(found, rate):
         errors.warn(message)
     return found
@@ -81,17 +134,18 @@ def faded(excerpts: Tensor) -> Tensor:
 
 
 def is_a_room(method: Auto, sample: Tensor) -> bool:
-    """Whether (mic, time) has several channels, and is neither a call nor a panned mix."""
-    unit, leak_db = _at_unit_power(sample), method.config.call_leak_db
-    if len(sample) == 1:
+    """Whether (mic, time) has several live channels, and is neither a call nor a panned mix."""
+    live = [n for n, flag in enumerate(_live(_at_unit_power(sample), method.sample_rate)) if flag]
+    if len(live) == 1:
         return False
+    unit, leak_db = _at_unit_power(sample[live]), method.config.call_leak_db
     return not bool(method.is_panned(unit) | is_apart(unit, method.sample_rate, leak_db))
 
 
 def channel_gains(sample: Tensor, rate: int) -> Tensor:
     """(mic,) gains that bring the live channels of (mic, time) to unit power, and others to 0."""
     live = _live(_at_unit_power(sample), rate)
-    heard = torch.tensor([flag or sum(live) == 1 for flag in live]).to(sample)
+    heard = torch.tensor(live).to(sample)
     levels = hardware.precise(sample).std(-1)
     levels = torch.where(levels > 1e-5 * levels.max(), levels, levels.max().clamp_min(1e-30))
     return heard / levels.to(sample)

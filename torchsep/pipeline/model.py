@@ -14,7 +14,7 @@ from torchsep.config import Config
 from torchsep.dsp.signals import fit_length, unit_power
 from torchsep.errors import InputError
 from torchsep.methods.batching import MAX_SOURCES
-from torchsep.methods.options import SampleRate
+from torchsep.methods.options import SpeechRate
 from torchsep.models import weights as weight_files
 from torchsep.models.grouping import GroupingNetwork
 from torchsep.models.palm import Bands
@@ -128,7 +128,7 @@ class RoomSeparator(nn.Module):
     ) -> None:
         super().__init__()
         self.n_sources = option("n_sources", _Count).convert(n_sources)
-        self.sample_rate = option("sample_rate", SampleRate).convert(sample_rate)
+        self.sample_rate = option("sample_rate", SpeechRate).convert(sample_rate)
         self.config, self.checkpoint = config or Config(), checkpoint
         self.networks = weights if isinstance(weights, Networks) else Networks.load(weights)
         speech, (first_palm, second_palm) = self.networks.speech, self.networks.palm_passes()

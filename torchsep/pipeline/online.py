@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.fft import irfft, rfft
 from torch.nn.functional import pad
 
-from torchsep.algebra import power, sliding_mean, take_rows
+from torchsep.algebra import per_item, power, sliding_mean, take_rows
 from torchsep.config import Config
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.signals import unit_power
@@ -79,6 +79,11 @@ class Memory:
     tracks: Tensor
     steps: int = 0
 
+    def only(self, kept: Tensor) -> "Memory":
+        """With all forgotten that the streams have heard which are false in (batch,) `kept`."""
+        own = {k: x * per_item(kept, x) for k, x in vars(self).items() if isinstance(x, Tensor)}
+        return Memory(**own, steps=self.steps)
+
 
 class Online:
     """Steps from one `Memory` to the next. A step takes `2 * hop` samples, and is `hop` late."""
@@ -122,8 +127,7 @@ class Online:
         hop, mixture = self.hop, torch.cat([memory.mixture[..., 2 * self.hop :], block], -1)
         memory = replace(memory, mixture=mixture, steps=memory.steps + 1)
         if block.shape[1] == 1:
-            voice = self._enhanced(mixture[..., -_CONTEXT_HOPS * hop :])
-            return memory, voice[..., -3 * hop : -hop]
+            return memory, self.enhanced(mixture)
         if memory.steps <= _FIRST_STEPS or memory.steps % _REFIT_STEPS == 0:
             memory = self._refit(memory, 1 if memory.steps <= _FIRST_STEPS else _REFIT_STEPS)
         recent, level = unit_power(
@@ -174,13 +178,14 @@ class Online:
         voices, _ = self.network(own, own, frame(mixture), spacing, index)
         return frame.adjoint(torch.cat([*voices], 1))
 
-    def _enhanced(self, mixture: Tensor) -> Tensor:
-        """The speech in one microphone's (batch, 1, time)."""
+    def enhanced(self, mixture: Tensor) -> Tensor:
+        """A step's speech in one microphone's (batch, 1, time) memory."""
+        mixture = mixture[..., -_CONTEXT_HOPS * self.hop :]
         unit, level = unit_power(mixture, (1, 2), mixture.shape[-1])
         frame = gabor_frame(unit, self.rate, WINDOW_MS)
         z = frame(unit)
         first = frame.adjoint(z * self.network.mixture_mask(z, self.rate / frame.size))
-        return self._voices(first, unit, 1) * level
+        return self._voices(first, unit, 1)[..., -3 * self.hop : -self.hop] * level
 
     def _refit(self, memory: Memory, steps: int) -> Memory:
         """The slow path, `steps` after the last one."""

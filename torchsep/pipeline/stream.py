@@ -1,5 +1,6 @@
 """Live separation, in blocks of any size."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,12 +12,16 @@ from torch.nn.functional import pad
 
 from torchsep import errors, hardware
 from torchsep.config import Config
-from torchsep.errors import InputError
+from torchsep.errors import InputError, spelled
 from torchsep.frontend.failures import MicrophoneMonitor
+from torchsep.frontend.loudspeakers import LoudspeakerMonitor
+from torchsep.frontend.roles import Verdict
 from torchsep.hardware import upload
 from torchsep.methods import inputs
+from torchsep.methods.conditioning import found_playback
+from torchsep.methods.options import Channels
 from torchsep.models.weights import make_constant
-from torchsep.options import option
+from torchsep.options import about, option
 from torchsep.pipeline.initialisation import Initialisation
 from torchsep.pipeline.model import Networks
 from torchsep.pipeline.online import KEPT_HOPS, Memory, Online
@@ -39,6 +44,7 @@ class _Buffers:
         memory: The separator's.
         recent: (batch, mic, time): the last seconds, as they were recorded.
         monitors: One for each stream.
+        loudspeakers: Of all streams.
         waiting: (..., mic, time): input that does not fill a step yet.
         ready: (..., source, time): output that is not due yet.
     """
@@ -46,6 +52,7 @@ class _Buffers:
     memory: Memory
     recent: Tensor
     monitors: list[MicrophoneMonitor]
+    loudspeakers: LoudspeakerMonitor
     waiting: Tensor
     ready: Tensor
 
@@ -63,6 +70,8 @@ class Stream(nn.Module):
         sample_rate: 8,000 to 48,000 Hz.
         weights: A file from `torchsep train` or `save_weights`; by default the shipped weights.
         ref_mic: The microphone, from 0, at which the voices are taken.
+        playback: The channels that hold what a loudspeaker played; by default they are found. Their
+            echo is removed. Beside one microphone they are a call's far end, on the second output.
 
     Attributes:
         latency: Samples by which the output lags; under 200 ms.
@@ -75,6 +84,7 @@ class Stream(nn.Module):
         sample_rate: int,
         weights: str | Path | None = None,
         ref_mic: int = 0,
+        playback: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         given = zip(_LIMITS.items(), (n_mics, n_sources, sample_rate), strict=True)
@@ -93,8 +103,16 @@ class Stream(nn.Module):
         initialise = Initialisation(self.speech, self.grouping, self.n_sources, counting=True)
         self._online = Online(initialise, self.sample_rate, _CONFIG)
         self.latency: int = 3 * self._online.hop
-        count = min(self.n_mics, Config.most_channels)
-        self._mics = [(first + k * self.n_mics // count) % self.n_mics for k in range(count)]
+        self._playback = option("playback", Annotated[Channels, about("")]).convert(playback)
+        order = [(first + k) % self.n_mics for k in range(self.n_mics)]
+        mics = [mic for mic in order if mic not in (self._playback or ())]
+        if not mics or max(self._playback or [0]) >= self.n_mics:
+            raise InputError(
+                f"{spelled('playback')} names {list(self._playback)}, but the channels are 0 to "
+                f"{self.n_mics - 1}, and one of them must be a microphone"
+            )
+        count = min(len(mics), Config.most_channels)
+        self._mics = [mics[k * len(mics) // count] for k in range(count)]
         self._held: _Buffers | None = None
 
     @torch.no_grad()
@@ -102,12 +120,15 @@ class Stream(nn.Module):
         """(..., mic, n) to (..., source, n), for any n. A bad block raises, and changes nothing."""
         x = self._checked(block)
         (*shape, _, length), size = x.shape, 2 * self._online.hop
-        x = torch.stack([x.select(-2, mic) for mic in self._mics], -2)
         if (held := self._held) is None:
             memory = self._online.start(x.new_zeros(x.shape[:-2].numel(), len(self._mics), 0))
             monitors = [MicrophoneMonitor(len(self._mics), KEPT_HOPS // 2) for _ in memory.mixture]
             ready = x.new_zeros(*shape, self.n_sources, size)
-            held = self._held = _Buffers(memory, memory.mixture, monitors, x[..., :0], ready)
+            first = x.reshape(len(monitors), self.n_mics, length)
+            played = LoudspeakerMonitor(first, self.sample_rate, self._playback)
+            held = self._held = _Buffers(
+                memory, memory.mixture, monitors, played, x[..., :0], ready
+            )
         both, outputs = torch.cat([held.waiting, x.to(held.waiting)], -1), [held.ready]
         *whole, waiting = both.tensor_split(list(range(size, both.shape[-1] + 1, size)), -1)
         with full_precision(x):
@@ -119,7 +140,30 @@ class Stream(nn.Module):
         return due
 
     def _step(self, held: _Buffers, block: Tensor) -> Tensor:
-        """(batch, mic, time) to (batch, source, time), from the microphones that are live."""
+        """(batch, channel, time) to (batch, source, time)."""
+        block, found = held.loudspeakers(block)
+        for stream in found:
+            played = held.loudspeakers.playback[stream]
+            errors.warn(found_playback(Verdict(self.n_mics, played))[0])
+        if found:  # the echo was taken for a talker
+            kept = upload([n not in found for n in range(len(block))], block.device)
+            held.memory = held.memory.only(kept)
+        voices = self._voices(held, torch.stack([block[:, mic] for mic in self._mics], 1))
+        for stream, own in enumerate(voices):
+            far = held.loudspeakers.far_end(stream, block.shape[-1], self._online.hop)
+            if far is not None:
+                alone = len(self._mics) == 1
+                near = (
+                    own[0]
+                    if alone
+                    else self._online.enhanced(held.memory.mixture[stream, None, :1])
+                )
+                parties = torch.stack([near.flatten(), far])
+                own.copy_(pad(parties, (0, 0, 0, self.n_sources - 2)))
+        return voices
+
+    def _voices(self, held: _Buffers, block: Tensor) -> Tensor:
+        """The same, from the microphones that are live."""
         size, before = block.shape[-1], [monitor.used for monitor in held.monitors]
         powers = hardware.precise(block[..., -size // 4 :]).var(-1).tolist()
         for monitor, own in zip(held.monitors, powers, strict=True):
@@ -143,6 +187,7 @@ class Stream(nn.Module):
                 given = recent.take_along_dim(mics, 1), upload(origins, block.device)
                 held.memory = self._online.with_microphones(held.memory, *given)
         held.memory, voices = self._online.step(held.memory, block)
+        voices = pad(voices, (0, 0, 0, self.n_sources - voices.shape[1]))
         # The first half of the first step lies before the first sample.
         return pad(voices[..., size // 2 :], (size // 2, 0)) if held.memory.steps == 1 else voices
 

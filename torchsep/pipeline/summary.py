@@ -6,7 +6,8 @@ from typing import Any, Literal
 import torch
 
 from torchsep.algebra import take_rows
-from torchsep.frontend.reference import FAR_APART
+from torchsep.errors import spelled
+from torchsep.frontend.reference import far_apart
 from torchsep.methods.batching import Batch
 from torchsep.methods.result import Separation, map_sources
 from torchsep.pipeline.finishing import tdoas_of
@@ -16,13 +17,17 @@ from torchsep.pipeline.state import State
 AT_THE_LIMIT = "{} sources were found, which is the limit; any others are in the noise"
 NOBODY = "no source was found: the recording holds only noise, or silence"
 NO_VOICE = "{} of the sources {} no voice, and left silent"
-NOT_FOUND = (
-    "{} of the {} sources that were asked for could not be found, so their tracks may be silent, "
-    "or hold noise or a part of another source; try n_sources=auto"
-)
 
 # A source with less than this share of the strongest one's energy was not found.
 _INAUDIBLE_ENERGY = 1e-3
+
+
+def not_found(count: int, wanted: object) -> str:
+    """The warning that there seem to be fewer sources than were asked for."""
+    return (
+        f"{count} of the {wanted} sources that were asked for could not be found, so their tracks "
+        f"may be silent, or hold noise or a part of another source; try {spelled('n_sources', 'auto')}"
+    )
 
 
 def summarise(
@@ -40,16 +45,20 @@ def summarise(
     doubted = present & ~others & (isinstance(wanted, int) and batch.turns is None)
     energies = state.images.detach().square().sum((2, 3))
     faint = energies < _INAUDIBLE_ENERGY * energies.amax(1, keepdim=True)
-    doubted &= False if state.presence is None else faint | (state.presence < config.least_presence)
+    if state.presence is None:
+        doubted &= False
+    else:  # the networks cannot tell how many other sounds there are, which `keep="all"` asks for
+        judged = (state.speech > 0.5) | (keep != "all")
+        doubted &= faint | (judged & (state.presence < config.least_presence))
     moved = (mics != state.ref_mic) & (state.rule is None)
     limit = min(config.usual_sources, config.most_sources)
     rows = torch.stack([present, others, doubted, moved], 1).sum(2).tolist()
     for row, (count, n_others, n_doubted, n_moved) in enumerate(rows):
         doubts = (
-            (n_moved, FAR_APART),
+            (n_moved, far_apart()),
             (counted and not count, NOBODY),
             (counted and count == limit, AT_THE_LIMIT.format(limit)),
-            (n_doubted, NOT_FOUND.format(n_doubted, wanted)),
+            (n_doubted, not_found(n_doubted, wanted)),
             (n_others, NO_VOICE.format(n_others, "are" if n_others > 1 else "is")),
         )
         for applies, message in doubts:

@@ -72,6 +72,8 @@ NEUTRAL: dict[str, dict[str, object]] = {
         "stages": None,
         "keep": "all",
         "moving": "auto",
+        "playback": None,
+        "unusable": None,
     },
     "wideband-lasso": {"fitted": False},
     "stereo-mp": {"project": True},

@@ -12,7 +12,7 @@ from torchsep import hardware
 from torchsep.config import Config
 from torchsep.dsp.signals import at_mics, fit_length
 from torchsep.dsp.stft import WhitenedSTFT
-from torchsep.errors import InputError
+from torchsep.errors import InputError, spelled
 from torchsep.frontend import channels, reference
 from torchsep.frontend.content import is_panned
 from torchsep.frontend.reference import Rule
@@ -66,11 +66,13 @@ def check_blind(
         raise InputError(
             f"the mixture has {n_mics} channel{'s' * (n_mics > 1)}, but blind separation "
             f"needs 2 to {most} microphones, as (..., mic, time)"
-            + "; auto can denoise one voice in it, with n_sources=1 and denoise"
+            + f"; auto can denoise one voice in it, with {spelled('n_sources', 1)} and {spelled('denoise', True)}"
             * (n_mics == 1)
         )
     if ref_mic >= n_mics:
-        raise InputError(f"ref_mic is {ref_mic}; the microphones are 0 to {n_mics - 1}")
+        raise InputError(
+            f"{spelled('ref_mic')} is {ref_mic}; the microphones are 0 to {n_mics - 1}"
+        )
     return n_mics
 
 
