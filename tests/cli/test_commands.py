@@ -228,14 +228,12 @@ def test_integers_never_clip_and_share_one_gain(cli, files, kind, subtype, error
     assert len(list(out.iterdir())) == 7
 
 
-def test_a_count_left_out_is_pointed_out_and_a_users_noise_file_is_spared(cli, files, tmp_path):
-    mine = write_wav(tmp_path / "noise.wav", SCENE.mixture)
-    assert "--sources auto" in cli("separate", files[0], "-o", tmp_path)[1]
-    assert "is an input" in cli("separate", mine, "--denoise", "--overwrite", "-o", tmp_path)[2]
-    assert (
-        "--sources auto"
-        not in cli("separate", files[0], "--sources=2", "--overwrite", "-o", tmp_path)[1]
-    )
+def test_an_assumed_count_is_pointed_out_and_a_users_noise_file_is_spared(cli, files, tmp_path):
+    mine, given = write_wav(tmp_path / "noise.wav", SCENE.mixture), ("--overwrite", "-o", tmp_path)
+    assert "--sources N" in cli("separate", files[0], "--method=auxiva", *given)[1]
+    assert "is an input" in cli("separate", mine, "--denoise", *given)[2]
+    assert "torchsep did not write it" in cli("separate", files[0], *given)[2]
+    assert "--sources N" not in cli("separate", files[0], "--sources=2", *given)[1]
     assert torch.equal(torchsep.load(mine)[0], SCENE.mixture)
 
 

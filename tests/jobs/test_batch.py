@@ -120,8 +120,9 @@ def test_bad_items_and_names_never_stop_the_rest(cli, tmp_path):
     for row, cause in zip(summary(tmp_path), rows.values(), strict=True):
         assert (row["status"], cause in row["detail"]) == ("failed" if cause else "done", True)
     assert "absent" in out
-    assert [row["name"] for row in summary(tmp_path)[:3]] == ["x", "X-2", "'=1+1"]
-    assert [len(read_sources(tmp_path / "out" / name)) for name in ("x", "X-2")] == [3, 2]
+    first, *others = (row["name"] for row in summary(tmp_path)[:3])
+    assert (first.startswith("a/x-"), others) == (True, ["b/X", "'=1+1"])  # two rows have a/x.wav
+    assert [len(read_sources(tmp_path / "out" / name)) for name in (first, "b/X")] == [3, 2]
     assert not any((tmp_path / name).exists() for name in ("up", "absolute", "a/deep"))
 
 

@@ -1,5 +1,6 @@
 """Counting, following turns, and what the commands write of both."""
 
+import csv
 import json
 from functools import cache
 from html.parser import HTMLParser
@@ -238,11 +239,13 @@ def test_a_manifest_gives_each_row_its_turns_or_counts_it(cli, tmp_path):
     )
     command = "batch", tmp_path / "m.csv", "-o", tmp_path / "out", "--batch-size=2"
     assert "4 done" in cli(*command)[1]
-    for name, count in (("x", 3), ("y", 2), ("x-2", 3), ("y-2", 2)):
+    with (tmp_path / "out/summary.csv").open() as file:
+        names = [row["name"] for row in csv.DictReader(file)]
+    for name, count in zip(names, (3, 2, 3, 2), strict=True):
         found = read_sources(tmp_path / "out" / name)
         assert len(found) == count
         assert snr(meeting(SHORT if count == 3 else SHORT[:2], 8).images[:count, 0], found) > 18
-    (tmp_path / "out/x-2/turns.rttm").unlink()
+    (tmp_path / "out" / names[2] / "turns.rttm").unlink()
     (tmp_path / "t.rttm").write_text(both.replace("0.2", "0.1"))
     assert "3 done, 1 kept" in cli(*command, "--overwrite")[1]
 

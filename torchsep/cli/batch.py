@@ -11,11 +11,16 @@ finishes an interrupted batch. A manifest is a CSV file with the column `mixture
 
 from argparse import ArgumentParser, Namespace
 from collections import Counter
+from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from torchsep.cli.arguments import add_separation, inputs_from, job_from, settings_from
 from torchsep.errors import InputError
 from torchsep.files.paths import existing_files
+
+if TYPE_CHECKING:
+    from torchsep.jobs.summary import Row
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -33,9 +38,9 @@ def run(args: Namespace) -> int:
         existing_files("manifest", source)
 
     from torchsep import errors, hardware
-    from torchsep.cli.display import print_table, progress_bar
+    from torchsep.cli.display import progress_bar
     from torchsep.files.corpora import CUTS, guard_cuts
-    from torchsep.jobs.batch import run_batch
+    from torchsep.jobs.batch import running_batch
     from torchsep.jobs.listing import SUMMARY, list_items
     from torchsep.jobs.settings import Resources
     from torchsep.jobs.sharding import join_ranks
@@ -52,13 +57,23 @@ def run(args: Namespace) -> int:
         guard_summary(args.out, source, args.overwrite)
         if args.segments:
             guard_cuts(args.out, filter(None, [source, args.turns]), args.overwrite)
-        with progress_bar(f"Separating {len(items)} recordings", ranks.rank == 0) as progress:
-            rows = run_batch(
-                items, args.out, resources, ranks,
-                overwrite=args.overwrite, progress=progress, doubts=general,
-            )  # fmt: skip
-    if ranks.rank:
-        return 0
+        with ExitStack() as batch:
+            with progress_bar(f"Separating {len(items)} recordings", ranks.rank == 0) as progress:
+                given = items, args.out, resources, ranks, args.overwrite, progress, general
+                rows = batch.enter_context(running_batch(*given))
+            if ranks.rank:
+                return 0
+            _report(rows, general, skipped)
+    if args.segments and (args.out / CUTS).exists():
+        print(f"Wrote {args.out / CUTS}")
+    print(f"Wrote {args.out / SUMMARY}")
+    return int(any(row.status == "failed" for row in rows))
+
+
+def _report(rows: list["Row"], general: list[str], skipped: list[Path]) -> None:
+    """The `general` warnings of every row have been printed once."""
+    from torchsep.cli.display import print_table
+
     own = (x.warnings.removeprefix(" | ".join(general)).lstrip(" |") or x.detail for x in rows)
     if noted := [(x.name, x.status, why) for x, why in zip(rows, own, strict=True) if why]:
         print_table(("Name", "Status", "Why"), noted)
@@ -70,7 +85,3 @@ def run(args: Namespace) -> int:
         f"{counts['done']} done, {counts['kept']} kept from before, {counts['failed']} failed, "
         f"{len(skipped)} skipped"
     )
-    if args.segments and (args.out / CUTS).exists():
-        print(f"Wrote {args.out / CUTS}")
-    print(f"Wrote {args.out / SUMMARY}")
-    return int(counts["failed"] > 0)

@@ -5,6 +5,8 @@ that is left around it. So they are learned wherever the near end pauses, in tim
 and no detector of double talk is needed.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
@@ -12,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchsep.algebra import eye, loaded, matvec, power, sliding_mean, solve
 from torchsep.dsp.correlation import gcc_phat
-from torchsep.dsp.signals import fit_length, shift, unit_power
+from torchsep.dsp.signals import fit_length, pooled, shift, unit_power
 from torchsep.dsp.stft import gabor_frame
 from torchsep.models.rirs import Circle, Refit
 from torchsep.operators import fast_length
@@ -22,10 +24,10 @@ MAX_LATENCY = 1.0
 #: The duration of an echo path.
 PATH_SECONDS = 0.5
 
-_WINDOW_MS, _TOP_HZ = 128, 4000
+_WINDOW_MS, _SHORT_WINDOW_MS, _TOP_HZ = 128, 64, 4000
 # Each round weighs the points anew. Its change may have this share of the paths' energy.
 _DOUBTS, _STEPS = (1, 0.1, 0.1, 0.1), 10
-_STREAM_DOUBT, _STREAM_STEPS = 0.03, 3
+_STREAM_DOUBT, _STREAM_STEPS = 0.1, 3
 _DESK_BINS = 15
 
 
@@ -41,7 +43,7 @@ def echo_in(
     dry = fit_length(shift(pad(played, (0, circle.length - length)), -lags), circle.length)
     response = None
     for doubt in _DOUBTS[: 2 if quick else None]:
-        response = _refitted(circle, dry.detach(), response, doubt, _STEPS)
+        response = _refitted(circle, dry.detach(), response, doubt, _STEPS, _WINDOW_MS)
     assert response is not None
     echoes = irfft(response.transpose(1, 2) * rfft(dry).unsqueeze(2), circle.length)
     return echoes[..., :length] * observed.unsqueeze(1)
@@ -76,9 +78,8 @@ class EchoCanceller:
         dry = fit_length(pad(dry, (circle.support[0], 0)), circle.length)
         gain = (size.mT / level).unsqueeze(-1)
         before = None if self._response is None else self._response * gain
-        response = _refitted(
-            circle, dry, before, 1 if before is None else _STREAM_DOUBT, _STREAM_STEPS
-        )
+        doubt = 1 if before is None else _STREAM_DOUBT
+        response = _refitted(circle, dry, before, doubt, _STREAM_STEPS, _SHORT_WINDOW_MS)
         self._response = response / gain
         return mics - level * irfft(matvec(response, rfft(dry)), circle.length)[..., :length]
 
@@ -91,16 +92,21 @@ def _circle(mics: Tensor, mask: Tensor, rate: int) -> Circle:
 
 @torch.no_grad()
 def _refitted(
-    circle: Circle, dry: Tensor, response: Tensor | None, doubt: float, n_steps: int
+    circle: Circle, dry: Tensor, response: Tensor | None, doubt: float, n_steps: int, window: int
 ) -> Tensor:
     """A better complex (batch, mic, loudspeaker, frequency) `response` to the `dry` signals."""
-    frame = gabor_frame(dry, circle.rate, _WINDOW_MS)
+    frame = gabor_frame(dry, circle.rate, window)
     z = frame(dry)
     own, heard = (sliding_mean(power(x).mean(2), 9, -1) for x in (z, frame(circle.target)))
     # No path gives more than the microphones hold. Plain deconvolution shows where its energy lies.
     most = heard.mean(1, keepdim=True) / (own + 1e-3 * own.mean(-1, keepdim=True) + 1e-9)
     rough = circle.estimate_rirs(circle.target.unsqueeze(1), dry)
-    response = torch.zeros_like(rough.response) if response is None else response
+    if response is None:
+        response = torch.zeros_like(rough.response)
+    else:  # what was fitted to a faint signal may be wrong anywhere, and far too large
+        gains = circle.smoothed(power(response).mean(1, keepdim=True), 120) + 1e-20
+        rough = replace(rough, response=rough.response + response * gains.rsqrt())
+        most = most.maximum(pooled(gains.squeeze(1), most.shape[-1]))
     return response + Refit(rough, frame, n_steps)(response, z, doubt * most)
 
 
@@ -109,7 +115,7 @@ def bleed_in(own: Tensor, others: Tensor, rate: int) -> Tensor:
 
     That is an echo whose path is a real gain, which changes slowly with frequency.
     """
-    frame = gabor_frame(own, rate, _WINDOW_MS / 2)
+    frame = gabor_frame(own, rate, _SHORT_WINDOW_MS)
     target, known = (frame(x).permute(0, 3, 1, 2) for x in (own, others))
     rest = target
     for _ in _DOUBTS:

@@ -12,7 +12,7 @@ from enum import IntEnum
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, max_pool1d
+from torch.nn.functional import avg_pool2d, max_pool1d, pad
 
 from torchsep.algebra import power, sliding_mean
 from torchsep.config import Config
@@ -33,14 +33,15 @@ _CELL = 3, 8  # frames and bins
 _MISSED_POWER, _MIN_MISSED_SHARE = 0.1, 0.03
 # The level of a raw microphone follows that of one close to it within this many dB.
 _MAX_RAW_WANDER_DB = 1.5
-_MIN_WANDER_DB = 0.9
+_MIN_WANDER_DB, _MAX_CALM_WANDER_DB = 0.9, 3.0
+_REACTIONS, _MIN_CONTROL_CORRELATION = (2, 8, 30), 0.65  # in blocks of 50 ms
 _SILENT_POWER = 1e-7
 _MIN_SECONDS, _EXAMINED_SECONDS = 1.5, 20
 # A correlation's peak is real if it is this many times the root mean square.
 _SIGNIFICANT = 8
 # Sound takes at least this long from a loudspeaker. A mixing desk takes no time.
 _MIN_ECHO_SECONDS = 0.0002
-_MIN_NEAR_END_SHARE = 0.02
+_MIN_NEAR_END_SHARE, _MIN_POINTS = 0.02, 1000
 _SURROUND_CENTRE, _SURROUND_LFE, _MAX_LFE_TREBLE = 2, 3, 1e-3
 
 DEAD = "dead or noise only"
@@ -310,10 +311,7 @@ def _is_played(played: Tensor, heard: Tensor, rate: int) -> bool:
     reach, gap = len(path) // 5, len(path) // 100
     after, before = path[gap:reach], path[-reach:-gap]
     causal = after.square().sum() > 2.5 * before.square().sum()
-    # Where the microphone is far louder than the echo could be, the two must be unrelated.
-    alone = smooth[0] < 0.03 * smooth[1]
-    leak = torch.fft.irfft((phat(other * own.conj()) * alone).sum(0)).abs()
-    deaf = leak[-reach : -gap // 8].max() <= 6 * leak.square().mean().sqrt()
+    deaf = _is_deaf(own, other, smooth)
     # A path with no tail, as that of a line, shows by its delay and by sound that is not shared.
     if not (
         deaf and (causal or (lag > MAX_DELAY * rate and not _shares_frames(own, other, smooth)))
@@ -326,6 +324,18 @@ def _is_played(played: Tensor, heard: Tensor, rate: int) -> bool:
         rest > 3 * sliding_mean(echoes, 5, 0)
     )
     return bool(near_end.sum() > _MIN_NEAR_END_SHARE * (rest + echoes).sum())
+
+
+def _is_deaf(own: Tensor, other: Tensor, smooth: list[Tensor]) -> bool:
+    """Whether the first of two aligned (frame, bin) STFTs has no trace of the second's own sounds.
+
+    Where the second is far louder, a microphone would hear it a little later. Chance sets the scale.
+    """
+    alone = (smooth[0] < 0.2 * smooth[1]) & (smooth[1] > 5 * noise_floor(smooth[1].T).T)
+    cross = phat(other * own.conj()) * alone
+    correlation = torch.fft.irfft(cross.sum(0), norm="forward")
+    leak = correlation[-len(correlation) // 3 : -4].square() / (2 * power(cross).sum() + 1)
+    return bool(alone.sum() > _MIN_POINTS and leak.mean() < 3 and leak.max() < 7**2)
 
 
 def _shares_frames(own: Tensor, other: Tensor, smooth: list[Tensor]) -> bool:
@@ -367,6 +377,12 @@ def _is_windy(mic: int, mics: list[int], survey: _Survey, audio: Tensor, rate: i
     frame = gabor_frame(audio, rate, _WINDOW_MS)
     z, low = frame(audio[[mic, other]]), int(_LOW_HZ * frame.size / rate)
     levels = power(z[..., 2 * low : 8 * low]).sqrt().mean((1, 2), keepdim=True)
+    # A talker who is close to it would be louder there in the upper bands too.
+    upper = (
+        10 * (power(z[..., 3 * low : 8 * low]).mean(-1) + 1e-3 * levels[..., 0].square()).log10()
+    )
+    if (upper[0] - upper[1])[upper[1] > upper[1].mean()].std() > _MAX_CALM_WANDER_DB:
+        return False
     own, theirs = (z / levels)[..., 1:low]
     gusts = sliding_mean(power(own), 3, 0) > 4 * sliding_mean(power(theirs), 3, 0)
     coherence = power((phat(own * theirs.conj()) * gusts).sum(0)).sum() / (
@@ -379,19 +395,27 @@ def _is_windy(mic: int, mics: list[int], survey: _Survey, audio: Tensor, rate: i
 
 
 def _controlled(mics: list[int], survey: _Survey, audio: Tensor, rate: int) -> int | None:
-    """Of two close microphones whose levels drift apart, the one whose own level varies less."""
+    """Of two close microphones whose levels drift apart, the one whose gain falls as sound swells."""
     (one, other), pair = mics, audio[mics]
     if survey.closeness[one, other] < _CLOSE or survey.wander[one, other] < _MIN_WANDER_DB:
         return None
-    levelled = torch.stack([pair[0] * channels.relative_gain(pair[None], rate)[0], pair[1]])
+    gain = channels.relative_gain(pair[None], rate)[0]
+    levelled = torch.stack([pair[0] * gain, pair[1]])
     # One gain for all bands must explain the difference. A talker who is nearer to one does not.
     after = _Survey(*_surveyed(levelled[None], rate)[0].cpu().view(4, 2, 2))
     explained = after.wander[0, 1] < 0.6 * survey.wander[one, other]
     gained = _log_incoherence(pair, rate) - _log_incoherence(levelled, rate) > 0.1
     if not (explained and gained) or is_panned(pair[None], rate, Config.panned_phase):
         return None
-    sizes = pair.unfold(-1, rate // 10, rate // 10).square().mean(-1).sqrt()
-    return mics[int((sizes.std(-1) / sizes.mean(-1)).argmin())]
+    powers, gains = (
+        x.unfold(-1, rate // 20, rate // 20).mean(-1) for x in (pair.square(), gain.log())
+    )
+    # Whichever is raw tells the level, over the time in which a controller may react.
+    levels = [pad(powers, (n - 1, 0), "replicate").unfold(-1, n, 1).mean(-1) for n in _REACTIONS]
+    levels = (torch.stack(levels, 1) + 0.01 * powers.mean(-1).view(2, 1, 1)).log().flip(0)
+    table = torch.corrcoef(torch.cat([gains[None], levels[0], -levels[1]]))
+    best, which = table[0, 1:].view(2, -1).amax(1).max(0)
+    return mics[int(which)] if best > _MIN_CONTROL_CORRELATION else None
 
 
 def _log_incoherence(pair: Tensor, rate: int) -> Tensor:

@@ -22,7 +22,7 @@ from torchsep.jobs.naming import folder_names
 from torchsep.jobs.recording import TaskLane, Written
 from torchsep.jobs.settings import Resources
 from torchsep.jobs.sharding import Ranks
-from torchsep.jobs.summary import Row, write_summary
+from torchsep.jobs.summary import STALE, Row, write_summary
 from torchsep.methods.base import Progress
 from torchsep.methods.inputs import ONE_CHANNEL
 
@@ -41,19 +41,20 @@ class Outcome:
     warnings: tuple[str, ...] = ()
 
 
-def run_batch(
+@contextmanager
+def running_batch(
     items: Sequence[Item],
     out: Path,
     resources: Resources,
     ranks: Ranks,
-    *,
-    overwrite: bool = False,
-    progress: Progress = lambda share: None,
-    doubts: Sequence[str] = (),
-) -> list[Row]:
-    """Run this process's share of the items, and return the rows of all, in order.
+    overwrite: bool,
+    progress: Progress,
+    doubts: Sequence[str],
+) -> Iterator[list[Row]]:
+    """Run this process's share of the items, and yield the rows of all, in order.
 
-    The first process then describes the folder. `doubts` concern every item.
+    The first process then describes the folder, which a full disk may prevent.
+    `doubts` concern every item.
     """
     outcomes: list[Outcome] = []
     with _sole_writer(out, ranks):
@@ -73,10 +74,10 @@ def run_batch(
         _run_share(share, resources, overwrite, report)
         merged = sorted(chain(*ranks.gather(outcomes)), key=lambda outcome: outcome.index)
         rows = [_row(item, outcome, doubts) for item, outcome in zip(items, merged, strict=True)]
+        yield rows
         if ranks.rank == 0:
             write_cuts(out, resources.settings.segments)
             write_summary(out, rows)
-    return rows
 
 
 def _row(item: Item, outcome: Outcome, doubts: Sequence[str]) -> Row:
@@ -144,10 +145,7 @@ def _read(index: int, item: Item, resources: Resources, overwrite: bool) -> Task
         if record is not None and current and results.is_whole(job.out, record):
             return Outcome(index, "kept", warnings=tuple(record.get("warnings", ())))
         if record is not None and not (current or overwrite):
-            raise InputError(
-                f"{job.out} holds the result of other contents or other options; "
-                "pass --overwrite to replace it"
-            )
+            raise InputError(f"{job.out} {STALE}; pass --overwrite to replace it")
         task = recording.prepare(job, resources, fingerprint, overwrite or current)
         return recording.lane_of(task, resources.device)
     except Exception as error:

@@ -40,7 +40,7 @@ class _Held(NamedTuple):
 
 
 def folder_names(items: Sequence[Item], out: Path, fingerprint: Callable[[Job], str]) -> list[str]:
-    """The folder in `out` of each item. A result that proves to be an item's is marked as such."""
+    """The folder in `out` of each item."""
     held = {_key(name): _held(name, record) for name, record in results.records_below(out)}
     names = [_own(item, held) for item in items]
     taken = {_key(name) for name in names if name}
@@ -57,7 +57,8 @@ def folder_names(items: Sequence[Item], out: Path, fingerprint: Callable[[Job], 
                 x for x in orphans.get(_key(item.name), []) + early if _key(x.name) not in taken
             ]
             if found := _recognised(item.job, free, fingerprint, listed):
-                results.amend(out / found.name, input=item.job.description)
+                if found.input is not None:  # the input has moved
+                    results.amend(out / found.name, input=item.job.description)
                 names[index] = found.name
                 taken.add(_key(found.name))
     wanted = Counter(_key(item.name) for item, name in zip(items, names, strict=True) if not name)
@@ -106,7 +107,7 @@ def _own(item: Item, held: dict[str, _Held]) -> str | None:
 def _recognised(
     job: Job, orphans: list[_Held], fingerprint: Callable[[Job], str], listed: dict[str, str]
 ) -> _Held | None:
-    """The result of the same contents and settings, or one that an earlier summary gives the job."""
+    """The result of the same contents and settings, or one that the summary gives the job."""
     if not orphans:
         return None
     with suppress(InputError, OSError), errors.collecting():  # the job will report its own fault

@@ -10,6 +10,8 @@ from torchsep.files.paths import guard_outputs
 from torchsep.files.text import write_csv
 from torchsep.jobs.listing import SUMMARY
 
+STALE = "holds the result of other contents or other options"
+
 
 class Row(NamedTuple):
     """One line of the summary."""
@@ -34,12 +36,13 @@ def _is_ours(path: Path) -> bool:
 
 
 def mixtures_in(out: Path) -> dict[str, str]:
-    """The mixture of each finished result in the summary, which is all that older results have."""
+    """The mixture of each result in the summary, which is all that older results have."""
     if not _is_ours(out / SUMMARY):
         return {}
     with (out / SUMMARY).open(encoding="utf-8", errors="replace", newline="") as file:
         rows = csv.DictReader(file)
-        return {x["name"]: x["mixture"] for x in rows if x["status"] in ("done", "kept")}
+        own = (x for x in rows if x["status"] != "failed" or STALE in x["detail"])
+        return {x["name"]: x["mixture"] for x in own}
 
 
 def write_summary(out: Path, rows: Sequence[Row]) -> Path:
