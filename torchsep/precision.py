@@ -77,7 +77,7 @@ def full_precision_backward(outputs: Iterable[Any], inputs: Iterable[Tensor]) ->
     if is_dynamo_compiling():
         return
     waiting = [x.grad_fn for x in outputs if isinstance(x, Tensor) and has_values(x)]
-    seen = {None, *(x.grad_fn for x in inputs)} if any(waiting) else {None}
+    seen = {x.grad_fn for x in inputs if any(waiting)}
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)

@@ -1,4 +1,4 @@
-"""Real channels: echoes, loopbacks, processed and windy ones. Each fault is drawn over some scenes."""
+"""Real channels: echoes, loopbacks, processed and windy ones. Each is drawn over some scenes."""
 
 import json
 

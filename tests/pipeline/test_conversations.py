@@ -170,12 +170,12 @@ def test_a_batch_of_conversations_and_clips_equals_its_items(data):
         assert gap(found[: len(alone), :length], alone) < 1e-3
 
 
-def test_channels_that_drop_samples_are_noticed():
+def test_channels_that_drop_samples_are_left_out():
     mixture = meeting(tuple((x, 4 * n, 4 * n + 4) for n, x in enumerate("abcabca")), 28).mixture
-    assert clocks.dropout(clocks.block_lags(mixture, RATE)) is None
+    assert not clocks.slips(clocks.block_lags(mixture[None], RATE)[0], RATE)
     slipped = mixture.clone()
     slipped[2:, 14 * RATE :] = mixture[2:, 14 * RATE :].roll(-RATE // 100, -1)
-    with pytest.warns(SeparationWarning, match=r"slip by (9|10|11) ms .* about 14 s"):
+    with pytest.warns(SeparationWarning, match="channels 2, 3 are out of step"):
         torchsep.separate_in_chunks(slipped, sample_rate=RATE, turns=[("a", 0, 4)])
 
 

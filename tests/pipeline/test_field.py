@@ -147,7 +147,7 @@ def test_another_recorder_is_aligned_and_comes_back_on_its_own_clock(
 
 def test_moving_a_channel_agrees_with_scipy():
     signal = torch.tensor(tone_bursts(np.random.default_rng(1), 1, RATE)).float()
-    clocks = Clocks(torch.tensor([[[12.3]]]), torch.tensor([[[150e-6]]]))
+    clocks = Clocks.of(torch.tensor([[[12.3]]]), torch.tensor([[[150e-6]]]))
     assert snr(on_another_clock(signal, 12.3, 150), clocks.inverse.align(signal[None])[0]) > 40
 
 

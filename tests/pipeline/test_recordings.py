@@ -115,14 +115,15 @@ def test_dialogue_in_the_centre_of_a_surround_mix_is_taken_there(data, floor):
     assert max(float(evaluate(dialogue, track).sdr) for track in out.sources) > floor
 
 
-def test_the_processed_and_loopback_channels_of_an_array_are_named(data):
+def test_the_processed_and_loopback_channels_of_an_array_are_told_apart(data):
     square = 0.03 * np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])
     dry = voices(data, 3, SECONDS, RATE, first=26) * [[1], [1], [0.3]]
     raw = with_hiss(heard(dry, square).sum(0), 25)
     levels = np.repeat(raw[0].reshape(-1, 800).std(1), 800)
     processed = 0.1 * raw[0] / levels * (levels > 0.5 * raw.std())
-    with pytest.warns(SeparationWarning, match="channels 0, 5 are .*--channels"):
-        separate(np.vstack([processed, raw, dry[2]]).astype(np.float32), 2, stages=[])
+    with pytest.warns(SeparationWarning, match="channel 0 is processed|channel 5 is what a loud"):
+        out = separate(np.vstack([processed, raw, dry[2]]).astype(np.float32), 2, stages=[])
+    assert out.roles.tolist() == [2, 0, 0, 0, 0, 1]
 
 
 def test_a_dog_on_one_side_of_a_call_is_no_person(data):

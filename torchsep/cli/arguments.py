@@ -38,15 +38,15 @@ def add_separation(parser: ArgumentParser, needs_out: bool = False) -> None:
     """What to separate by, how, and what to write."""
     add = parser.add_argument
     add("-o", "--out", type=Path, required=needs_out, metavar="DIR",
-        help="folder for the results" + " (default: named after the file)" * (not needs_out))  # fmt: skip
+        help="results folder" + " (default: named after the file)" * (not needs_out))  # fmt: skip
     add("--filters", type=Path, nargs="+", default=[], metavar="FILE",
         help=".npz, .npy, .mat, .sofa or audio files; their sources are joined")  # fmt: skip
     add("--sources", type=_count, metavar="N",
-        help="how many sources, if there are no filters (default: auto, which counts them)")  # fmt: skip
+        help="how many sources, without filters (default: auto, which counts them)")  # fmt: skip
     add("--turns", type=Path, metavar="FILE", help="who speaks when: RTTM, or Lhotse's")
     add("--channels", metavar="LIST", help="the microphones to use, from 0, such as 1-4 or 0,2,5")
     add("--playback", metavar="LIST",
-        help="channels that hold what a loudspeaker played, or none (default: they are found)")  # fmt: skip
+        help="channels of what a loudspeaker played, or none (default: found)")  # fmt: skip
     add("--ref-mic", type=_ref_mic, metavar="N",
         help="the microphone to take the sources at, or nearest for each its own")  # fmt: skip
     add("--keep", choices=("auto", "speech", "all"),

@@ -154,7 +154,7 @@ def audio_writer(
 def files_below(root: Path) -> list[Path]:
     """Every file below `root`, in order. Hidden files and folders are passed over.
 
-    Links to folders are followed last, so each folder is read once, and under its own name if it can.
+    Links to folders are followed last, so a folder is read once, under its own name if it can be.
     """
     if not root.is_dir():
         raise InputError(f"{root} is not a folder; check the path")

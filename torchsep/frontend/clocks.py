@@ -74,7 +74,8 @@ class Clocks:
         """Of (batch, mic, time), in which that channel dropped each item's (at, lost) samples."""
         own = torch.arange(like.shape[1], device=like.device).unsqueeze(1) == channel
         at, lost = (upload(spans, like.device).view(-1, 2, 1, 1) * own).unbind(1)
-        return cls(*[torch.zeros_like(lost).to(like)] * 2, lost.to(like), at)
+        none = torch.zeros_like(lost).to(like)
+        return cls(none, none, lost.to(like), at)
 
     @property
     def off(self) -> Tensor:

@@ -27,7 +27,7 @@ PATH_SECONDS = 0.5
 _WINDOW_MS, _SHORT_WINDOW_MS, _TOP_HZ = 128, 64, 4000
 # Each round weighs the points anew. Its change may have this share of the paths' energy.
 _DOUBTS, _STEPS = (1, 0.1, 0.1, 0.1), 10
-_STREAM_DOUBT, _STREAM_STEPS = 0.1, 3
+_STREAM_DOUBT, _STREAM_STEPS = 0.1, 4
 _DESK_BINS = 15
 
 

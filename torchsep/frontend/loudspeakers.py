@@ -45,7 +45,7 @@ class LoudspeakerMonitor:
         return torch.stack(rows), found
 
     def far_end(self, stream: int, size: int, delay: int) -> Tensor | None:
-        """If it is a call, which has one microphone: `size` samples that were played `delay` ago."""
+        """In a call, which has one microphone: `size` samples that were played `delay` ago."""
         played, recent = self.playback[stream], self._recent[stream]
         if not played or len(recent) > len(played) + 1:
             return None

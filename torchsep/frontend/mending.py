@@ -37,7 +37,7 @@ def trust_in_wind(mixture: Tensor, windy: Tensor, rate: int) -> Tensor:
 def mended(mixture: Tensor, trust: Tensor, rate: int) -> Tensor:
     """(batch, mic, time), with what is not trusted predicted from the other microphones.
 
-    The prediction is the conditional mean under each bin's covariance, as the trusted points give it.
+    The prediction is the conditional mean under each bin's covariance, from the trusted points.
     """
     frame, count = gabor_frame(mixture, rate, _WINDOW_MS), mixture.shape[1]
     z = frame(mixture).permute(0, 3, 1, 2)

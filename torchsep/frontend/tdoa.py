@@ -261,17 +261,17 @@ class Steered:
     """
 
     def __init__(self, z: Tensor, over_floor: Tensor, spacing: float) -> None:
+        z, over_floor = z.detach(), over_floor.detach()
         self.sounding = (1 - 2 / over_floor.transpose(1, 2)).clamp(0.02, 0.98)
         units = unit_vectors(z.permute(0, 3, 1, 2).contiguous())
         self.phases = Phases(units, torch.ones_like(self.sounding), spacing)
 
-    @torch.no_grad()
     def masks(self, locations: Tensor) -> Tensor:
         """(batch, talker + 1, bin, frame); the last is the noise's.
 
         `locations` are those of `locate`, or (batch, step, talker, 2, mic) at equal steps in time.
         """
-        phases = self.phases
+        phases, locations = self.phases, locations.detach()
         powers = phases.beam_powers(locations) if locations.ndim == 4 else self._along(locations)
         fits = phases.fits(powers, phases.sharpness(powers)).mul_(self.sounding)
         masks = torch.cat([fits, 0.12 - 0.1 * self.sounding], 2)

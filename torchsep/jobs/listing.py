@@ -85,7 +85,7 @@ def list_items(source: Path, defaults: Job) -> tuple[list[Item], list[Path]]:
 
 
 def _as_a_part(item: Item) -> Item:
-    """The cuts of one recording may lie in several shards, and each shard has a result of its own."""
+    """The cuts of one recording may lie in several shards, and each has a result of its own."""
     entry = item.job.entry
     if entry is None or not entry.cuts or (entry.written is None and item.job.turns):
         return item

@@ -266,7 +266,7 @@ def fill_gaps(config: Config, batch: Batch, rate: int) -> tuple[Batch, Restore]:
     def restore(result: Separation) -> Separation:
         return replace(result, images=result.images * ~missing.unsqueeze(1))
 
-    return replace(batch, mixture=filled), restore
+    return replace(batch, mixture=filled, filled=missing.flatten(1).any(1)), restore
 
 
 def remove_wind(windy: Sequence[bool], batch: Batch, rate: int) -> tuple[Batch, Restore]:

@@ -86,5 +86,6 @@ class SpeakerEncoder(nn.Module):
         frame = gabor_frame(tracks, rate, WINDOW_MS)
         bands = band_powers(power(frame(tracks.reshape(-1, frame.length))), rate / frame.size)
         if activity is not None:
-            activity = interpolate(activity.reshape(len(bands), 1, -1), frame.n_frames).squeeze(1)
+            activity = interpolate(activity.reshape(len(bands), 1, -1), frame.n_frames)
+            activity = activity.squeeze(1).to(bands)
         return self.forward(bands, activity).view(*tracks.shape[:-1], -1)

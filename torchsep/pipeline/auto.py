@@ -208,7 +208,7 @@ class Auto(Separator):
         return verdict.centre is not None and self.stated in (None, 1) and self.keep != "all"
 
     def is_a_party(self, verdict: Verdict, guided: bool) -> bool:
-        """Whether the far end is a source, as in a call. That has one microphone, unlike an array."""
+        """Whether the far end is a source, as in a call, which has but one microphone."""
         return bool(verdict.playback) and len(verdict.mics) == 1 and (guided or self.stated != 1)
 
     def _parts(self, batch: Batch) -> Iterator[Part]:
@@ -249,6 +249,7 @@ class Auto(Separator):
         calls = is_apart(batch.mixture, self.sample_rate, self.config.call_leak_db)
         calls &= fits or batch.turns is not None
         panned = self.is_panned(batch.mixture) & (batch.turns is None)
+        panned = panned if batch.filled is None else panned & ~batch.filled
         return [("room", "panned", "call", "call")[k] for k in (2 * calls + panned).tolist()]
 
     def _room(self, state: State, batch: Batch) -> Part:

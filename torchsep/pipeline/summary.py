@@ -26,7 +26,8 @@ def not_found(count: int, wanted: object) -> str:
     """The warning that there seem to be fewer sources than were asked for."""
     return (
         f"{count} of the {wanted} sources that were asked for could not be found, so their tracks "
-        f"may be silent, or hold noise or a part of another source; try {spelled('n_sources', 'auto')}"
+        f"may be silent, or hold noise or a part of another source; "
+        f"try {spelled('n_sources', 'auto')}"
     )
 
 

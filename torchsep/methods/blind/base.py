@@ -66,7 +66,10 @@ def check_blind(
         raise InputError(
             f"the mixture has {n_mics} channel{'s' * (n_mics > 1)}, but blind separation "
             f"needs 2 to {most} microphones, as (..., mic, time)"
-            + f"; auto can denoise one voice in it, with {spelled('n_sources', 1)} and {spelled('denoise', True)}"
+            + (
+                f"; auto can denoise one voice in it, with {spelled('n_sources', 1)} "
+                f"and {spelled('denoise', True)}"
+            )
             * (n_mics == 1)
         )
     if ref_mic >= n_mics:
