@@ -227,6 +227,17 @@ def test_shards_are_guided_by_all_and_add_up_to_the_whole(cli, corpus, tmp_path)
     assert "filtered CutSet" in cli("batch", "shard.jsonl.gz", *given[1:], "-o", "alone")[2]
 
 
+@pytest.mark.parametrize("shares", [([0, 1], [2, 3]), ([0, 2], [1, 3])])
+def test_shards_written_to_one_folder_keep_one_anothers_cuts(cli, corpus, tmp_path, shares):
+    whole = CutSet.from_manifests(*corpus[:2])
+    cuts = list(whole.trim_to_supervisions(keep_all_channels=True))
+    for n in (0, 1, 0):
+        CutSet([cuts[k] for k in shares[n]]).to_file(f"shard{n}.jsonl.gz")
+        given = f"shard{n}.jsonl.gz", "--turns=s.jsonl.gz", "--segments", *FAST
+        assert cli("batch", *given, "-o", "out")[0] == 0
+    assert cuts_in(tmp_path / "out").keys() == {x.id for x in corpus[1]}
+
+
 def test_yaml_with_repeated_ids_is_resampled_and_becomes_a_recipes_manifests(cli, corpus, tmp_path):
     corpus[0].resample(16000).to_file("r.yaml")
     SupervisionSet([fastcopy(x, id=x.id[-1]) for x in corpus[1]]).to_file("s.yaml.gz")

@@ -33,6 +33,13 @@ def test_improvements_have_their_closed_form():
     )
 
 
+def test_pesq_scores_two_minutes_like_the_20_s_that_they_repeat(data):
+    truth = voices(data, 8, 5, RATE).reshape(2, -1)
+    found = truth[0] + 0.2 * truth[1]
+    whole = metrics.pesq(np.tile(truth[0], 6), np.tile(found, 6), sample_rate=RATE)
+    assert float(whole) == pytest.approx(pesq.pesq(RATE, truth[0], found), abs=0.02)
+
+
 def test_perceptual_scores_are_those_of_their_packages_and_nan_for_silence(data):
     truth = voices(data, 2, 3, RATE)
     found = truth + 0.2 * truth[::-1]

@@ -212,3 +212,13 @@ def test_microphones_at_a_mouth_or_far_apart_are_all_kept_as_they_are(data, seed
     mixture = fftconvolve(filters, voices(data, count, 8, RATE, 3 * seed)[None], axes=-1).sum(1)
     mixture += 0.01 * mixture.std(1, keepdims=True) * rng.standard_normal(mixture.shape)
     assert verdict(mixture[:, :LENGTH]) == Verdict(len(mics))
+
+
+def test_a_pair_with_a_long_gap_is_no_panned_mix_and_loses_little_beside_it(data):
+    room, both = draw(data, 9), slice(3 * RATE, None)
+    gapped = separate(room.mixture * (np.arange(LENGTH) >= np.array([[0], [3 * RATE]]))).sources
+    scores = [
+        evaluate(room.images[:, 0, both], x, permute=True).sdr.mean()
+        for x in (gapped[:, both], separate(room.mixture[:, both]).sources)
+    ]
+    assert scores[0] > scores[1] - 2

@@ -17,7 +17,11 @@ def is_panned(mixture: Tensor, rate: int, most_phase: float) -> Tensor:
     """(batch,): whether the channels of (batch, 2, time) differ in level, but not in phase."""
     if mixture.shape[1] != 2:
         return mixture.new_zeros(len(mixture), dtype=torch.bool)
-    left, right = gabor_frame(mixture, rate, _WINDOW_MS)(mixture).flatten(2).unbind(1)
+    z = gabor_frame(mixture, rate, _WINDOW_MS)(mixture)
+    # A recorder that has stopped looks like a source at one side, so frames with both decide.
+    both = (z[..., 1:2].real != 0).all(1)
+    both = both | (8 * both.sum(1, keepdim=True) < both.shape[1])
+    left, right = (z * both.unsqueeze(1)).flatten(2).unbind(1)
     total = power(left) + power(right)
     strong = total.topk(max(2, total.shape[1] // 10)).indices
     phase, balance = (

@@ -13,6 +13,7 @@ from torchsep.solvers.loop import State
 
 _WINDOW_MS = 64
 _WIND_HZ = 1500
+_PRIME = 65521
 # Close microphones may differ by this factor in power before one is doubted.
 _USUAL_EXCESS = 2.5
 _DECLIP_ITERATIONS, _DECLIP_MOMENTUM = 40, 0.85
@@ -34,10 +35,12 @@ def trust_in_wind(mixture: Tensor, windy: Tensor, rate: int) -> Tensor:
     return torch.where(windy.view(-1, 1, 1) & low, trust, 1)
 
 
-def mended(mixture: Tensor, trust: Tensor, rate: int) -> Tensor:
+def mended(mixture: Tensor, trust: Tensor, rate: int, scatter: float = 0) -> Tensor:
     """(batch, mic, time), with what is not trusted predicted from the other microphones.
 
     The prediction is the conditional mean under each bin's covariance, from the trusted points.
+    Alone, that would pass for a source in a place of its own. So noise can be added to it, of
+    `scatter` times the size of its error.
     """
     frame, count = gabor_frame(mixture, rate, _WINDOW_MS), mixture.shape[1]
     z = frame(mixture).permute(0, 3, 1, 2)
@@ -51,8 +54,19 @@ def mended(mixture: Tensor, trust: Tensor, rate: int) -> Tensor:
         among = steady.unsqueeze(-1) * steady.unsqueeze(-2)
         system = loaded(covariances * among, 1e-3) + eye(trust, count) * (1 - among)
         filters = solve(system, covariances * steady.unsqueeze(-1)).mH
-    guess = filters @ (z * trust)
+        own = covariances.diagonal(0, -2, -1).real.unsqueeze(-1)
+        errors = (own - (filters * covariances.mT).sum(-1, keepdim=True).real).clamp_min(0)
+        heard, usual = ((x * steady.unsqueeze(-1)).sum(2, keepdim=True) for x in (power(z), own))
+        noise = torch.polar(scatter * (errors * heard / (usual + 1e-20)).sqrt(), _phases(trust))
+    guess = filters @ (z * trust) + noise
     return frame.adjoint((z * trust + guess * (1 - trust)).permute(0, 2, 3, 1))
+
+
+def _phases(like: Tensor) -> Tensor:
+    """Pseudo-random ones for (batch, bin, mic, frame), alike on any device and at any length."""
+    bins, mics, frames = (torch.arange(n, device=like.device) for n in like.shape[1:])
+    places = (7919 * bins.view(-1, 1, 1) + 3571 * mics.view(-1, 1) + 1777 * frames) % _PRIME
+    return (places**3 % _PRIME).to(like) * (2 * torch.pi / _PRIME)
 
 
 def frame_for(mixture: Tensor, rate: int) -> GaborFrame:

@@ -43,7 +43,6 @@ class Batch:
         ref_mic: The reference channel, while a blind batch is conditioned.
         mics: The number that each channel had, if some were left out.
         far_end: In a call with an echo, whether each channel is of its far end.
-        filled: (batch,): whether gaps were filled, which makes a room look like a panned mix.
         priors: (batch, speaker, bin, mic, rank), if the turns came with priors.
         speech: (batch, speaker): the probability that each is a voice, which comes with those.
     """
@@ -61,7 +60,6 @@ class Batch:
     ref_mic: int = 0
     mics: Sequence[int] = ()
     far_end: Sequence[bool] = ()
-    filled: Tensor | None = None
     priors: Tensor | None = None
     speech: Tensor | None = None
 

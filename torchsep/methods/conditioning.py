@@ -33,6 +33,7 @@ Step = Callable[[Batch, int], tuple[Batch, Restore]]
 
 # A microphone with less than this share of the loudest one's energy is brought up.
 _QUIET_MIC_ENERGY = 0.03
+_SCATTER = 1.4
 
 
 def condition_inputs(batch: Batch, rate: int, steps: Sequence[Step]) -> tuple[Batch, Restore]:
@@ -261,12 +262,12 @@ def fill_gaps(config: Config, batch: Batch, rate: int) -> tuple[Batch, Restore]:
     whole = is_apart(x, rate, config.call_leak_db) | is_panned(x, rate, config.panned_phase)
     missing = channels.gaps(x, rate) & ~per_item(whole, x)
     trust = mending.trust_beside_gaps(missing, mending.frame_for(x, rate))
-    filled = torch.where(missing, mending.mended(x, trust, rate) * batch.observed, x)
+    filled = torch.where(missing, mending.mended(x, trust, rate, _SCATTER) * batch.observed, x)
 
     def restore(result: Separation) -> Separation:
         return replace(result, images=result.images * ~missing.unsqueeze(1))
 
-    return replace(batch, mixture=filled, filled=missing.flatten(1).any(1)), restore
+    return replace(batch, mixture=filled), restore
 
 
 def remove_wind(windy: Sequence[bool], batch: Batch, rate: int) -> tuple[Batch, Restore]:

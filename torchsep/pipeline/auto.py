@@ -249,7 +249,6 @@ class Auto(Separator):
         calls = is_apart(batch.mixture, self.sample_rate, self.config.call_leak_db)
         calls &= fits or batch.turns is not None
         panned = self.is_panned(batch.mixture) & (batch.turns is None)
-        panned = panned if batch.filled is None else panned & ~batch.filled
         return [("room", "panned", "call", "call")[k] for k in (2 * calls + panned).tolist()]
 
     def _room(self, state: State, batch: Batch) -> Part:
