@@ -104,15 +104,14 @@ def test_a_coincident_array_counts_two_talkers(data, patterns):
     assert int(separate(with_hiss((np.array(patterns) @ parts).sum(0)), "auto").counts) == 2
 
 
-@pytest.mark.parametrize("floor", [15, pytest.param(18, marks=known_limit("it gives 16 dB"))])
-def test_dialogue_in_the_centre_of_a_surround_mix_is_taken_there(data, floor):
+def test_dialogue_in_the_centre_of_a_surround_mix_is_taken_there(data):
     rng, mix = np.random.default_rng(2), np.zeros((6, LENGTH))
     band = np.array([play(name, LENGTH, RATE, rng) for name in ("strings", "guitar")])
     mix[[0, 1, 4, 5]] = 0.015 * np.array([[1, 0.4], [0.4, 1], [0.3, 0.1], [0.1, 0.3]]) @ band
     mix[2] = dialogue = voices(data, 1, SECONDS, RATE, first=24)[0]
     with pytest.warns(SeparationWarning):
         out = separate(mix.astype(np.float32), "auto")
-    assert max(float(evaluate(dialogue, track).sdr) for track in out.sources) > floor
+    assert max(float(evaluate(dialogue, track).sdr) for track in out.sources) > 18
 
 
 def test_the_processed_and_loopback_channels_of_an_array_are_told_apart(data):

@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 from torchsep.files import results
 from torchsep.files.paths import guard_outputs
@@ -31,18 +31,22 @@ def guard_summary(out: Path, source: Path, overwrite: bool) -> None:
 def _is_ours(path: Path) -> bool:
     if not path.is_file():
         return False
-    with path.open("rb") as file:
-        return file.readline(200).replace(b'"', b"").startswith(b"name,mixture,status,detail")
+    with _opened(path) as file:
+        return file.readline(200).replace('"', "").startswith("name,mixture,status,detail")
+
+
+def _opened(path: Path) -> TextIO:
+    return path.open(encoding="utf-8-sig", errors="replace", newline="")
 
 
 def mixtures_in(out: Path) -> dict[str, str]:
     """The mixture of each result in the summary, which is all that older results have."""
     if not _is_ours(out / SUMMARY):
         return {}
-    with (out / SUMMARY).open(encoding="utf-8", errors="replace", newline="") as file:
-        rows = csv.DictReader(file)
+    with _opened(out / SUMMARY) as file:
+        rows = csv.DictReader(file, restval="")
         own = (x for x in rows if x["status"] != "failed" or STALE in x["detail"])
-        return {x["name"]: x["mixture"] for x in own}
+        return {x["name"]: x["mixture"] for x in own if x["mixture"]}
 
 
 def write_summary(out: Path, rows: Sequence[Row]) -> Path:
