@@ -13,7 +13,9 @@ from tests.methods.cases import CASES
 from tests.pipeline.routes import ANGLES, room, routes
 from tests.pretend_cuda import DEVICE, Traffic
 from tests.support import RATE, gap, plane_waves, toy_scene
+from torchsep.beamforming import wpe
 from torchsep.experiments.instruments import play
+from torchsep.hardware import moved
 from torchsep.pipeline import RoomSeparator
 from torchsep.solvers import loop
 
@@ -53,11 +55,11 @@ def refuses_two_devices():
 
 
 def method(case, filters, mixture):
-    return case.layer().to(mixture.device)(mixture, filters if case.informed else None)
+    return moved(case.layer(), mixture.device)(mixture, filters if case.informed else None)
 
 
 def streamed(mixture):
-    voices = torchsep.Stream(len(mixture), 2, RATE).to(mixture.device)(mixture)
+    voices = moved(torchsep.Stream(len(mixture), 2, RATE), mixture.device)(mixture)
     return torchsep.Separation(voices, voices)
 
 
@@ -153,6 +155,8 @@ def under_tf32():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", torchsep.SeparationWarning)
     pretend_cuda.install()
+    # Narrower bands round differently, which the model amplifies. WPE's own test covers them.
+    wpe._CPU_BYTES = wpe._DEVICE_BYTES
     seen = {name: compare(separate, mixture) for name, separate, mixture in jobs()}
     print(
         json.dumps(

@@ -185,6 +185,15 @@ def items_at_once(bytes_per_item: int, like: Tensor) -> int:
     return max(1, budget // bytes_per_item)
 
 
+def take(x: Tensor, rows: list[int]) -> Tensor:
+    """Those rows, as a view if they are consecutive. A single row stands for all."""
+    if len(x) == 1:
+        return x
+    if rows == list(range(rows[0], rows[0] + len(rows))):
+        return x.narrow(0, rows[0], len(rows))
+    return x.index_select(0, upload(rows, x.device))
+
+
 def workers(device: torch.device) -> int:
     """How many calls to run side by side."""
     return min(torch.get_num_threads(), _MAX_WORKERS) if device.type == "cpu" else 1

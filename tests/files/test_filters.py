@@ -61,7 +61,7 @@ def test_one_audio_file_for_each_source_of_any_length(tmp_path):
 
 def test_an_ambiguous_axis_order_can_be_stated(tmp_path):
     np.save(tmp_path / "a.npy", FILTERS.transpose(2, 0, 1))
-    with pytest.raises(InputError, match=r"ambiguous.*--axes"):
+    with pytest.raises(InputError, match=r"ambiguous.*axes="):
         load_filters(tmp_path / "a.npy", RATE)
     assert np.array_equal(load_filters(tmp_path / "a.npy", RATE, axes="tap,mic,source"), FILTERS)
 

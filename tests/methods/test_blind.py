@@ -77,7 +77,7 @@ def test_auto_tells_a_panned_mix_from_a_room_within_one_batch():
     out = torchsep.separate(torch.stack([room, panned.mixture]), sample_rate=RATE)
     np.testing.assert_allclose(out.pans, [[np.nan] * 3, pans], atol=0.02)
     assert snr(panned.images, out.images[1]) > 12
-    assert gap(out.images[1].sum(0), panned.mixture) < 1e-5
+    assert gap(out.images[1].sum(0) + out.noise[1], panned.mixture) < 1e-5
     assert gap(out.images[0, :2], torchsep.separate(room, sample_rate=RATE).images) < 1e-3
     assert not out.images[0, 2].any()
 

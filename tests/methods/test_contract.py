@@ -169,7 +169,7 @@ OTHER_VALUES = {
     "clustering": 1, "max_delay": 2, "mode": "exact", "share": 0.9, "scales_ms": (16,),
     "survey": 0, "whitening": 1, "discard": 0, "hop": 9, "max_frames": 40, "redundancy": 0.5,
     "n_terms": 2, "start_window_ms": 20, "stages": [], "keep": "all",
-    "config": {"sensor_noise": 0.1}, "moving": True,
+    "config": {"sensor_noise": 0.1}, "moving": True, "playback": [1], "unusable": [1],
 }  # fmt: skip
 NEUTRAL = {"history", "learnable", "checkpoint"}  # they must leave the sources as they are
 # These may change them, but need not on so small a scene.
@@ -184,7 +184,9 @@ def test_every_option_runs_and_does_something(case):
     plain = case.layer()(*given).sources
     # The last two have tests of their own, and the blind options mean nothing beside filters.
     spared = {"sample_rate", "compile", "weights"} | (
-        {"n_sources", "ref_mic", "stages", "config", "moving"} if case.informed else set()
+        {"n_sources", "ref_mic", "stages", "config", "moving", "playback", "unusable"}
+        if case.informed
+        else set()
     )
     for name in sorted(options_of(case.method).keys() - spared):
         default = options_of(case.method)[name].default

@@ -182,7 +182,7 @@ def test_filters_of_another_room_get_a_warning_and_the_blind_result():
     mixture, other = reverberant(2, 2).mixture, reverberant(2, 2, seed=2).filters
     with pytest.warns(torchsep.SeparationWarning, match="another room"):
         out = torchsep.separate(mixture, other, sample_rate=RATE)
-    blind = torchsep.separate(mixture, sample_rate=RATE, denoise=True)
+    blind = torchsep.separate(mixture, sample_rate=RATE, n_sources=2, denoise=True)
     assert snr(blind.images, out.images) > 10
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import subprocess
 import sys
 
 import numpy as np
@@ -85,3 +86,12 @@ def test_a_sweep_reports_them(data, cli, tmp_path):
     assert float(summary["sdr_worst_quarter"]) == min(float(row["sdr"]) for row in rows)
     assert float(summary["sdr_improvement"]) > 3
     assert 0.5 < float(summary["stoi"]) <= 1 < float(summary["pesq"])
+
+
+def test_scoring_works_after_calls_have_run_side_by_side():
+    code = (
+        "import torch; from torchsep import hardware, metrics; torch.set_num_threads(2);"
+        "hardware.side_by_side([print, print]); x = torch.randn(2, 2, 8000);"
+        "assert metrics.evaluate(x[0], x[0] + 0.1 * x[1]).sdr.sub(20).abs().max() < 1"
+    )
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0

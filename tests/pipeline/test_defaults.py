@@ -4,13 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
+import soundfile
 from scipy.signal import fftconvolve
 
 import torchsep
 from tests.pipeline.faults import RATE, draw
 from tests.support import read_sources, write_wav
 from torchsep import InputError, SeparationWarning
-from torchsep.experiments.instruments import play
 from torchsep.metrics import evaluate
 
 
@@ -26,9 +26,10 @@ def test_without_a_count_there_is_a_track_for_each_talker(data, cli, tmp_path, n
         assert evaluate(room.images[:, 0], found, permute=True).sdr.min() > 15
 
 
-def test_instruments_that_were_separated_are_not_said_to_be_missing():
+def test_instruments_that_were_separated_are_not_said_to_be_missing(data):
     rng, length = np.random.default_rng(3), 6 * RATE
-    dry = np.stack([play(x, length, RATE, rng) for x in ("guitar", "strings", "drums", "bells")])
+    names = "tonal_guitar", "tonal_sax", "drums_kit", "tonal_cello"
+    dry = np.stack([soundfile.read(data / f"music/{x}.flac")[0][:length] for x in names])
     paths = 0.004 * rng.standard_normal((4, 2, 3000)) * np.exp(-np.arange(3000) / 700)
     pans = np.array([0.2, 0.6, 1.0, 1.4])
     paths[..., 0] = np.stack([np.cos(pans), np.sin(pans)], 1)
@@ -37,7 +38,8 @@ def test_instruments_that_were_separated_are_not_said_to_be_missing():
         warnings.simplefilter("always", SeparationWarning)
         out = torchsep.separate(images.sum(0), sample_rate=RATE, n_sources=4, keep="all")
     assert not [x for x in said if "found" in str(x.message)]
-    assert (out.images.square().sum((1, 2)) > 0.02 * np.square(images.sum(0)).sum()).all()
+    scores = evaluate(images.sum(1), out.images.sum(1), permute=True, mixture=images.sum((0, 1)))
+    assert scores.sdr_improvement.min() > 3
 
 
 @pytest.mark.parametrize("rate", [100, 10**6])

@@ -59,8 +59,8 @@ def correlation_peak(cross: Tensor, spacing: float, most: float) -> tuple[Tensor
     values = torch.cat([(even + odd)[..., 1:].flip(-1), even.sub_(odd)], -1)
     height, index = values.narrow(-1, 1, 2 * reach + 1).max(-1, keepdim=True)
     before, after = values.gather(-1, index), values.gather(-1, index + 2)
-    between = (before - after) / (2 * (before - 2 * height + after)).clamp_max(-1e-9)
-    place = torch.where(height > 0, index - reach + between.clamp(-1, 1), 0)
+    twice = (before - after) / (before + after).sub(height, alpha=2).clamp_max(-5e-10)
+    place = torch.where(height > 0, torch.add(index - reach, twice.clamp(-2, 2), alpha=0.5), 0)
     return place.squeeze(-1) / (n * spacing), height.squeeze(-1)
 
 

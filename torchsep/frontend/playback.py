@@ -22,7 +22,7 @@ from torchsep.frontend.tdoa import MAX_DELAY
 
 # Sound takes at least this long from a loudspeaker. A mixing desk takes no time.
 _MIN_ECHO_SECONDS, _ACROSS_A_ROOM = 0.0002, 0.03
-_MIN_NEAR_END_SHARE, _MIN_POINTS = 0.02, 1000
+_MIN_NEAR_END_SHARE, _MIN_POINTS, _MIN_PLAYED_SECONDS = 0.02, 1000, 0.3
 
 
 def playback_among(mics: list[int], survey: Survey, audio: Tensor, rate: int) -> tuple[int, ...]:
@@ -45,6 +45,8 @@ def _is_played(played: Tensor, heard: Tensor, rate: int, wander: float) -> bool:
 
     A microphone at a talker's mouth also predicts the others, but hears a little of the room.
     """
+    if played.count_nonzero() < _MIN_PLAYED_SECONDS * rate:
+        return False
     lag, height = echo.latency(heard, played, rate)
     if height < SIGNIFICANT or lag.abs() < _MIN_ECHO_SECONDS * rate:
         return False

@@ -104,7 +104,7 @@ def judge(
 ) -> list[Verdict]:
     """For each item of (batch, channel, time) at unit power. Roles that are None are found."""
     count, length = mixture.shape[1:]
-    x = channels.centred(mixture, observed)
+    x = channels.centred(mixture, observed) * (mixture != 0)  # digital silence stays so
     flags = [channels.live(mixture, observed, rate), channels.has_gaps(mixture, rate)]
     flags.append(channels.clipped(mixture, observed).any(-1))
     facts = [torch.stack(flags, 1).to(x), observed.sum(-1, keepdim=True).expand(-1, -1, count)]

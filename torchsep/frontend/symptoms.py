@@ -22,6 +22,7 @@ from torchsep.frontend.survey import (
     among,
     surveyed,
 )
+from torchsep.hardware import take
 
 SURROUND_CENTRE, SURROUND_LFE = 2, 3
 
@@ -29,7 +30,7 @@ SURROUND_CENTRE, SURROUND_LFE = 2, 3
 _CLOSE, _RELATED = 0.45, 0.08
 _MIN_WANDER_DB, _MAX_CALM_WANDER_DB = 0.9, 3.0
 _REACTIONS, _MIN_CONTROL_CORRELATION = (2, 8, 30), 0.65  # in blocks of 50 ms
-_MAX_LFE_TREBLE = 1e-3
+_MIN_CONTROL_SECONDS, _MAX_LFE_TREBLE = 3.5, 1e-3
 
 
 def is_surround(audio: Tensor, rate: int, survey: Survey) -> bool:
@@ -55,7 +56,7 @@ def processed(mics: list[int], survey: Survey, audio: Tensor, rate: int) -> list
     found = []
     for channel in sorted({*mics} - {*raw}):
         lag, _ = echo.latency(audio[channel], audio[raw[0]], rate)
-        both = torch.cat([shift(audio[channel : channel + 1], lag), audio[raw]])
+        both = torch.cat([shift(audio[channel : channel + 1], lag), take(audio, raw)])
         aligned = Survey(*surveyed(both[None], rate)[0].cpu().view(4, len(both), -1))
         wanders = aligned.wander[0, 1:].min() > MAX_RAW_WANDER_DB
         alike = (
@@ -74,10 +75,10 @@ def unheard(mics: list[int], survey: Survey, audio: Tensor, rate: int) -> list[i
     centre = int((close & related).sum(1).argmax())
     array = [n for n, flag in zip(mics, related[centre], strict=True) if flag] + [mics[centre]]
     apart = [n for n in mics if survey.coherence[n, array].max() < _RELATED]
-    if not apart or is_panned(audio[array[-2:]][None], rate, Config.panned_phase):
+    if not apart or is_panned(take(audio, array[-2:])[None], rate, Config.panned_phase):
         return []
     reach = min(round(clocks.MAX_OFFSET * rate), audio.shape[-1] // 3)
-    values = gcc_phat(audio[apart], audio[mics[centre]], reach, BAND_HZ[1] / rate).abs()
+    values = gcc_phat(take(audio, apart), audio[mics[centre]], reach, BAND_HZ[1] / rate).abs()
     heights = (values.amax(-1) / values.square().mean(-1).sqrt()).tolist()
     return [n for n, height in zip(apart, heights, strict=True) if height < SIGNIFICANT]
 
@@ -89,7 +90,7 @@ def is_windy(mic: int, mics: list[int], survey: Survey, audio: Tensor, rate: int
         return False
     other = max(others, key=lambda n: float(survey.missed[n, mic]))
     frame = gabor_frame(audio, rate, WINDOW_MS)
-    z, low = frame(audio[[mic, other]]), int(LOW_HZ * frame.size / rate)
+    z, low = frame(take(audio, [mic, other])), int(LOW_HZ * frame.size / rate)
     levels = power(z[..., 2 * low : 8 * low]).sqrt().mean((1, 2), keepdim=True)
     # A talker who is close to it would be louder there in the upper bands too.
     upper = (
@@ -104,14 +105,16 @@ def is_windy(mic: int, mics: list[int], survey: Survey, audio: Tensor, rate: int
     )
     strong = (power(own) * gusts).sum() > 0.3 * power(z[1] / levels[1]).sum()
     return bool(strong and coherence < 0.15) and not is_panned(
-        audio[[mic, other]][None], rate, Config.panned_phase
+        take(audio, [mic, other])[None], rate, Config.panned_phase
     )
 
 
 def controlled(mics: list[int], survey: Survey, audio: Tensor, rate: int) -> int | None:
     """Of a close pair whose levels drift apart, the one whose gain falls as the sound swells."""
-    (one, other), pair = mics, audio[mics]
+    (one, other), pair = mics, take(audio, mics)
     if survey.closeness[one, other] < _CLOSE or survey.wander[one, other] < _MIN_WANDER_DB:
+        return None
+    if pair.shape[-1] < _MIN_CONTROL_SECONDS * rate:  # one change of talker could look like it
         return None
     gain = channels.relative_gain(pair[None], rate)[0]
     levelled = torch.stack([pair[0] * gain, pair[1]])

@@ -14,7 +14,7 @@ from torchsep import errors
 from torchsep.algebra import per_item
 from torchsep.dsp.signals import fit_length, unit_power
 from torchsep.frontend.turns import Turns, TurnsWithPriors, step_count
-from torchsep.hardware import upload
+from torchsep.hardware import take, upload
 from torchsep.methods import inputs
 from torchsep.methods.result import Separation, concatenate, map_signals
 from torchsep.solvers.loop import Callback
@@ -192,12 +192,3 @@ def flatten(x: Tensor, shape: tuple[int, ...], axes: int) -> Tensor:
     """`x`, broadcast to the batch `shape`, with one batch axis ahead of its last `axes`."""
     item = x.shape[-axes:]
     return (x.expand(*shape, *item) if shape else x).reshape(-1, *item)
-
-
-def take(x: Tensor, rows: list[int]) -> Tensor:
-    """Those rows, as a view if they are consecutive. A single row stands for all."""
-    if len(x) == 1:
-        return x
-    if rows == list(range(rows[0], rows[0] + len(rows))):
-        return x.narrow(0, rows[0], len(rows))
-    return x.index_select(0, upload(rows, x.device))

@@ -135,9 +135,15 @@ def worst_quarter(values: ArrayLike) -> float:
 
 def _score_sources(truth: Tensor, guess: Tensor, permute: bool, taps: int) -> dict[str, Tensor]:
     truth, guess = _unit_norm(truth), _unit_norm(guess)  # fast_bss_eval clamps small norms
-    own, total = fast_bss_eval.torch.metrics.square_cosine_metrics(
-        truth, guess, filter_length=taps, load_diag=1e-12, pairwise=True
+    # In NumPy, since torch's batched LU fails on a CPU once its number of threads has been set.
+    cosines = fast_bss_eval.numpy.metrics.square_cosine_metrics(
+        truth.numpy(force=True),
+        guess.numpy(force=True),
+        filter_length=taps,
+        load_diag=1e-12,
+        pairwise=True,
     )
+    own, total = (truth.new_tensor(x) for x in cosines)
     total = torch.maximum(total, own)
     sir = _decibels(own, total - own)
     order = _best_order(sir, permute)

@@ -11,9 +11,9 @@ from torch.nn.functional import one_hot
 from torchsep.algebra import power
 from torchsep.frontend import vad
 from torchsep.frontend.filters import FilterCheck, Trust, trust_of
-from torchsep.hardware import upload
+from torchsep.hardware import take, upload
 from torchsep.methods.base import Batch, Separator
-from torchsep.methods.batching import MAX_SOURCES, groups, take
+from torchsep.methods.batching import MAX_SOURCES, groups
 from torchsep.methods.blind.base import MAX_MICS
 from torchsep.methods.conditioning import judge_filters
 from torchsep.methods.greedy.stereo_mp import StereoMP

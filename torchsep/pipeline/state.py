@@ -13,7 +13,7 @@ from torchsep.dsp.signals import at_mics
 from torchsep.dsp.stft import ReducedSTFT, gabor_frame
 from torchsep.frontend import reference
 from torchsep.frontend.reference import Rule
-from torchsep.methods.batching import take
+from torchsep.hardware import take
 from torchsep.methods.result import Separation
 from torchsep.operators import GaborFrame
 

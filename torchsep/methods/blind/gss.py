@@ -11,6 +11,7 @@ from torchsep.beamforming import WPE
 from torchsep.dsp.stft import WhitenedSTFT
 from torchsep.errors import InputError
 from torchsep.frontend import vad
+from torchsep.hardware import upload
 from torchsep.methods.base import Batch, Separator
 from torchsep.methods.blind.base import SourceCount, check_blind
 from torchsep.methods.options import Iterations, Overlap, WindowMs
@@ -45,22 +46,23 @@ class GSS(Separator):
         if batch.turns is None:
             raise InputError("gss needs to know who speaks when; pass turns, or use auto")
         frame = self.frame(batch.mixture, self.window_ms, self.overlap, "blackman")
+        active = vad.at_frames(batch.turns, frame, self.sample_rate)
+        numbers = (active > pad(active, (1, -1))).cumsum(-1) * active  # of each speaker's turns
+        listed = numbers.cpu()  # before any work, so that no turn has to wait for the device
         z = (
             WPE(self.wpe_taps, 2, 3)(frame(batch.mixture))
             if self.wpe_taps
             else frame(batch.mixture)
         )
-        active = vad.at_frames(batch.turns, frame, self.sample_rate)
         masks = guided_posteriors(
             WhitenedSTFT(z), pad(active, (0, 0, 0, 0, 0, 1), value=1), self.n_iter
         )
-        numbers = (active > pad(active, (1, -1))).cumsum(-1) * active  # of each speaker's turns
         x, images = z.permute(0, 3, 1, 2).contiguous(), []
-        for own, turn in zip(masks.unbind(1), numbers.unbind(1), strict=False):
+        for own, turn, known in zip(*(y.unbind(1) for y in (masks, numbers, listed)), strict=False):
             image = torch.zeros_like(x)
-            for number in range(1, int(turn.max()) + 1):
+            for number in range(1, int(known.max()) + 1):
                 inside = (turn == number).unsqueeze(1)
-                frames = inside.flatten(0, -2).any(0).nonzero().squeeze(1)
+                frames = upload((known == number).flatten(0, -2).any(0).nonzero()[:, 0], x.device)
                 given = (part.index_select(-1, frames) for part in (x * inside, own.unsqueeze(2)))
                 image = image.index_add(-1, frames, _beamform(*given))
             images.append(frame.adjoint(image.permute(0, 2, 3, 1)))
