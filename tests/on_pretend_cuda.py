@@ -120,7 +120,7 @@ def unlike_lengths():
     """Twelve clips of 2 to 4 s: their operations over one's, and how far two are from alone."""
     lengths, layer = (
         np.linspace(2 * RATE, 4 * RATE, 12).astype(int),
-        torchsep.Auto(sample_rate=RATE),
+        torchsep.Auto(sample_rate=RATE, n_sources=2),
     )
     batch, errors = room(2, 2, 4).expand(12, -1, -1), []
     with Traffic() as together:

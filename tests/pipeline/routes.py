@@ -54,7 +54,10 @@ def routes():
             {"mixture": room(8, 2), "n_sources": 2, "dereverb": True},
             [*MODEL, "Dereverberation"],
         ),
-        "music": ({"mixture": plane_waves(notes, ANGLES[:2], 2, hiss=0.3)[0].mixture}, MODEL),
+        "music": (
+            {"mixture": plane_waves(notes, ANGLES[:2], 2, hiss=0.3)[0].mixture, "n_sources": 2},
+            MODEL,
+        ),
         "mono": ({"mixture": room(2, 1)[:1], "n_sources": 1, "denoise": True}, MODEL),
         "call": ({"mixture": torch.tensor(talker_noise(rng, 2, 2 * RATE)).float()}, []),
         "too few mics": ({"mixture": room(2, 3), "n_sources": 3}, MODEL),

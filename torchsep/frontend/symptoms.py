@@ -30,6 +30,7 @@ SURROUND_CENTRE, SURROUND_LFE = 2, 3
 _CLOSE, _RELATED = 0.45, 0.08
 _MIN_WANDER_DB, _MAX_CALM_WANDER_DB = 0.9, 3.0
 _REACTIONS, _MIN_CONTROL_CORRELATION = (2, 8, 30), 0.65  # in blocks of 50 ms
+_MIN_LEVELLING_GAIN = 0.1
 _MIN_CONTROL_SECONDS, _MAX_LFE_TREBLE = 3.5, 1e-3
 
 
@@ -62,7 +63,9 @@ def processed(mics: list[int], survey: Survey, audio: Tensor, rate: int) -> list
         alike = (
             aligned.coherence[0, 1:].max() > 0.6 * usual and aligned.closeness[0, 1:].max() > _CLOSE
         )
-        found += [channel] * bool(alike and wanders)
+        if alike and wanders:
+            pair = take(both, [0, 1 + int(aligned.coherence[0, 1:].argmax())])
+            found += [channel] * (_levelling(pair, rate) is not None)
     return found
 
 
@@ -116,13 +119,8 @@ def controlled(mics: list[int], survey: Survey, audio: Tensor, rate: int) -> int
         return None
     if pair.shape[-1] < _MIN_CONTROL_SECONDS * rate:  # one change of talker could look like it
         return None
-    gain = channels.relative_gain(pair[None], rate)[0]
-    levelled = torch.stack([pair[0] * gain, pair[1]])
-    # One gain for all bands must explain the difference. A talker who is nearer to one does not.
-    after = Survey(*surveyed(levelled[None], rate)[0].cpu().view(4, 2, 2))
-    explained = after.wander[0, 1] < 0.6 * survey.wander[one, other]
-    gained = _log_incoherence(pair, rate) - _log_incoherence(levelled, rate) > 0.1
-    if not (explained and gained) or is_panned(pair[None], rate, Config.panned_phase):
+    gain = _levelling(pair, rate)
+    if gain is None or is_panned(pair[None], rate, Config.panned_phase):
         return None
     powers, gains = (
         x.unfold(-1, rate // 20, rate // 20).mean(-1) for x in (pair.square(), gain.log())
@@ -133,6 +131,21 @@ def controlled(mics: list[int], survey: Survey, audio: Tensor, rate: int) -> int
     table = torch.corrcoef(torch.cat([gains[None], levels[0], -levels[1]]))
     best, which = table[0, 1:].view(2, -1).amax(1).max(0)
     return mics[int(which)] if best > _MIN_CONTROL_CORRELATION else None
+
+
+def _levelling(pair: Tensor, rate: int) -> Tensor | None:
+    """The gain that holds the first at the second's level, if one for all bands can.
+
+    None can where their levels differ because a source is nearer to one of them.
+    """
+    gain = channels.relative_gain(pair[None], rate)[0]
+    levelled = torch.stack([pair[0] * gain, pair[1]])
+    before, after = (
+        Survey(*x.view(4, 2, 2)).wander[0, 1]
+        for x in surveyed(torch.stack([pair, levelled]), rate).cpu()
+    )
+    gained = _log_incoherence(pair, rate) - _log_incoherence(levelled, rate)
+    return gain if after < 0.6 * before and gained > _MIN_LEVELLING_GAIN else None
 
 
 def _log_incoherence(pair: Tensor, rate: int) -> Tensor:
