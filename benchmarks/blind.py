@@ -11,8 +11,8 @@ from ssspy.bss.mnmf import GaussMNMF
 
 from benchmarks.harness import Bench, sdr, table
 from torchsep.dsp.stft import window_size
-from torchsep.experiments.scenes import Scenes
 from torchsep.operators import GaborFrame
+from torchsep.simulation.scenes import Scenes
 
 #: From (mic, frame, bin) and the iterations to (source, frame, bin) at the first microphone.
 Peer = Callable[[np.ndarray, int], np.ndarray]

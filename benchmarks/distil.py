@@ -16,11 +16,11 @@ from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
 from benchmarks.speakers import resemblyzer_encoder
-from torchsep.experiments.corpus import Corpus
-from torchsep.experiments.training.scenes import RATE
-from torchsep.experiments.training.scorers import prototypical_loss
-from torchsep.experiments.training.speakers import CROP_FRAMES, SpeakerExamples, augmented
 from torchsep.models.speaker import SpeakerEncoder
+from torchsep.simulation.corpus import Corpus
+from torchsep.simulation.random_scenes import RATE
+from torchsep.training.scorers import prototypical_loss
+from torchsep.training.speakers import CROP_FRAMES, SpeakerExamples, augmented
 
 _PAIRS_PER_TASK, _VOICES_PER_STEP, _TEACHER_WEIGHT = 100, 64, 20
 

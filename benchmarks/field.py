@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 import torchsep
 from benchmarks.harness import Bench, table
 from torchsep.dsp.stft import gabor_frame
-from torchsep.experiments.scenes import SceneSpec
 from torchsep.metrics import evaluate
+from torchsep.simulation.scenes import SceneSpec
 
 RATE = 16000
 _ARRAY = SceneSpec(

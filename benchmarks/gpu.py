@@ -16,10 +16,10 @@ import torchsep
 from benchmarks import live
 from benchmarks.field import RATE, SETS
 from benchmarks.harness import RECIPES, Bench, sdr, table
-from torchsep.experiments.scenes import Scenes
 from torchsep.pipeline import RoomSeparator
 from torchsep.pipeline.stages import Stage
 from torchsep.registry import METHODS
+from torchsep.simulation.scenes import Scenes
 
 Rows = Iterator[tuple[object, ...]]
 

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 import torchsep
-from torchsep.experiments.corpus import Corpus
-from torchsep.experiments.scenes import Scenes, SceneSpec, build_scenes
 from torchsep.metrics import evaluate
+from torchsep.simulation.corpus import Corpus
+from torchsep.simulation.scenes import Scenes, SceneSpec, build_scenes
 
 T = TypeVar("T")
 

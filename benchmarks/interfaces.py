@@ -18,8 +18,8 @@ import torch
 import torchsep
 from benchmarks.field import SETS
 from benchmarks.harness import Bench, table
-from torchsep.experiments.scenes import Scenes
 from torchsep.pipeline import RoomSeparator
+from torchsep.simulation.scenes import Scenes
 
 RATE, N_MICS = 22050, 5
 

@@ -15,8 +15,8 @@ from benchmarks import field, words
 from benchmarks.field import RATE
 from benchmarks.harness import Bench, span, table, with_deviation
 from benchmarks.release import NOW, RELEASE, both_versions
-from torchsep.experiments.scenes import SceneSpec
 from torchsep.metrics import evaluate, pesq, stoi, worst_quarter
+from torchsep.simulation.scenes import SceneSpec
 
 LOST_DB = 3  # a talker who shares the recording, and gains less than this, is lost
 SUMMARY = "Scenes", "Mean", "Deviation", "Worst quarter", "Lost"

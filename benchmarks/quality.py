@@ -9,10 +9,10 @@ from scipy.signal import fftconvolve
 
 import torchsep
 from benchmarks.harness import RECIPES, Bench, scene_sdrs, sdr, table, with_deviation
-from torchsep.experiments.scenes import Scenes, SceneSpec
 from torchsep.jobs.calibration import calibrate, make_sweep
 from torchsep.methods.inputs import as_real
 from torchsep.metrics.scores import linear_snr, snr
+from torchsep.simulation.scenes import Scenes, SceneSpec
 
 
 def _score(bench: Bench, scenes: Scenes, method: str, informed: bool) -> float:

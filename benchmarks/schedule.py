@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 import torchsep
-from torchsep.experiments.corpus import Corpus
-from torchsep.experiments.scenes import SceneSpec, build_scenes
 from torchsep.methods.informed.wideband import TABLE
+from torchsep.simulation.corpus import Corpus
+from torchsep.simulation.scenes import SceneSpec, build_scenes
 
 STEPS = 320
 CHANGES = (

@@ -11,9 +11,10 @@ from scipy.signal import fftconvolve
 import torchsep
 from benchmarks.field import RATE
 from benchmarks.harness import Bench, table
-from torchsep.experiments.rooms import diffuse_noise, random_seating, responses
 from torchsep.metrics import evaluate
 from torchsep.models.speaker import SpeakerEncoder
+from torchsep.simulation.rooms import diffuse_noise, responses
+from torchsep.simulation.seating import random_seating
 
 _TURN = 3 * RATE
 

@@ -14,9 +14,9 @@ from tests.pipeline.routes import ANGLES, room, routes
 from tests.pretend_cuda import DEVICE, Traffic
 from tests.support import RATE, gap, plane_waves, toy_scene
 from torchsep.beamforming import wpe
-from torchsep.experiments.instruments import play
 from torchsep.hardware import moved
 from torchsep.pipeline import RoomSeparator
+from torchsep.simulation.instruments import play
 from torchsep.solvers import loop
 
 

@@ -14,8 +14,8 @@ __version__ = "0.1.0"
 _SUBPACKAGES = ("beamforming", "metrics", "operators", "shrinkage", "solvers")
 # `from torchsep import hardware` asks here first, and must not load all that is above it.
 _MODULES = (
-    "algebra", "cli", "errors", "experiments", "files", "hardware", "jobs", "methods", "pipeline",
-    "options", "plots", "registry",
+    "algebra", "cli", "errors", "files", "hardware", "jobs", "methods", "migrations", "options",
+    "pipeline", "plots", "registry",
 )  # fmt: skip
 
 

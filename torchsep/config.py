@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from torchsep.options import about, options_of
-from torchsep.retired import RETIRED, accepts_retired_fields
 
 
 def _number(unit: str, meaning: str, **limits: Any) -> Any:
@@ -19,7 +18,6 @@ def _seconds(meaning: str) -> Any:
     return _number("s", meaning, ge=0, le=60)
 
 
-@accepts_retired_fields
 @dataclass(frozen=True, kw_only=True)
 class Config:
     """The further options of `auto`. Each default was chosen on tuning scenes.
@@ -63,7 +61,7 @@ class Config:
     spare_classes: Annotated[
         int,
         _number(
-            "classes", "The cACGMM has this many more classes than there are sources.", ge=0, le=64
+            "classes", "The cACGMM has this many more classes than tracks are started.", ge=0, le=64
         ),
     ] = 3
     noise_gate: Annotated[
@@ -169,5 +167,5 @@ class Config:
 
     def changes(self) -> dict[str, float]:
         """The values that differ from their defaults."""
-        defaults = RETIRED | {name: x.default for name, x in options_of(Config).items()}
-        return {name: x for name, x in vars(self).items() if x != defaults[name]}
+        known = options_of(Config)
+        return {name: x for name, x in vars(self).items() if x != known[name].default}

@@ -120,7 +120,7 @@ def create_for(
     """`create`, given the number of sources that was stated and the number in the filters."""
     if n_sources == "auto" and n_filtered is not None:  # the filters have counted them
         n_sources = None
-    if n_sources == "auto" and method_class(method) is not Auto:
+    if n_sources == "auto" and method_class(method).unstated.get("n_sources") != "auto":
         raise InputError(f"{method} cannot count its sources; give their number, or use auto")
     if n_sources is not None and n_filtered not in (None, n_sources):
         raise InputError(
@@ -171,7 +171,7 @@ def _stamp(weights: object) -> object:
 
 def _frozen(layer: Separator, device: torch.device) -> Separator:
     """With the weights that do not learn as plain tensors."""
-    network = layer.learned if isinstance(layer, Auto) else layer
-    if isinstance(network, Unrolled | LearnedPALM) and not network.learnable:
-        make_constant(network)
+    for part in layer.modules():
+        if isinstance(part, Unrolled | LearnedPALM) and not part.learnable:
+            make_constant(part)
     return hardware.moved(layer, device)

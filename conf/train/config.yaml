@@ -10,13 +10,13 @@ init: null                 # weights to start from, or `shipped`, in place of ra
 init_high: null            # other weights for the high band, so that two runs can be joined
 noises: null               # auto and speech: a folder of real noises, beside the synthesised ones
 rooms: []                  # auto and speech: filter files of measured rooms, beside simulated ones
-learns: [speech, grouping, refinement]   # auto: the networks that are trained
-refined: 1.0               # auto: the share of steps that run every stage; others stop after the first
-replays: 0                 # auto and speech: passes of recent scenes that each step repeats
-rehearsals: 0              # auto and speech: updates from replays alone that follow each step
-bfloat16: false            # auto and speech: twice as fast on hardware that has this type
+learns: [speech, grouping, refinement, judge]   # auto: the networks that are trained
+replays: 0                 # auto and speech: recent examples of each pass in an update; 0 takes the step's own
+rehearsals: 0              # auto and speech: further updates from replays that follow each step
+replay_gib: 1              # auto and speech: memory on the device for each of the eight kinds of example
+bfloat16: false            # convolve in that type, which is faster on hardware that has it
 compile: false             # fuse the networks' kernels with torch.compile
-workers: 1                 # processes that load examples, for each one that trains
+workers: null              # processes that load examples; by default one, or beside a GPU the free cores
 device: auto
 seed: 1
 
@@ -36,6 +36,9 @@ network:
   high: {n_iter: 4, windows_ms: [46], n_inner: 3, width: 32, depth: 2, patch: 8}
   speech: {width: 48, depth: 8, patch: 8}
   grouping: {width: 48, depth: 3}
+  judge: {width: 64, depth: 2}
+  refinement:
+    band: {n_iter: 6, windows_ms: [40, 82], n_inner: 3, width: 48, depth: 3, patch: 4}
   speaker: {width: 112, depth: 3, size: 64}
 
 variety:               # for unrolled and learned-palm

@@ -12,15 +12,15 @@ from scipy import signal, stats
 
 import torchsep
 from tests.support import tone_bursts, write_wav
-from torchsep.experiments.configs import CONF
-from torchsep.experiments.rooms import diffuse_noise
-from torchsep.experiments.scenes import SceneSpec, build_scenes
-from torchsep.experiments.sweeps.devices import device_names, own_device
-from torchsep.experiments.sweeps.job import NEUTRAL, CorpusSpec, JobSpec
-from torchsep.experiments.sweeps.tables import holm
+from torchsep.configs import CONF
 from torchsep.metrics import evaluate
 from torchsep.options import options_of
 from torchsep.registry import METHODS
+from torchsep.simulation.rooms import diffuse_noise
+from torchsep.simulation.scenes import SceneSpec, build_scenes
+from torchsep.sweeps.devices import device_names, own_device
+from torchsep.sweeps.job import NEUTRAL, CorpusSpec, JobSpec
+from torchsep.sweeps.tables import holm
 
 SMALL = "scene.seconds=0.5", "scene.rate=8000", "scene.rt60=0.06", "n_mixtures=3"
 TWO = "sweep", "--multirun", "method=duet,narrowband-lasso", "scene.n_sources=3", *SMALL

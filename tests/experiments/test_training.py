@@ -7,6 +7,8 @@ import safetensors.torch
 import torch
 from pyroomacoustics.experimental import measure_rt60
 from scipy.signal import butter, sosfilt, welch
+from torchsep.training.grouping import track_labels
+from torchsep.training.refinement import Example, RefinementReplay, refinement_loss
 
 import torchsep
 from tests.support import (
@@ -19,18 +21,16 @@ from tests.support import (
     write_room,
     write_wav,
 )
-from torchsep.experiments.corpus import Corpus
-from torchsep.experiments.noises import cries, disguised
-from torchsep.experiments.training import trainer
-from torchsep.experiments.training.acoustics import SimulatedRoom
-from torchsep.experiments.training.grouping import track_labels
-from torchsep.experiments.training.refinement import Example, RefinementReplay, refinement_loss
-from torchsep.experiments.training.replay import PassReplay
-from torchsep.experiments.training.room import RoomScorer
 from torchsep.methods.informed.learned import SHIPPED_WEIGHTS
 from torchsep.models.speech import SpeechNetwork
 from torchsep.pipeline import State
 from torchsep.pipeline.model import Networks
+from torchsep.simulation.corpus import Corpus
+from torchsep.simulation.noises import cries, disguised
+from torchsep.simulation.random_rooms import SimulatedRoom
+from torchsep.training import trainer
+from torchsep.training.replay import PassReplay
+from torchsep.training.room import RoomScorer
 
 TINY = [
     "network.low.n_iter=1", "network.low.width=8", "network.high.n_iter=1", "network.high.width=8",
@@ -209,7 +209,7 @@ def test_a_resumed_run_of_the_model_ends_where_an_unbroken_one_does(cli, corpus,
 _TWO_RANKS = """
 import os, sys, torch
 from torchsep.cli import main
-from torchsep.experiments.training import room, trainer
+from torchsep.training import room, trainer
 
 rank, folder, kill_at = os.environ["RANK"], sys.argv[1], int(sys.argv[2])
 forward, steps = room.RoomScorer.forward, []

@@ -9,11 +9,11 @@ import torch
 
 import torchsep
 from tests.support import known_limit, mix, voices
-from torchsep.experiments.corpus import Corpus
-from torchsep.experiments.rooms import simulate_room
-from torchsep.experiments.scenes import SceneSpec, build_scenes
 from torchsep.methods.informed.wideband import TABLE
 from torchsep.metrics import evaluate
+from torchsep.simulation.corpus import Corpus
+from torchsep.simulation.scenes import SceneSpec, build_scenes
+from torchsep.simulation.seating import simulate_room
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,12 @@ from scipy.signal import fftconvolve
 import torchsep
 from tests.support import RATE, best_snr, dense, gap, mix, snr, talker_noise, toy_scene, voices
 from torchsep.algebra import real_at_the_ends
-from torchsep.experiments.rooms import random_seating, responses
 from torchsep.models import rirs as refit
 from torchsep.models.palm import SHIPPED_WEIGHTS, Bands
 from torchsep.models.rirs import Circle
 from torchsep.operators import GaborFrame
+from torchsep.simulation.rooms import responses
+from torchsep.simulation.seating import random_seating
 
 
 def circle_of(sources, filters, given=None):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import butter, fftconvolve, lfilter, sosfilt
 
 from tests.support import voices
-from torchsep.experiments.rooms import responses
+from torchsep.simulation.rooms import responses
 
 RATE = 16000
 

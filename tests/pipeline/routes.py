@@ -7,7 +7,7 @@ import torch
 
 import torchsep
 from tests.support import RATE, mix, plane_waves, talker_noise, tone_bursts, toy_scene
-from torchsep.experiments.instruments import play
+from torchsep.simulation.instruments import play
 
 ANGLES = np.array([0.3, 2.0, 4.2, 1.1, 3.1, 5.3])
 MODEL = [

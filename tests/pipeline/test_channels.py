@@ -11,11 +11,11 @@ import torchsep
 from tests.pipeline import faults
 from tests.pipeline.faults import RATE, draw
 from tests.support import read_sources, snr, voices, write_wav
-from torchsep.experiments.instruments import play
-from torchsep.experiments.rooms import responses
 from torchsep.frontend import roles
 from torchsep.frontend.roles import Verdict
 from torchsep.metrics import evaluate
+from torchsep.simulation.instruments import play
+from torchsep.simulation.rooms import responses
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
 LENGTH = 8 * RATE

@@ -25,11 +25,12 @@ from tests.support import (
 from torchsep import InputError, SeparationWarning, Turns
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.stft import WhitenedSTFT
-from torchsep.experiments.corpus import Corpus
-from torchsep.experiments.rooms import random_seating, responses
 from torchsep.frontend import clocks
 from torchsep.metrics import evaluate
 from torchsep.models import cacgmm, wiener
+from torchsep.simulation.corpus import Corpus
+from torchsep.simulation.rooms import responses
+from torchsep.simulation.seating import random_seating
 
 FAST, SECONDS = 16000, 36
 

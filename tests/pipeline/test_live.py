@@ -19,11 +19,12 @@ import torchsep
 from tests.support import RATE, best_snr, gap, mix, plane_waves, snr, voices
 from torchsep import InputError, SeparationWarning, Stream
 from torchsep.dsp.correlation import gcc_phat
-from torchsep.experiments.noises import impacts
-from torchsep.experiments.rooms import random_seating, responses
-from torchsep.experiments.scenes import SceneSpec, build_scenes
 from torchsep.files import pcm
 from torchsep.files.wave_format import Samples
+from torchsep.simulation.noises import impacts
+from torchsep.simulation.rooms import responses
+from torchsep.simulation.scenes import SceneSpec, build_scenes
+from torchsep.simulation.seating import random_seating
 
 ANGLES = np.array([0.3, 2.4, 4.3])
 

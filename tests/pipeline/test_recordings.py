@@ -11,10 +11,10 @@ from scipy.signal import fftconvolve
 import torchsep
 from tests.support import known_limit, read_sources, voices, write_wav
 from torchsep import InputError, SeparationWarning
-from torchsep.experiments.corpus import Corpus
-from torchsep.experiments.instruments import play
-from torchsep.experiments.rooms import responses
 from torchsep.metrics import evaluate
+from torchsep.simulation.corpus import Corpus
+from torchsep.simulation.instruments import play
+from torchsep.simulation.rooms import responses
 
 RATE, SECONDS = 16000, 8
 LENGTH, ROOM, CENTRE = RATE * SECONDS, np.array([5.3, 4.4, 2.7]), np.array([2.4, 2.0, 1.2])

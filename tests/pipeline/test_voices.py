@@ -10,13 +10,14 @@ from scipy.signal import resample_poly
 
 import torchsep
 from tests.support import gap, known_limit, mix, voices, write_wav
-from torchsep.experiments.corpus import Corpus
-from torchsep.experiments.instruments import play
-from torchsep.experiments.noises import impacts, synthesised_noise
-from torchsep.experiments.rooms import random_seating, responses
 from torchsep.metrics import evaluate
 from torchsep.models import weights
 from torchsep.pipeline import RoomSeparator, State
+from torchsep.simulation.corpus import Corpus
+from torchsep.simulation.instruments import play
+from torchsep.simulation.noises import impacts, synthesised_noise
+from torchsep.simulation.rooms import responses
+from torchsep.simulation.seating import random_seating
 
 RATE, SECONDS = 16000, 6
 GUITAR = known_limit("a guitar beside a talker is taken for a voice")

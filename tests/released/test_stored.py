@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 
 import torchsep
 from tests.support import RATE, gap, tone_bursts, write_wav
-from torchsep.experiments.training import models, trainer
+from torchsep.training import models, trainer
 
 STORED = Path(__file__).with_name("stored")
 EXPECTED, LATER = (load_file(STORED / f"{x}/expected.safetensors") for x in ("7f439ca", "a64f5b8"))

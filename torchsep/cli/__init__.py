@@ -61,7 +61,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         interface = speaking_to("overrides" if "overrides" in args else "flags")
         with warnings.catch_warnings(), interface:
             warnings.simplefilter("default", SeparationWarning)
-            warnings.filterwarnings("default", r"config\.", DeprecationWarning)
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             return int(args.run(args) or 0)
     except InputError as error:

@@ -5,7 +5,6 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchsep.cli import catalogue
 from torchsep.errors import InputError
 from torchsep.files.paths import FILTER_SUFFIXES, existing_files
 from torchsep.files.text import parse_channels
@@ -104,7 +103,6 @@ def inputs_from(args: Namespace, given: list[Path], what: str) -> list[Path]:
     for flag in ("images", "plot"):
         if args.segments and vars(args).get(flag):
             raise InputError(f"--{flag} is for whole tracks; leave out that, or --segments")
-    catalogue.check(args.method, _options(args) | ({"compile": True} if args.compile else {}))
     return given
 
 

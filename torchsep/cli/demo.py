@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from torchsep import hardware
     from torchsep.cli.display import print_table, progress_bar
-    from torchsep.experiments.demo import run_demo
+    from torchsep.demo import run_demo
 
     device = hardware.pick_device(args.device)
     with progress_bar("Mixing and separating") as progress:

@@ -1,8 +1,7 @@
 """List the methods, or one method's options."""
 
+import json
 from argparse import ArgumentParser, Namespace
-
-from torchsep.cli import catalogue
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -11,26 +10,32 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from torchsep.cli.display import print_table
+    from torchsep.config import Config
+    from torchsep.options import options_of
+    from torchsep.registry import METHODS, load_plugins, method_class
 
-    methods = catalogue.methods(args.name)
-    if args.name is not None:
-        catalogue.check(args.name)
+    load_plugins(args.name)
+    methods = list(METHODS.values()) if args.name is None else [method_class(args.name)]
     words = {True: "yes", False: "no"}
     print_table(
         ("Method", "Needs", "Sources > mics", "Differentiable", "What it is"),
         [
-            (
-                name,
-                x["needs"],
-                words[x["underdetermined"]],
-                words[x["differentiable"]],
-                x["summary"],
-            )
-            for name, x in methods.items()
-            if args.name in (None, name)
+            (x.name, x.needs, words[x.underdetermined], words[x.differentiable], _summary(x))
+            for x in methods
         ],
     )
-    if args.name is not None:
-        print()
-        rows = [(name, *rest) for name, rest in methods[args.name]["options"].items()]
-        print_table(("Option (--set KEY=VALUE)", "Default", "Meaning"), rows)
+    if args.name is None:
+        return
+    options = {key: x for key, x in options_of(methods[0]).items() if key != "sample_rate"}
+    if options.pop("config", None):
+        options |= {f"config.{key}": x for key, x in options_of(Config).items()}
+    rows = [
+        (key, json.dumps(x.default, default=str).strip('"'), x.description)
+        for key, x in options.items()
+    ]
+    print()
+    print_table(("Option (--set KEY=VALUE)", "Default", "Meaning"), rows)
+
+
+def _summary(method: type) -> str:
+    return (method.__doc__ or "").partition("\n")[0]

@@ -23,9 +23,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     from torchsep.cli.display import print_table, progress_bar
-    from torchsep.experiments.sweeps.planning import launch, plan_sweep
-    from torchsep.experiments.sweeps.report import TITLES, caveat, shown, write_report
-    from torchsep.experiments.sweeps.tables import by_study, collect, summary_of, write_tables
+    from torchsep.sweeps.planning import launch, plan_sweep
+    from torchsep.sweeps.report import TITLES, caveat, shown, write_report
+    from torchsep.sweeps.tables import by_study, collect, summary_of, write_tables
 
     plan = plan_sweep(args.overrides, args.multirun, args.config_dir)
     if args.show:

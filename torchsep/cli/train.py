@@ -25,8 +25,8 @@ def run(args: Namespace) -> None:
 
     from torchsep import hardware
     from torchsep.cli.display import progress_bar
-    from torchsep.experiments.configs import as_object, compose_config, quote_paths
-    from torchsep.experiments.training.trainer import Training, train
+    from torchsep.configs import as_object, compose_config, quote_paths
+    from torchsep.training.trainer import Training, train
 
     config = compose_config(
         "train",

@@ -1,5 +1,7 @@
 """Level, length and delay of (..., time) signals."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
@@ -90,3 +92,10 @@ def within_ends(x: Tensor) -> Tensor:
     """(..., time): true from the first sample that is not zero to the last."""
     counts = (x != 0).cumsum(-1)
     return (counts > 0) & (pad(counts, (1, -1)) < counts.amax(-1, keepdim=True))
+
+
+def faded(excerpts: Tensor, share: float = 0.04) -> Tensor:
+    """(mic, excerpt, time), end to end. Each fades over that share at both ends, against clicks."""
+    ramp = (torch.arange(excerpts.shape[-1]) + 0.5) / (share * excerpts.shape[-1])
+    fade = (torch.minimum(ramp, ramp.flip(0)).clamp_max(1) * (math.pi / 2)).sin().square()
+    return (excerpts * fade.to(excerpts)).flatten(1)

@@ -8,11 +8,14 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from importlib import import_module
 from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import yaml
 
 from torchsep import __version__, errors
 from torchsep.errors import InputError
@@ -20,10 +23,11 @@ from torchsep.files import results
 from torchsep.files.paths import atomically, guard_outputs
 from torchsep.files.resampling import as_rate
 from torchsep.files.segments import Utterance
-from torchsep.files.serialised import read_entries
+from torchsep.files.text import read_text
 from torchsep.frontend.turns import joined
 
 CUTS = "cuts.jsonl.gz"
+MAX_BYTES = 1 << 30
 
 # Cuts that cover a smaller share of a recording have probably been filtered.
 _MIN_COVERAGE = 0.8
@@ -109,10 +113,25 @@ def _lhotse(purpose: str) -> Any:
         ) from None
 
 
+def _entries(path: Path) -> list[Any]:
+    """As plain data. Lhotse's own loaders take some paths for commands, and crash on deep YAML."""
+    suffix, text = Path(path.name.lower().removesuffix(".gz")).suffix, read_text(path, MAX_BYTES)
+    try:
+        if suffix == ".jsonl":
+            return [json.loads(line) for line in text.split("\n") if line.strip()]
+        found = json.loads(text) if suffix == ".json" else yaml.safe_load(text)
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"{path} is not a manifest of Lhotse's: {reason}") from None
+    if not isinstance(found, list):
+        raise InputError(f"{path} is not a manifest of Lhotse's: it holds no list of entries")
+    return found
+
+
 def _items(path: Path) -> Iterator[Any]:
     """Lhotse's object for each entry. A recording's transforms are left as plain data."""
     parse = _lhotse(f"reading {path}").serialization.deserialize_item
-    for number, fields in enumerate(read_entries(path), 1):
+    for number, fields in enumerate(map(deepcopy, _entries(path)), 1):
         try:
             # One that this version of Lhotse does not know would fail the whole manifest.
             transforms = (fields.get("recording") or fields).pop("transforms", None)

@@ -31,7 +31,6 @@ _MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-")
 _NOTES = {"channels": r"[0-9]+([.,]0*)?|[^0-9]+", "turns": r"[0-9]+([.,]0*)?"}
 _COUNT = r"(\d{1,6})([.,]0*)?([eE]\+?0+)?"
 _HEADER_WITHIN_ROWS = 50
-_PROBED_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Row:
 
 def read_manifest(path: Path) -> list[Row]:
     """The rows of a CSV or TSV file. Its paths are relative to it; `|` parts several in a cell."""
-    text = read_text(path, MAX_BYTES, lambda text: _found(text, path))
+    text = read_text(path, MAX_BYTES)
     for stated, column in _near_misses(_find_header(text, path)[2]):
         errors.warn(f"{path} has a column {stated!r}, which is ignored; call it {column} to use it")
     with errors.collecting() as doubts:
@@ -63,37 +62,19 @@ def read_manifest(path: Path) -> list[Row]:
     return rows
 
 
-def _found(text: str, path: Path) -> int:
-    try:
-        with errors.collecting():
-            rows = list(_rows(text, path, only_accented=True))
-    except InputError:
-        return -1
-    files = (file for row in rows for file in row.mixture + row.filters + row.references)
-    return sum(_exists(file) for file in files if not _below(file, path.parent).isascii())
-
-
-def _below(file: Path, folder: Path) -> str:
-    return str(file).removeprefix(str(folder))
-
-
-def _rows(text: str, path: Path, only_accented: bool = False) -> Iterator[Row]:
+def _rows(text: str, path: Path) -> Iterator[Row]:
     delimiter, skipped, header = _find_header(text, path)
     stream = io.StringIO(text, newline="")
     for _ in range(skipped):
         stream.readline()
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
-    line, probed = skipped + 1, 0
+    line = skipped + 1
     try:
         for cells in reader:
             cells = [cell.strip() for cell in cells]
-            wanted = not only_accented or not "".join(cells).isascii()
-            if wanted and _is_recording(cells, header, path):
+            if _is_recording(cells, header, path):
                 yield _row(line, cells, header, path)
-                probed += only_accented
             line = skipped + reader.line_num + 1
-            if probed == _PROBED_ROWS:
-                return
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}; look for an unclosed quote") from None
 
@@ -101,24 +82,24 @@ def _rows(text: str, path: Path, only_accented: bool = False) -> Iterator[Row]:
 def _find_header(text: str, path: Path) -> tuple[str, int, list[str]]:
     """The delimiter, the lines up to and with the header, and the header's columns."""
     lines = re.split(r"\r\n|\r|\n", text, maxsplit=_HEADER_WITHIN_ROWS)[:_HEADER_WITHIN_ROWS]
-    best: tuple[str, int, list[str]] | None = None
-    for number, line in enumerate(lines, 1):
-        for delimiter in "\t,;|":  # a lone column takes the tab, so its names may hold commas
-            cells = next(
-                csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), []
-            )
-            header = [_column(cell) for cell in cells]
-            if "mixture" in header and (best is None or _known(header) > _known(best[2])):
-                best = delimiter, number, header
-    if best is None:
+    # A title may hold the word too, but the header has the most names of columns.
+    named = [{_column(x.strip('" ')) for x in re.split(r"[\t,;|]", line)} for line in lines]
+    index = max(
+        range(len(lines)), key=lambda n: ("mixture" in named[n]) * len(named[n] & {*COLUMNS})
+    )
+    delimiter = max("\t,;|", key=lines[index].count)  # a lone column's names may hold commas
+    cells = next(
+        csv.reader([lines[index][:10_000]], delimiter=delimiter, skipinitialspace=True), []
+    )
+    if "mixture" not in (header := [_column(cell) for cell in cells]):
         raise InputError(
             f"{path} has no header row with a column called mixture; a manifest is a CSV file "
             f"with the columns {', '.join(COLUMNS)}, of which only the first is needed"
         )
     for column in COLUMNS:
-        if best[2].count(column) > 1:
+        if header.count(column) > 1:
             raise InputError(f"{path} has two columns called {column}; keep one")
-    return best
+    return delimiter, index + 1, header
 
 
 def _near_misses(header: list[str]) -> Iterator[tuple[str, str]]:
@@ -132,10 +113,6 @@ def _near_misses(header: list[str]) -> Iterator[tuple[str, str]]:
         alike = [x for x in missing if x in _NEAR_MISSES and re.fullmatch(_NEAR_MISSES[x], plain)]
         for column in alike or difflib.get_close_matches(plain, missing, 1, 0.8):
             yield stated, column
-
-
-def _known(header: list[str]) -> int:
-    return len(set(header) & set(COLUMNS))
 
 
 def _column(cell: str) -> str:

@@ -1,32 +1,17 @@
 """Checking paths, and writing files so that none is ever seen half-written or has two writers."""
 
-import errno
 import os
 import re
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from torchsep.errors import InputError
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike]
-
-if sys.platform == "win32":
-    import msvcrt
-
-    def _lock(descriptor: int) -> None:
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-
-else:
-    import fcntl
-
-    def _lock(descriptor: int) -> None:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
-_HELD = (errno.EAGAIN, errno.EACCES, errno.EDEADLK)
 
 AUDIO_SUFFIXES = frozenset({
     ".wav", ".wave", ".bwf", ".rf64", ".w64", ".flac", ".ogg", ".oga", ".ogv", ".opus", ".mp3",
@@ -99,11 +84,12 @@ def locked(path: Path) -> Iterator[bool]:
     Where the file system has no locks, as Lustre and NFS may not, it goes on without one. A marker
     file in its place would survive a killed job, and block the job that is to finish the work.
     """
-    with path.open("ab") as file:
-        try:
-            _lock(file.fileno())
-        except OSError as error:
-            free = error.errno not in _HELD
-        else:
-            free = True
+    lock, free = FileLock(path, blocking=False, fallback_to_soft=False), True
+    try:
+        lock.acquire()
+    except OSError as error:
+        free = not isinstance(error, Timeout)
+    try:
         yield free
+    finally:
+        lock.release()

@@ -1,5 +1,6 @@
 """Changing the sample rate of signals and of filters."""
 
+import itertools
 import math
 
 import numpy as np
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.dsp.signals import fit_length
 from torchsep.errors import InputError
+from torchsep.frontend.lazy_audio import Read, reader
 
 _ZERO_CROSSINGS = 128
 _PASSBAND = 0.9
@@ -33,6 +36,13 @@ def resample(audio: Tensor, rate: int, new_rate: int) -> Tensor:
         soxr.resample(np.pad(row, (0, tail)), rate, new_rate, "VHQ")[:length] for row in samples
     ]
     return torch.from_numpy(np.stack(rows)).to(audio).view(*audio.shape[:-1], length)
+
+
+def resampled(read: Read, rate: int, new_rate: int, channels: int) -> Read:
+    """The same for a recording that is read in blocks. Past its end there is silence."""
+    stream = soxr.ResampleStream(rate, new_rate, channels, quality="VHQ")
+    blocks = (fit_length(read(rate), rate).T.contiguous().numpy() for _ in itertools.count())
+    return reader(torch.from_numpy(stream.resample_chunk(block)).T for block in blocks)
 
 
 def resample_filters(filters: Tensor, rate: int, new_rate: int) -> Tensor:

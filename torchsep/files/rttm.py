@@ -55,7 +55,6 @@ class _Contents:
     faults: list[tuple[int, str, str]] = field(default_factory=list)
     rounded: int = 0
     warnings: list[str] = field(default_factory=list)
-    guessed: bool = False  # its encoding
 
 
 def load_turns(path: PathLike, recording: PathLike | None = None) -> Turns:
@@ -70,12 +69,10 @@ def load_turns(path: PathLike, recording: PathLike | None = None) -> Turns:
 
 def turns_of(file: Path, recording: PathLike | None, shared: bool) -> Turns:
     """`load_turns`. A file that several recordings have `shared` must name this one."""
-    status, wanted = file.stat(), _parts(str(recording))[-1]
+    status = file.stat()
     stamp = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
     with _parsing:
-        contents = _parse(file, stamp, "")
-        if contents.guessed and not wanted.isascii():
-            contents = _parse(file, stamp, wanted)
+        contents = _parse(file, stamp)
     for message in contents.warnings:
         errors.warn(message)
     if not contents.lines and not contents.faults:
@@ -103,16 +100,10 @@ def as_rttm(turns: Turns, recording: str) -> str:
 
 
 @lru_cache(4)
-def _parse(file: Path, stamp: tuple[int, ...], mention: str) -> _Contents:
-    """A legacy code page that spells out `mention` is taken to be the file's."""
+def _parse(file: Path, stamp: tuple[int, ...]) -> _Contents:
     contents, speakers, crowded = _Contents(), defaultdict(set), "\n"
-
-    def evidence(text: str) -> int:
-        contents.guessed = True
-        return int(bool(mention) and mention in text.casefold())
-
     with errors.collecting() as doubts:
-        text = _INVISIBLE.sub("", read_text(file, MAX_BYTES, evidence))
+        text = _INVISIBLE.sub("", read_text(file, MAX_BYTES))
     contents.warnings = [doubt.message for doubt in doubts]
     for number, whole in enumerate(re.split(r"\r\n|[\r\n\x85\u2028]", text), 1):
         if whole.startswith(crowded) and whole.count("SPEAKER ") == 1:

@@ -5,9 +5,7 @@ from torch import Tensor
 
 from torchsep.algebra import magnitude, power
 from torchsep.dsp.correlation import coherence
-from torchsep.dsp.noise import across_bins
 from torchsep.dsp.stft import gabor_frame
-from torchsep.operators import GaborFrame
 
 _WINDOW_MS = 64
 
@@ -31,23 +29,6 @@ def is_panned(mixture: Tensor, rate: int, most_phase: float) -> Tensor:
     quartile = phase.abs().topk(max(1, phase.shape[1] // 4), largest=False).values[:, -1]
     panned: Tensor = quartile + 1e-4 < most_phase * balance.std(1)
     return panned
-
-
-@torch.no_grad()
-def is_sustained(mixture: Tensor, frame: GaborFrame, least: float) -> Tensor:
-    """(batch,): whether the partials of (batch, mic, time) stay put from window to window.
-
-    The frames are 128 ms long, and overlap by half. A live room gives speech a fine structure too,
-    so it looks past the next window, and counts what never changes by half.
-    """
-    z = frame(mixture)
-    levels = (power(z.narrow(-1, 0, min(z.shape[-1], 256))).mean(1) + 1e-6).log()
-    fine = levels - across_bins(levels)
-    held = [
-        (x * x.roll(3, 1)).sum((1, 2)) / (x.square().sum((1, 2)) + 1e-3)
-        for x in (fine, fine - fine.mean(1, keepdim=True))
-    ]
-    return held[0] + held[1] > 2 * least
 
 
 @torch.no_grad()

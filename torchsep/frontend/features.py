@@ -1,16 +1,18 @@
-"""The statistics that the grouping and the counting network read. None depends on the level."""
+"""The statistics that the grouping network and the judge read. None depends on the level."""
 
 import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import avg_pool2d, max_pool1d, normalize, pad
 
-from torchsep.algebra import power, side_by_side, sliding_mean
+from torchsep.algebra import Scatter, power, side_by_side, sliding_mean
 from torchsep.dsp import matrices as mx
 from torchsep.dsp.noise import across_bins, noise_floor
 from torchsep.frontend import tdoa
+from torchsep.hardware import constant
 from torchsep.models.cacgmm import CACGMM
+from torchsep.models.speaker import band_powers
 
 _BAND_EDGES_HZ = (300, 800, 2000, 4000, 8000)
 _PEAK_FRAMES = (4, 16, 48)
@@ -116,51 +118,76 @@ def of_classes(
 
 
 @torch.no_grad()
-def of_tracks(tracks: Tensor, mixture: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
-    """(batch, source, feature) and (batch, source, source, feature) of separated tracks.
+def of_tracks(
+    raw: Tensor, voices: Tensor, mixture: Tensor, spacing: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The `profiles`, `tracks`, `pairs` and `sounding` of the judge's `Evidence`.
 
     Args:
-        tracks: Complex (batch, source, mic, frame, bin), after the speech network.
+        raw: Complex (batch, track, mic, frame, bin), before the speech network.
+        voices: The same, after it.
         mixture: Complex (batch, mic, frame, bin).
         spacing: Hz between the bins.
     """
-    top = int(_BAND_EDGES_HZ[-2] / spacing) + 1
-    z, whole = tracks[..., :top], power(mixture[..., :top]).sum(1, keepdim=True)
-    level = whole.mean((2, 3), keepdim=True) + 1e-20
-    powers, whole = power(z).sum(2) / level, whole / level
-    sizes, mixed = (powers + 1e-12) ** 0.3, (whole + 1e-12) ** 0.3
-    masks = (powers / (whole + 1e-6)).clamp_max(1)
-    shares = (masks * mixed).sum(-1) / (mixed.sum(-1) + 0.1 * mixed.sum(-1).mean(-1, True))
-    among = (powers * mixed).sum(-1) / ((powers * mixed).sum((1, 3)).unsqueeze(1) + 1e-2)
-    energies = powers.mean((2, 3))
-    levels = energies, energies / (energies.amax(1, keepdim=True) + 1e-9)
-    single = [
-        *(_log(x.sqrt()) for x in levels),
-        *(_centred(peak_activity(x, n)) for x in (shares, among) for n in _PEAK_FRAMES),
-        *(_centred(_share(sizes * x, sizes, (2, 3))) for x in (masks, masks > 0.5)),
-        _log((masks > 0.5).to(masks).mean((2, 3))),
-        torch.full_like(energies, 2 / z.shape[2]),
+    whole = power(mixture).sum(1, keepdim=True)
+    sounding = (whole.sum(-1).squeeze(1) > 0).to(whole)
+    level = whole.sum((2, 3), keepdim=True) / sounding.sum(1).view(-1, 1, 1, 1).clamp_min(1)
+    level = level / whole.shape[-1] + 1e-20
+    powers = torch.cat([power(raw).sum(2), power(voices).sum(2), whole], 1) / level
+    # Profiles are coarse: each point is of two frames and four bands.
+    bands = avg_pool2d(band_powers(powers, spacing), (2, 4), ceil_mode=True) + 1e-4
+    count, top = raw.shape[1], min(int(_BAND_EDGES_HZ[-2] / spacing) + 1, whole.shape[-1])
+    before, after, mixed = bands.split([count, count, 1], 1)
+    # A row that only pads its item must add nothing to the sum.
+    spoken = (after - 1e-4).sum(1, keepdim=True) + 1e-4
+    profiles = torch.cat([after, after / before, before / mixed, after / spoken], -1).log()
+
+    before, after, whole = powers[..., :top].split([count, count, 1], 1)
+    # Each point counts by the root of its amplitude, so that low frequencies do not decide alone.
+    scales = (whole + 1e-3) ** -0.25 * level.rsqrt()
+    z = torch.cat([raw[..., :top], mixture[..., :top].unsqueeze(1)], 1) * scales.unsqueeze(2)
+    covariances = side_by_side(Scatter(z.permute(0, 1, 4, 2, 3).contiguous())().flatten(3))
+    traces = torch.cat([before, whole], 1).mul((whole + 1e-3).rsqrt()).sum(2).unsqueeze(-1)
+    own, usual = (covariances / (traces + 1e-6)).split([count, 1], 1)
+    groups = _band_groups(whole, top, spacing)
+    energies = torch.stack([before.sum((2, 3)), after.sum((2, 3))], -1)
+    tracks = [
+        _log((energies / (whole.sum((2, 3)).unsqueeze(-1) + 1e-9)).sqrt()),
+        _log((energies / (energies.amax(1, keepdim=True) + 1e-9)).sqrt()),
+        _centred(own.square().sum(-1) @ groups),
+        _log((own - usual).square().sum(-1) @ groups),
     ]
 
-    # Each point counts by the root of its amplitude, so that low frequencies do not decide alone.
-    z = z * ((whole + 1e-3) ** -0.25 * level.rsqrt()).unsqueeze(2)
-    waves = normalize(side_by_side(z).flatten(2), dim=-1, eps=1e-4)
-    by_bin = z.permute(0, 1, 4, 2, 3)
-    covariances = side_by_side((by_bin @ by_bin.mH).flatten(3))
-    directions = normalize(covariances, dim=-1, eps=1e-9)
-    directions = (directions - directions.mean(2, keepdim=True)).flatten(2)
-    fine, envelope = sizes - sliding_mean(sizes, 9, 3), powers.sqrt().sum(-1)
-    following, spectrum = _correlation(envelope, envelope.roll(-2, -1)), powers.sum(2).pow(0.3)
-    together = [
-        2 * waves @ waves.mT,
-        *map(_correlation, (directions, envelope, shares, among)),
-        *(_correlation(x.flatten(2)) for x in (sizes, fine, masks * mixed)),
-        _correlation(spectrum - sliding_mean(spectrum, 25, 2)),
-        following,
-        following.mT,
-        ((single[0].unsqueeze(1) - single[0].unsqueeze(2)) * 4).tanh() / 2,
-    ]
-    return torch.stack(single, -1), 2 * torch.stack(together, -1)
+    # Each is (batch, bin, track, any).
+    waves = (voices[..., :top] * scales.unsqueeze(2)).permute(0, 4, 1, 2, 3).flatten(3)
+    by_bin = side_by_side(waves), (own - usual).transpose(1, 2)
+    grams = torch.stack([(x @ x.mT).permute(0, 2, 3, 1) @ groups for x in by_bin], -1).flatten(3)
+    norms = (grams.diagonal(0, 1, 2).mT + 1e-9).rsqrt()
+    sizes, envelope = (after + 1e-12) ** 0.3, after.sqrt().sum(-1)
+    spectrum, loudness = after.sum(2).pow(0.3), tracks[0][..., 1]
+    heard = sounding.unsqueeze(1)
+    envelope = (envelope - envelope.sum(-1, True) / heard.sum(-1, True).clamp_min(1)) * heard
+    directions = normalize(own, dim=-1, eps=1e-9)
+    series = (
+        (directions - directions.mean(2, keepdim=True)).flatten(2),
+        (sizes - sliding_mean(sizes, 9, 3)).flatten(2),
+        spectrum - sliding_mean(spectrum, 25, 2),
+        envelope,
+        sizes.flatten(2),
+    )
+    units = (normalize(x, dim=-1, eps=1e-4) for x in series)
+    together = [*(x @ x.mT for x in units), (2 * (loudness[:, None] - loudness[..., None])).tanh()]
+    pairs = grams * norms.unsqueeze(1) * norms.unsqueeze(2), torch.stack(together, -1)
+    sounding = max_pool1d(heard, 2, ceil_mode=True).squeeze(1)
+    return profiles / 3 + 0.5, torch.cat(tracks, -1), 2 * torch.cat(pairs, -1), sounding
+
+
+@constant
+def _band_groups(like: Tensor, n_bins: int, spacing: float) -> Tensor:
+    """(bin, band): the weights of the mean over each band up to 4 kHz."""
+    hz = torch.arange(n_bins, device=like.device) * spacing
+    below = torch.stack([hz < edge for edge in (60, *_BAND_EDGES_HZ[:-1])], 1).to(like)
+    return normalize(below.diff(dim=1), p=1, dim=0)
 
 
 def _bands(model: CACGMM) -> Tensor:

@@ -13,15 +13,15 @@ from torchsep.dsp.signals import fit_length
 from torchsep.errors import InputError
 from torchsep.frontend.lazy_audio import LazyAudio
 from torchsep.frontend.turns import Turns, as_turns, step_count
-from torchsep.jobs.chunks import cut, may_be_a_conversation, plan_chunks
-from torchsep.jobs.joining import Chunking, Findings
+from torchsep.jobs.chunks import cut, plan_chunks
+from torchsep.jobs.joining import Findings
 from torchsep.jobs.scheduler import Lane, Pieces, Scheduler
 from torchsep.methods import inputs
-from torchsep.methods.base import Progress
+from torchsep.methods.base import Progress, Separator
 from torchsep.methods.inputs import ArrayLike
 from torchsep.methods.options import Count
+from torchsep.methods.pieces import Chunking
 from torchsep.methods.result import Separation, concatenate, map_signals, unflattened
-from torchsep.pipeline.auto import Auto
 from torchsep.registry import shared
 
 
@@ -63,7 +63,7 @@ def separate(
         x.requires_grad for x in (mixture, *layer.parameters())
     )
     plain = filters is None and init is None and hardware.has_values(mixture) and not tracked
-    if plain and isinstance(layer, Auto) and may_be_a_conversation(layer, *mixture.shape[-2:]):
+    if plain and layer.surveys(*mixture.shape[-2:]):
         layer.count_sources(mixture, None)  # it refuses what the method cannot do
         return _conversations(layer, mixture, lengths, turns, progress)
     return layer.forward(
@@ -112,7 +112,7 @@ def separate_in_chunks(
 
 
 def _conversations(
-    layer: Auto,
+    layer: Separator,
     mixture: Tensor,
     lengths: ArrayLike | int | None,
     turns: Iterable[Any] | None,
@@ -126,7 +126,7 @@ def _conversations(
     guides = guides if turns is None else as_turns(turns, len(items))
     cuts = []
     for item, span, guide in zip(items, spans, guides, strict=True):
-        plan = Chunking(span, diarised=may_be_a_conversation(layer, n_mics, span))
+        plan = Chunking(span, n_mics, diarised=layer.surveys(n_mics, span))
         cuts.append(partial(cut, layer, LazyAudio.of(item[:, :span], rate), None, guide, plan))
 
     def padded(result: Separation) -> Separation:

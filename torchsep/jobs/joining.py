@@ -1,60 +1,18 @@
 """Cutting a recording into overlapping chunks, and joining their results."""
 
 import math
-from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsep.frontend.clocks import Clocks
-from torchsep.frontend.lazy_audio import LazyAudio, aligned, reader
+from torchsep.frontend.lazy_audio import LazyAudio
 from torchsep.frontend.roles import Role
 from torchsep.frontend.turns import STEPS_A_SECOND, Turn, Turns, speaker_names, step_count
+from torchsep.methods.pieces import Chunking
 from torchsep.methods.result import Separation
-
-
-@dataclass(frozen=True)
-class Chunking:
-    """How a recording is cut up, in samples.
-
-    Attributes:
-        size: Of a chunk.
-        lead: At its start, dropped for want of context.
-        fade: Then faded in, as the chunk before fades out.
-        trail: At its end, dropped: a source there has not yet rung out in the chunk.
-        anchor: Separated along with each chunk, if the filters are not known.
-        diarised: It may be a conversation, and so need a first pass even if it is one chunk.
-        seconds: The most that the user asked for, if any.
-    """
-
-    size: int
-    lead: int = 0
-    fade: int = 0
-    trail: int = 0
-    anchor: int = 0
-    diarised: bool = False
-    seconds: float | None = None
-
-    def is_one_call(self, length: int) -> bool:
-        """Whether a recording of that length goes straight to its method."""
-        return self.size >= length and not self.diarised
-
-    @property
-    def overlap(self) -> int:
-        """Samples that two chunks share."""
-        return self.lead + self.fade + self.trail
-
-    @property
-    def hop(self) -> int:
-        """Samples from the start of one chunk to that of the next."""
-        return self.size - self.overlap
-
-    def count(self, length: int) -> int:
-        """Chunks in a recording of that length."""
-        return math.ceil((length - self.overlap) / self.hop)
 
 
 def chunks_of(recording: LazyAudio, plan: Chunking) -> Iterator[tuple[int, Tensor]]:
@@ -94,35 +52,6 @@ def joined(
             kept["activity"] = result.activity[:, steps.clamp_max(result.activity.shape[1] - 1)]
         yield replace(result, **kept)
         del result, kept, signal
-
-
-def on_their_own_clocks(
-    blocks: Iterator[Separation], recording: LazyAudio, clocks: Clocks
-) -> Iterator[Separation]:
-    """The blocks, with each channel of their images as it was recorded."""
-    waiting = deque([next(blocks)])
-    count, n_mics = waiting[0].images.shape[:2]
-
-    def images() -> Iterator[Tensor]:
-        yield waiting[0].images.flatten(0, 1)
-        for block in blocks:
-            waiting.append(block)
-            yield block.images.flatten(0, 1)
-
-    back = Clocks(*(x.repeat(1, count, 1) for x in vars(clocks.inverse).values()))
-    read_images = aligned(reader(images()), back, recording.length)
-    with recording.open() as read:
-        while waiting:
-            block = waiting.popleft()
-            own = read_images(block.images.shape[-1]).unflatten(0, (count, n_mics))
-            noise = read(own.shape[-1]) - own.sum(0)
-            tdoas = (
-                None if block.tdoas is None else block.tdoas + clocks.offsets[0].T / recording.rate
-            )
-            if block.noise is None:
-                yield replace(block, images=own + noise / count, tdoas=tdoas)
-            else:
-                yield replace(block, images=own, noise=noise, tdoas=tdoas)
 
 
 class Findings:

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchsep import errors, hardware
-from torchsep.config import Config
 from torchsep.errors import Doubt, InputError
 from torchsep.files import results, segments
 from torchsep.files.audio import Recording
@@ -23,14 +22,14 @@ from torchsep.files.rttm import as_rttm, turns_of, warn_if_past_the_end
 from torchsep.frontend.lazy_audio import LazyAudio, Read, reader
 from torchsep.frontend.turns import Turns
 from torchsep.jobs.chunks import cut, plan_chunks
-from torchsep.jobs.joining import Chunking, Findings
+from torchsep.jobs.joining import Findings
 from torchsep.jobs.scheduler import Lane
 from torchsep.jobs.settings import Job, Resources, Settings
 from torchsep.jobs.threads import read_ahead, written_behind
 from torchsep.methods import inputs
 from torchsep.methods.base import Progress, Separator
+from torchsep.methods.pieces import Chunking
 from torchsep.methods.result import Separation
-from torchsep.pipeline.auto import Auto
 
 # A long recording is read in blocks of this duration.
 _READ_SECONDS = 4
@@ -195,10 +194,7 @@ def _write(lane: TaskLane, blocks: Iterator[Separation], resources: Resources) -
     record = {
         "input": task.job.description,
         "method": method.name,
-        "options": {
-            name: value.changes() if isinstance(value, Config) else value
-            for name, value in method.options_used(task.filters).items()
-        },
+        "options": method.options_used(task.filters),
         "sample_rate": method.sample_rate,
         "length": task.length,
         **({"channels": task.job.channels} if task.job.channels else {}),
@@ -251,7 +247,7 @@ def _check_blind(job: Job, method: Separator, n_mics: int, guided: bool) -> None
         raise InputError(f"{method.name} needs filters; pass --filters, or use --method auto")
     if method.needs.startswith("turns") and not guided:
         raise InputError(f"{method.name} needs to know who speaks when; pass --turns, or use auto")
-    if n_mics == 1 and not (isinstance(method, Auto) and method.enhances):
+    if n_mics == 1 and not method.enhances:
         raise InputError(
             f"{has}, and blind separation needs two or more; give a multichannel file, or one "
             "file for each microphone. To clean one voice, pass --sources 1 --denoise"

@@ -9,19 +9,19 @@ import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import count
 from threading import Lock
 from typing import Any, TypeVar, cast
 
 import torch
-from torch import Tensor
 
 from torchsep import errors, hardware
 from torchsep.errors import Doubt, InputError
-from torchsep.frontend.turns import Turns, step_count
+from torchsep.frontend.turns import step_count
 from torchsep.methods import inputs
-from torchsep.methods.base import Progress, Separator
+from torchsep.methods.base import Progress
+from torchsep.methods.pieces import Piece
 from torchsep.methods.result import Separation, map_signals, map_sources
 
 _MAX_AT_ONCE = 512
@@ -30,26 +30,6 @@ _LOOK_AHEAD_CALLS = 4
 # Short recordings are of far more kinds, so their look-ahead is bounded in samples.
 _MAX_HELD_SAMPLES = 1 << 26
 _UNUSED = ("layers", "objective", "kernels", "atoms", "dictionary")
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A short recording or a chunk, (mic, time), what is known of it, and warnings to expect."""
-
-    method: Separator
-    audio: Tensor
-    filters: Tensor | None = None
-    turns: Turns | None = None
-    expected: tuple[str, ...] = ()
-
-    @cached_property
-    def kind(self) -> tuple[object, ...]:
-        """Pieces that share it can be separated in one call."""
-        method, (n_mics, length), filters = self.method, self.audio.shape, self.filters
-        n_sources, taps = (None, 0) if filters is None else filters.shape[1:]
-        shape = method.call_shape(method.working_length(length, filters), taps)
-        options = tuple(method.options.items())
-        return type(method), options, n_mics, n_sources, type(self.turns), shape
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,19 @@ import torch
 from torch import Tensor, nn
 
 from torchsep import errors, hardware
+from torchsep.dsp.signals import at_mics
 from torchsep.dsp.stft import gabor_frame
 from torchsep.errors import InputError, check_known
+from torchsep.frontend.lazy_audio import LazyAudio
 from torchsep.frontend.turns import BRIEF_TURN, Turns, as_turns
 from torchsep.fusion import fusing
 from torchsep.methods import inputs
+from torchsep.methods.anchoring import Anchored
 from torchsep.methods.batching import Batch, Request, flatten, groups, in_order
 from torchsep.methods.conditioning import Step, condition_inputs
 from torchsep.methods.inputs import ArrayLike
 from torchsep.methods.options import SampleRate
+from torchsep.methods.pieces import Chunking, Linker
 from torchsep.methods.result import Separation, unflattened
 from torchsep.operators import GaborFrame, fast_length
 from torchsep.options import options_of, with_options
@@ -45,6 +49,8 @@ class Separator(nn.Module, ABC):
     follows_turns: ClassVar[bool] = False
     #: It restores the clipped samples of a blind recording.
     mends_channels: ClassVar[bool] = False
+    #: Without a count, it finds out how many sources there are.
+    finds_count: ClassVar[bool] = False
     most_blind_mics: ClassVar[int] = 16
     #: Working memory for each sample of each source, which sets the sub-batch.
     bytes_per_sample: ClassVar[int] = 150
@@ -90,6 +96,35 @@ class Separator(nn.Module, ABC):
     def options_used(self, filters: Tensor | None) -> dict[str, Any]:
         """The options, with those that were left to the method as it settles them."""
         return self.options
+
+    def varied(self, device: torch.device, **changes: Any) -> Self:
+        """The same method on that device, but for those options."""
+        return hardware.moved(type(self)(**self.options | changes), device)
+
+    @property
+    def enhances(self) -> bool:
+        """Whether it may clean a single source, for which one microphone is enough."""
+        return False
+
+    def surveys(self, n_mics: int, length: int) -> bool:
+        """Whether a blind recording of that size may need a first pass, even if it fits a call."""
+        return False
+
+    def longest_chunk(self, n_mics: int, length: int, guided: bool) -> float | None:
+        """The seconds of a blind recording that one call should get, unless memory decides."""
+        return None
+
+    def linker(
+        self, recording: LazyAudio, filters: Tensor | None, turns: Turns | None, plan: Chunking
+    ) -> Linker:
+        """What keeps the sources of a long recording in their places, from chunk to chunk."""
+        if plan.anchor:
+            return Anchored(self, recording, plan.anchor)
+        return Linker(self, recording, filters, turns)
+
+    def at_mics(self, result: Separation, mics: Tensor) -> Tensor:
+        """One item's (source, time) sources, had they been taken at those (source,) microphones."""
+        return at_mics(result.images.unsqueeze(0), mics.unsqueeze(0)).squeeze(0)
 
     @property
     def loop(self) -> dict[str, Any]:

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.fft import irfft, rfft
-from torch.nn.functional import linear, pad
+from torch.nn.functional import pad
 
+from torchsep import migrations
 from torchsep.algebra import (
     add_scaled,
     matvec,
@@ -29,12 +30,13 @@ from torchsep.dsp.stft import window_size
 from torchsep.fusion import fused
 from torchsep.models import unrolled
 from torchsep.models import weights as weight_files
+from torchsep.models.layers import Linear, PatchHead, initialise
+from torchsep.models.masking import MaskNetwork, Presence
 from torchsep.models.rirs import Circle, Refit
 from torchsep.models.weights import Architecture, Band
 from torchsep.operators import GaborFrame
 from torchsep.operators.convolution import ridge_inverse
 from torchsep.operators.gabor import shared_frame
-from torchsep.shrinkage.learned import MaskNetwork, Presence, bins_of
 from torchsep.solvers import unroll
 from torchsep.solvers.loop import Callback, State
 
@@ -46,7 +48,6 @@ _DOMINANCE_SHARE = 0.2
 # Logarithms of the filters' error, of the ridge over that, and of the refit's doubt over that.
 _FIRST_BELIEFS = (-3.0, -1.6, 2.0)
 
-SHIPPED_WEIGHTS = weight_files.shipped("learned-palm")
 LOW_HZ = 975
 # The edges of the higher bands are in Hz.
 HIGH_BANDS = ((780, 3900), (3700, math.inf))
@@ -119,17 +120,17 @@ class RoundSolver(nn.Module):
     def __init__(self, band: Band, seed: int, guided: bool) -> None:
         super().__init__()
         self.band, width = band, band.width
-        runs = band.n_iter * len(band.windows_ms)
-        self.network = MaskNetwork(runs, unrolled.N_CUES + 1, width, band.depth, band.patch, seed)
+        self.network = MaskNetwork(band, unrolled.N_CUES + 1)
         self.steps = unrolled.first_steps(band)
-        draw = torch.randn(width, 2 * width, generator=torch.Generator().manual_seed(seed))
-        self.summary = nn.Parameter(draw / math.sqrt(2 * width))
-        self.belief_out = nn.Parameter(torch.zeros(len(_FIRST_BELIEFS), width))
+        self.summary = Linear(2 * width, width)
+        self.beliefs = Linear(width, len(_FIRST_BELIEFS), gain=0)
         self.belief_bias = nn.Parameter(torch.tensor(_FIRST_BELIEFS).repeat(band.n_iter + 1, 1))
-        self.trust_out = nn.Parameter(torch.zeros(band.patch, width))
+        self.trust = PatchHead(width, band.patch, 1, gain=0)
         # How far each refit is followed, and how much of the last correction is kept.
         self.gains = nn.Parameter(torch.ones(band.n_iter, 2))
-        self.guide_in = nn.Parameter(torch.zeros(width, 2)) if guided else None
+        self.guide = Linear(2, width, gain=0) if guided else None
+        initialise(self, seed)
+        migrations.upgrade_on_load(self, "solver")
         #: Training leaves out the gradients of cues and weights, which cost much and teach little.
         self.rough_gradients = False
 
@@ -208,10 +209,10 @@ class RoundSolver(nn.Module):
         count = present.sum(1).view(-1, 1, 1)
         for view, frame in enumerate(self.frames(circle)):
             hint = hints[view] if hints else None
-            if self.guide_in is not None:
+            if self.guide is not None:
                 assert guide is not None
                 activity = _activity(guide, frame, presence.weights)
-                hint = linear(activity, self.guide_in.to(first)).unsqueeze(3)
+                hint = self.guide(activity).unsqueeze(3)
             window_ms = self.band.windows_ms[view]
             local = unrolled.local_mean(power(frame(first)), window_ms, presence.weights)
             views.append(unrolled.FrameContext(frame, local.reciprocal(), presence, hint))
@@ -228,7 +229,7 @@ class RoundSolver(nn.Module):
         (*_, hidden), (*_, gains) = rest, row
         frame = scene.views[-1].frame
         z = frame.forward(sources)
-        (learned,) = bins_of(hidden.relu(), self.trust_out.to(hidden), self.band.patch)
+        (learned,) = self.trust(hidden.relu())
         trust = _trust(pairs(self.held(z)), learned.narrow(-1, 0, frame.n_bins))
         log_error, _, log_doubt = beliefs.unbind(2)
         doubt = stretched((log_error + log_doubt).clamp(-12, 3), frame.n_bins).exp()
@@ -263,8 +264,7 @@ class RoundSolver(nn.Module):
         means = (scene.frame_weights @ hidden.relu().flatten(-2)).view_as(hidden.select(2, 0))
         overall = mean_among(means, scene.weights).mean(2, keepdim=True)
         both = torch.cat([means, overall.expand_as(means)], -1)
-        summary = linear(both, self.summary.to(both)).relu()
-        return linear(summary, self.belief_out.to(both), bias).mT
+        return (self.beliefs(self.summary(both).relu()) + bias).mT
 
 
 @fused
@@ -329,17 +329,11 @@ class Bands(nn.Module):
 
     def __init__(self, weights: str | Path | Architecture | None = None) -> None:
         super().__init__()
-        source = SHIPPED_WEIGHTS if weights is None else weights
-        shape, state = (
-            (source, None)
-            if isinstance(source, Architecture)
-            else weight_files.read(source, self.name)
-        )
+        shape, state = weight_files.shape_and_state(weights, self.name)
         self.architecture = shape
         self.low = RoundSolver(shape.low, shape.seed, guided=False)
         self.high = RoundSolver(shape.high, shape.seed + 1, guided=True)
-        if state is not None:
-            weight_files.restore(self, state, source)
+        weight_files.restore(self, state, weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights, for `weights=`."""

@@ -2,23 +2,22 @@
 
 from __future__ import annotations  # the compiler cannot evaluate those of inner functions
 
-from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.fft import irfft
-from torch.nn.functional import linear, pad
+from torch.nn.functional import pad
 
+from torchsep import migrations
 from torchsep.algebra import any_nonzero, filled, mean_among, per_item, power, scale, source_weights
 from torchsep.models import unrolled
 from torchsep.models import weights as weight_files
-from torchsep.models.palm import Bands, RoundSolver
+from torchsep.models.layers import Conv2d, Linear, PatchEmbedding, PatchHead, initialise
+from torchsep.models.palm import RoundSolver
 from torchsep.models.rirs import Circle
-from torchsep.models.weights import RefinementShape, random_matrix
-from torchsep.shrinkage.learned import convolve, patches_of
+from torchsep.models.weights import RefinementShape
 
 # The weights have biases for this many passes.
 N_PASSES = 3
@@ -49,44 +48,19 @@ class RefinementNetwork(nn.Module):
 
     def __init__(self, weights: str | Path | RefinementShape | None = None) -> None:
         super().__init__()
-        source = weight_files.shipped(self.name) if weights is None else weights
-        shape, state = weight_files.shape_and_state(source, self.name)
+        shape, state = weight_files.shape_and_state(weights, self.name)
         self.architecture: RefinementShape = shape
-        band, width = shape.band, shape.band.width
-        matrix = partial(random_matrix, generator=torch.Generator().manual_seed(shape.seed))
-
-        def zeros(*size: int) -> nn.Parameter:
-            return nn.Parameter(torch.zeros(size))
-
-        self.solver = RoundSolver(band, shape.seed, guided=False)
-        self.hints_in = nn.ParameterList(
-            zeros(width, _N_HINTS * band.patch) for _ in band.windows_ms
+        band, width, patch = shape.band, shape.band.width, shape.band.patch
+        self.hints = nn.ModuleList(
+            PatchEmbedding(_N_HINTS, patch, width, gain=0) for _ in band.windows_ms
         )
-        self.cues_in = zeros(2 * width, _N_CUES)
-        self.pass_biases = zeros(N_PASSES, 2 * width)
-        self.features_in = matrix(width, _N_FEATURES * band.patch)
-        self.state_in = matrix(width, 2 * width, gain=0.3)
-        self.kernels = nn.ParameterList(matrix(width, 9 * width, gain=0.6) for _ in _DILATIONS)
-        self.biases = zeros(len(_DILATIONS), width)
-        self.across = matrix(width, 2 * width, gain=0.5)
-        self.gains_out = zeros(len(_FIRST_GAINS) * band.patch, width)
-        if state is not None:
-            weight_files.restore(self, state, source)
-
-    @classmethod
-    def from_files(cls, files: Mapping[str, str | Path]) -> RefinementNetwork:
-        """From the result of `weights.by_network`. Those of `learned-palm` can stand in."""
-        if cls.name in files or Bands.name not in files:
-            return cls(files.get(cls.name))
-        bands = Bands(files[Bands.name])
-        network = cls(RefinementShape(bands.architecture.low, bands.architecture.seed))
-        network.solver = bands.low
-        return network
-
-    def state_around(self, solver: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The state dict in which it gives the images of the low band of `learned-palm`."""
-        untrained = RefinementNetwork(self.architecture).state_dict()
-        return untrained | {f"solver.{name}": value for name, value in solver.items()}
+        self.cues = Linear(_N_CUES, 2 * width, gain=0)
+        self.pass_biases = nn.Parameter(torch.zeros(N_PASSES, 2 * width))
+        self.post_filter = _PostFilter(width, patch)
+        initialise(self, shape.seed + 1)
+        self.solver = RoundSolver(band, shape.seed, guided=False)
+        migrations.upgrade_on_load(self, self.name)
+        weight_files.restore(self, state, weights)
 
     def forward(
         self,
@@ -117,7 +91,7 @@ class RefinementNetwork(nn.Module):
         duration = (band.mask.sum(-1) / (6 * band.rate) + 0.1).log().clamp_max(0.7)
         each = voices, is_noise, n_mics, duration, 3 * motion.unsqueeze(1)
         cues = torch.stack(torch.broadcast_tensors(*each), -1)
-        bias = linear(cues, self.cues_in.to(cues), self.pass_biases[index].to(cues))
+        bias = self.cues(cues) + self.pass_biases[index].to(cues)
         of_solver, of_filter = bias[:, :, None, None].chunk(2, -1)
 
         hints, weights = [], source_weights(present)
@@ -128,7 +102,7 @@ class RefinementNetwork(nn.Module):
             weight = unrolled.local_mean(before, window_ms, weights).reciprocal()
             others = (before.sum(1, keepdim=True) - before).clamp_min(0)
             logs = _logs(weight, before, others, whole.expand_as(before), power(frame(dry)))
-            hints.append(self._embedded(logs, self.hints_in[view]).add_(of_solver))
+            hints.append(self.hints[view](logs).add_(of_solver))
         found = self.solver(band, rounds=rounds, hints=hints, **loop)
         fitted = irfft(found.image_spectra(), band.length, norm="ortho") * band.mask.unsqueeze(1)
         new = frame(fitted)
@@ -139,17 +113,29 @@ class RefinementNetwork(nn.Module):
             given = before, own, change, unexplained.expand_as(own), whole, others
             agreements = torch.stack([_cosine(own, before, change), _cosine(own, whole, others)])
             features = torch.cat([_logs(self.solver.held(weight), *given), agreements])
-        gains = self._gains(features, found.hidden, of_filter, weights, own)
+        gains = self.post_filter(features, found.hidden, of_filter, weights, own)
         firsts = (a + (b - a) * per_item(motion, own) for a, b in _FIRST_GAINS)
-        parts = zip((new, old, rest, mixture), gains.unbind(-1), firsts, strict=True)
+        parts = zip((new, old, rest, mixture), gains, firsts, strict=True)
         total = sum(scale(z, (gain + first).unsqueeze(2)) for z, gain, first in parts)
         return frame.adjoint(cast("Tensor", total)) * present[..., None, None]
 
-    def _gains(
+
+class _PostFilter(nn.Module):
+    """Dilated convolutions over the features and the solver's state, with means over the rest."""
+
+    def __init__(self, width: int, patch: int) -> None:
+        super().__init__()
+        self.embedding = PatchEmbedding(_N_FEATURES, patch, width)
+        self.state = Linear(2 * width, width, 0.3)
+        self.convolutions = nn.ModuleList(Conv2d(width, x, 0.6, bias=True) for x in _DILATIONS)
+        self.across = Linear(2 * width, width, 0.5)
+        self.head = PatchHead(width, patch, len(_FIRST_GAINS), gain=0)
+
+    def forward(
         self, features: Tensor, state: Tensor, bias: Tensor, weights: Tensor, powers: Tensor
     ) -> Tensor:
-        """(batch, source, frame, bin, gain), from the features and the solver's state."""
-        like, state = features, state.relu()
+        """(feature, batch, source, frame, bin) to (gain, batch, source, frame, bin)."""
+        state = state.relu()
         # Each source's means are taken where it is loud.
         loud = powers.detach().sum(-1).sqrt()
         loud = (loud / (loud.sum(-1, keepdim=True) + 1e-12)).unsqueeze(2)
@@ -157,24 +143,14 @@ class RefinementNetwork(nn.Module):
         def with_mean(x: Tensor, among: Tensor) -> Tensor:
             return torch.cat([among, (loud @ x.flatten(3)).view_as(x[:, :, :1]).expand_as(x)], -1)
 
-        hidden = self._embedded(features, self.features_in).add_(bias)
-        hidden = hidden + linear(with_mean(state, state), self.state_in.to(like))
-        layers = zip(self.kernels, self.biases.to(like).unbind(), _DILATIONS, strict=True)
-        for depth, (kernel, offset, dilation) in enumerate(layers):
+        hidden = self.embedding(features).add_(bias) + self.state(with_mean(state, state))
+        for depth, convolution in enumerate(self.convolutions):
             active = hidden.relu()
-            hidden = hidden + convolve(
-                active, kernel.to(like), offset, dilation, self.solver.network.in_bfloat16
-            )
+            hidden = hidden + convolution(active)
             if depth == 1:
-                context = with_mean(active, mean_among(active, weights).expand_as(active))
-                hidden = hidden + linear(context, self.across.to(like))
-        gains = linear(hidden.relu(), self.gains_out.to(like)) / 8
-        return gains.view(*powers.shape[:3], -1, len(_FIRST_GAINS))[:, :, :, : powers.shape[3]]
-
-    def _embedded(self, features: Tensor, rows: Tensor) -> Tensor:
-        """(feature, batch, source, frame, bin) to (batch, source, frame, patch, width)."""
-        hidden = linear(patches_of(features, self.architecture.band.patch), rows.to(features))
-        return hidden.view(*features.shape[1:4], -1, len(rows))
+                among = mean_among(active, weights).expand_as(active)
+                hidden = hidden + self.across(with_mean(active, among))
+        return self.head(hidden.relu())[..., : powers.shape[3]] / 8
 
 
 def _logs(weight: Tensor, *powers: Tensor) -> Tensor:

@@ -6,26 +6,34 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv1d, interpolate, linear, normalize, silu
+from torch.nn.functional import interpolate, normalize, silu
 
+from torchsep import migrations
 from torchsep.algebra import power, standardised
 from torchsep.dsp.stft import gabor_frame
+from torchsep.hardware import constant
 from torchsep.models import weights as weight_files
+from torchsep.models.layers import Conv1d, Linear, initialise
 from torchsep.models.weights import SpeakerShape
 
 WINDOW_MS = 64
 
-_N_BANDS, _TOP_HZ, _KNEE_HZ = 96, 7600, 500
+N_BANDS, _TOP_HZ, _KNEE_HZ = 96, 7600, 500
 # Bands with less than this share of the mean power hold noise, and not the voice.
 _DYNAMIC_RANGE = 1e-4
 
 
 def band_powers(powers: Tensor, spacing: float) -> Tensor:
     """(..., frame, bin), `spacing` Hz apart, to (..., frame, band) on a mel-like scale."""
-    hz = torch.arange(powers.shape[-1], device=powers.device, dtype=powers.dtype) * spacing
-    places = (hz / _KNEE_HZ).log1p() * (_N_BANDS + 3) / math.log1p(_TOP_HZ / _KNEE_HZ) - 3
-    bands = torch.arange(_N_BANDS, device=powers.device)
-    return powers @ (1 - (places.unsqueeze(1) - bands).abs()).clamp_min(0)
+    return powers @ _triangles(powers, powers.shape[-1], spacing)
+
+
+@constant
+def _triangles(like: Tensor, n_bins: int, spacing: float) -> Tensor:
+    hz = torch.arange(n_bins, device=like.device, dtype=like.dtype) * spacing
+    places = (hz / _KNEE_HZ).log1p() * (N_BANDS + 3) / math.log1p(_TOP_HZ / _KNEE_HZ) - 3
+    bands = torch.arange(N_BANDS, device=like.device)
+    return (1 - (places.unsqueeze(1) - bands).abs()).clamp_min(0)
 
 
 class SpeakerEncoder(nn.Module):
@@ -39,21 +47,17 @@ class SpeakerEncoder(nn.Module):
 
     def __init__(self, weights: str | Path | SpeakerShape | None = None) -> None:
         super().__init__()
-        source = weight_files.shipped(self.name) if weights is None else weights
-        shape, state = weight_files.shape_and_state(source, self.name)
+        shape, state = weight_files.shape_and_state(weights, self.name)
         self.architecture: SpeakerShape = shape
-        width, generator = shape.width, torch.Generator().manual_seed(shape.seed)
-
-        def matrix(rows: int, columns: int) -> nn.Parameter:
-            return nn.Parameter(torch.randn(rows, columns, generator=generator) / columns**0.5)
-
-        self.embedding = matrix(width, _N_BANDS)
-        self.kernels = nn.ParameterList(matrix(width, 3 * width) for _ in range(shape.depth))
+        width = shape.width
+        self.embedding = Linear(N_BANDS, width)
+        self.convolutions = nn.ModuleList(Conv1d(width) for _ in range(shape.depth))
         self.biases = nn.Parameter(torch.zeros(shape.depth + 1, width))
-        self.expansion = matrix(2 * width, width)
-        self.head = matrix(shape.size, 4 * width)
-        if state is not None:
-            weight_files.restore(self, state, source)
+        self.expansion = Linear(width, 2 * width)
+        self.head = Linear(4 * width, shape.size)
+        initialise(self, shape.seed)
+        migrations.upgrade_on_load(self, self.name)
+        weight_files.restore(self, state, weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights."""
@@ -69,17 +73,13 @@ class SpeakerEncoder(nn.Module):
         levels = (
             bands / ((weights @ bands).mean(2, keepdim=True) + 1e-20) + _DYNAMIC_RANGE
         ).log() / 3 + 1
-        hidden = linear(levels, self.embedding.to(bands))
-        width, (*biases, last) = hidden.shape[-1], self.biases.to(bands).unbind()
-        for kernel, bias in zip(self.kernels, biases, strict=True):
-            active = silu(standardised(hidden) + bias)
-            hidden = (
-                hidden + conv1d(active.mT, kernel.to(bands).view(width, width, 3), padding=1).mT
-            )
-        wide = silu(linear(silu(standardised(hidden) + last), self.expansion.to(bands)))
+        hidden, (*biases, last) = self.embedding(levels), self.biases.to(bands).unbind()
+        for convolution, bias in zip(self.convolutions, biases, strict=True):
+            hidden = hidden + convolution(silu(standardised(hidden) + bias))
+        wide = silu(self.expansion(silu(standardised(hidden) + last)))
         mean = weights @ wide
         pooled = torch.cat([mean, (weights @ (wide - mean).square() + 1e-5).sqrt()], 2).squeeze(1)
-        return normalize(linear(pooled, self.head.to(bands)), dim=-1)
+        return normalize(self.head(pooled), dim=-1)
 
     def embed(self, tracks: Tensor, rate: int, activity: Tensor | None = None) -> Tensor:
         """(..., time) audio to (..., size). `activity` is (..., any number of equal steps)."""

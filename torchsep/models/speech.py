@@ -2,18 +2,17 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import nullcontext
-from functools import partial, reduce
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from itertools import chain, repeat
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
-from torch.nn.functional import conv2d, linear, pad, silu
+from torch.nn.functional import silu
 
+from torchsep import migrations
 from torchsep.algebra import (
     energy_of,
     filled,
@@ -28,9 +27,9 @@ from torchsep.dsp.stft import gabor_frame
 from torchsep.fusion import fused
 from torchsep.hardware import constant
 from torchsep.models import weights as weight_files
-from torchsep.models.weights import SpeechShape, random_matrix
+from torchsep.models.layers import Conv2d, Linear, PatchEmbedding, PatchHead, initialise
+from torchsep.models.weights import SpeechShape
 from torchsep.operators import GaborFrame
-from torchsep.shrinkage.learned import bins_of, patches_of
 
 WINDOW_MS = 64
 # One pass is over the mixture, and three are over separated tracks.
@@ -41,45 +40,31 @@ _FINE_BANDS, _FINE_HZ = 128, 15.625
 # Wider bands cover the range from there to 8 kHz.
 _COARSE_BANDS, _COARSE_HZ = 96, 62.5
 _N_BANDS = _FINE_BANDS + _COARSE_BANDS
-_N_FEATURES, _N_CONTEXT_FEATURES = 4, 4
+# The first few features are of the track alone, and also reach the masks directly.
+_N_FEATURES, _N_OWN_FEATURES = 8, 4
 _FRAME_DILATIONS = (1, 2, 4, 8)
-_FULL_BAND_CHANNELS, _EVIDENCE_CHANNELS = 6, 32
+_FULL_BAND_CHANNELS = 6
 _FIRST_ERROR = 3e-3
 
 
-class _Context(nn.Module):
-    """The weights through which a track sees the other tracks, its past and the whole recording.
+class _Mixer(nn.Module):
+    """Adds what all bands hold, and the means over time and over the sources (Luo et al. 2020)."""
 
-    At first they have no effect. Format 1 lacks them, and loads as that.
-    """
-
-    def __init__(self, shape: SpeechShape) -> None:
+    def __init__(self, width: int, patches: int) -> None:
         super().__init__()
-        width, blocks = shape.width, range(shape.depth // 2)
+        self.squeeze = Linear(width, _FULL_BAND_CHANNELS)
+        self.full_band = Linear(patches * _FULL_BAND_CHANNELS, patches * _FULL_BAND_CHANNELS)
+        self.expand = Linear(_FULL_BAND_CHANNELS, width, 0.3)
+        self.across_time = Linear(width, width, gain=0)
+        self.across_sources = Linear(width, width, gain=0)
 
-        def zeros(*size: int) -> nn.Parameter:
-            return nn.Parameter(torch.zeros(size))
-
-        self.embedding = zeros(width, _N_CONTEXT_FEATURES * shape.patch)
-        self.pass_biases = zeros(N_PASSES, shape.depth + 1, width)
-        self.pass_offsets = zeros(N_PASSES, 3)
-        self.errors = zeros(N_PASSES)
-        self.blend = zeros(shape.patch, width)
-        self.across_sources = nn.ParameterList(zeros(width, width) for _ in blocks)
-        self.across_time = nn.ParameterList(zeros(width, width) for _ in blocks)
-        generator = torch.Generator().manual_seed(shape.seed + 1)
-        self.evidence_in = random_matrix(_EVIDENCE_CHANNELS, width, generator)
-        self.evidence_out = zeros(2, 2 * _EVIDENCE_CHANNELS + 1)
-        self.shape = shape
-        self.register_load_state_dict_pre_hook(_untrained_if_missing)
-
-
-def _untrained_if_missing(
-    context: _Context, state: dict[str, Any], prefix: str, *_: object
-) -> None:
-    """Weights that were made constant are in no state dict, and so are not missing."""
-    if context.state_dict() and not weight_files.below(state, prefix):
-        state.update(_Context(context.shape).state_dict(prefix=prefix))
+    def forward(self, hidden: Tensor, active: Tensor, frames: Tensor, sources: Tensor) -> Tensor:
+        """`hidden` is changed in place. `frames` and `sources` are the weights of the means."""
+        mixed = silu(self.full_band(self.squeeze(active).flatten(3)))
+        self.expand(mixed.view(-1, _FULL_BAND_CHANNELS), onto=hidden)
+        mean = (frames @ active.flatten(3)).unflatten(3, active.shape[3:])
+        hidden.add_(self.across_time(mean))
+        return hidden.add_(self.across_sources(mean_among(active, sources)))
 
 
 class SpeechNetwork(nn.Module):
@@ -88,8 +73,7 @@ class SpeechNetwork(nn.Module):
     `y = track + c ⊙ (previous - track)` blends the track with the estimate of the pass before.
     The network gives the masks `a`, `b` and `c`. It sees only powers, averaged over the
     microphones and pooled into bands of fixed frequencies, so it serves any array, level and
-    sample rate. Dilated convolutions look a second each way. After every second one, dense layers
-    mix all bands, and add the means over the sources and over time (Luo et al. 2020).
+    sample rate. Dilated convolutions look a second each way. A mixer follows every second one.
 
     Args:
         weights: A file, or a shape for an untrained network; by default the shipped file.
@@ -99,33 +83,24 @@ class SpeechNetwork(nn.Module):
 
     def __init__(self, weights: str | Path | SpeechShape | None = None) -> None:
         super().__init__()
-        source = weight_files.shipped(self.name) if weights is None else weights
-        shape, state = weight_files.shape_and_state(source, self.name)
+        shape, state = weight_files.shape_and_state(weights, self.name)
         self.architecture: SpeechShape = shape
-        width = shape.width
-        generator = torch.Generator().manual_seed(shape.seed)
-
-        matrix = partial(random_matrix, generator=generator)
-
-        def matrices(count: int, rows: int, columns: int, gain: float = 1) -> nn.ParameterList:
-            return nn.ParameterList(matrix(rows, columns, gain=gain) for _ in range(count))
-
-        patches = _N_BANDS // shape.patch
-        flat = patches * _FULL_BAND_CHANNELS
-        self.embedding = matrix(width, _N_FEATURES * shape.patch)
-        self.kernels = matrices(shape.depth, width, 9 * width, gain=0.5)
-        self.biases = nn.Parameter(torch.zeros(shape.depth + 1, patches, width))
-        self.squeezes = matrices(shape.depth // 2, _FULL_BAND_CHANNELS, width)
-        self.full_bands = matrices(shape.depth // 2, flat, flat)
-        self.expansions = matrices(shape.depth // 2, width, _FULL_BAND_CHANNELS, gain=0.3)
-        self.head = matrix(2 * shape.patch, width, gain=0.1)
-        self.skip = nn.Parameter(torch.zeros(2, _N_FEATURES))
-        self.offsets = nn.Parameter(torch.tensor([0.5, -3.0]))
-        self.context = _Context(shape)
-        #: Run the layers in bfloat16, which trains twice as fast on hardware that has it.
-        self.in_bfloat16 = False
-        if state is not None:
-            weight_files.restore(self, state, source)
+        width, depth, patches = shape.width, shape.depth, _N_BANDS // shape.patch
+        self.embedding = PatchEmbedding(_N_FEATURES, shape.patch, width)
+        self.convolutions = nn.ModuleList(
+            Conv2d(width, (_FRAME_DILATIONS[k % 4], 1), 0.5, bias=False) for k in range(depth)
+        )
+        self.mixers = nn.ModuleList(_Mixer(width, patches) for _ in range(depth // 2))
+        self.head = PatchHead(width, shape.patch, 3, 0.1)
+        # Each layer has a bias for each patch, and one for each pass.
+        self.biases = nn.Parameter(torch.zeros(depth + 1, patches, width))
+        self.pass_biases = nn.Parameter(torch.zeros(N_PASSES, depth + 1, width))
+        self.skip = nn.Parameter(torch.zeros(2, _N_OWN_FEATURES))
+        self.offsets = nn.Parameter(torch.tensor([0.5, -3.0, 0]).repeat(N_PASSES, 1))
+        self.errors = nn.Parameter(torch.zeros(N_PASSES))
+        initialise(self, shape.seed)
+        migrations.upgrade_on_load(self, self.name)
+        weight_files.restore(self, state, weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights, for `weights=`."""
@@ -138,11 +113,8 @@ class SpeechNetwork(nn.Module):
         mixture: Tensor,
         spacing: float,
         index: int,
-    ) -> tuple[Iterator[Tensor], Tensor | None]:
+    ) -> Iterator[Tensor]:
         """Each track's talker. All STFTs are complex (batch, mic, frame, bin).
-
-        The first pass also gives (batch, source, 2) log likelihood ratios: that a track is of a
-        voice, and that no other track holds that voice better.
 
         Args:
             tracks: One for each source. A silent one has no effect on the others.
@@ -151,7 +123,7 @@ class SpeechNetwork(nn.Module):
             spacing: Hz between the bins.
             index: Of this pass, from 1.
         """
-        bands, evidence = self._masks(tracks, previous, mixture, spacing, index)
+        bands = self._masks(tracks, previous, mixture, spacing, index)
         blends, (a, b, c) = previous[0] is not tracks[0], bands.unsqueeze(3)
         spread = _pooling(bands, mixture.shape[-1], spacing)[1]
         masks = spread(torch.stack([a - b, b, c] if blends else [a - b, b]))
@@ -164,15 +136,15 @@ class SpeechNetwork(nn.Module):
             return (track * (own - past)).addcmul_(before, past).addcmul_(mixture, rest)
 
         each = zip(tracks, previous, masks.unbind(2), strict=True)
-        return (talker(*x) for x in each), evidence() if index == 1 else None
+        return (talker(*x) for x in each)
 
     def expected_error(self, index: int) -> Tensor:
         """The share of a track's energy by which that pass changes even a perfect one."""
-        return _FIRST_ERROR * (10 * self.context.errors[index]).exp()
+        return _FIRST_ERROR * (10 * self.errors[index]).exp()
 
     def mixture_mask(self, mixture: Tensor, spacing: float) -> Tensor:
         """The (batch, 1, frame, bin) mask that keeps all speech of (batch, mic, frame, bin)."""
-        mask = self._masks([mixture], [mixture], mixture, spacing, 0)[0][0]
+        mask = self._masks([mixture], [mixture], mixture, spacing, 0)[0]
         return _pooling(mask, mixture.shape[-1], spacing)[1](mask)
 
     @torch.no_grad()
@@ -191,8 +163,8 @@ class SpeechNetwork(nn.Module):
         mixture: Tensor,
         spacing: float,
         index: int,
-    ) -> tuple[Tensor, Callable[[], Tensor]]:
-        """(3, batch, source, frame, band), and the function that gives the evidence."""
+    ) -> Tensor:
+        """(3, batch, source, frame, band)."""
         pool = _pooling(torch.real(mixture), mixture.shape[-1], spacing)[0]
         alone = len(tracks) == 1 and tracks[0] is mixture
         mics = _microphone_weights(tracks, mixture)
@@ -214,55 +186,23 @@ class SpeechNetwork(nn.Module):
         features = _features(own, rest, whole, noise, *past)
         present = (own.detach().sum((2, 3)) > 0).to(own)
         sounding = (whole.detach().sum(-1) > 0).to(own)
-        with torch.autocast(own.device.type, torch.bfloat16) if self.in_bfloat16 else nullcontext():
-            logits, hidden = self._logits(features, present, sounding, index)
-        direct = (self.skip.to(own) @ features[:_N_FEATURES].flatten(1)).view(2, *own.shape)
-        offsets = (pad(self.offsets, (0, 1)) + self.context.pass_offsets[index]).to(own)
-        masks, blend = (logits.to(own) + offsets.view(3, 1, 1, 1, 1)).split(2)
-        bands = torch.cat([(masks + direct).sigmoid(), blend.tanh()])
-        return bands, partial(self._evidence, hidden.to(own), own)
+        logits = self._logits(features, present, sounding, index)
+        direct = (self.skip.to(own) @ features[:_N_OWN_FEATURES].flatten(1)).view(2, *own.shape)
+        masks, blend = (logits + self.offsets[index].to(own).view(3, 1, 1, 1, 1)).split(2)
+        return torch.cat([(masks + direct).sigmoid(), blend.tanh()])
 
-    def _evidence(self, hidden: Tensor, powers: Tensor) -> Tensor:
-        """From the means of (batch, source, frame, patch, channel) where each track is loud."""
-        first, second = (
-            x.to(hidden) for x in (self.context.evidence_in, self.context.evidence_out)
-        )
-        powers = powers.detach().unflatten(3, (hidden.shape[3], -1)).sum(-1).flatten(2)
-        weights = torch.stack([powers.pow(0.25), powers.pow(0.75)], 2)
-        weights = weights / (weights.sum(-1, keepdim=True) + 1e-20)
-        local = silu(linear(standardised(hidden), first))
-        return linear((weights @ local.flatten(2, 3)).flatten(2), second[:, 1:], second[:, 0])
-
-    def _logits(
-        self, features: Tensor, present: Tensor, sounding: Tensor, index: int
-    ) -> tuple[Tensor, Tensor]:
-        """(feature, batch, source, frame, band) to (3, ..., band), and the last layer."""
-        like, context, patch = features, self.context, self.architecture.patch
-        parts = (x.unflatten(1, (patch, -1)) for x in (self.embedding, context.embedding))
-        hidden = linear(patches_of(features, patch), torch.cat([*parts], 2).flatten(1).to(like))
-        hidden = hidden.view(*features.shape[1:4], -1, hidden.shape[-1])
-        over_time = (sounding / sounding.sum(-1, keepdim=True).clamp_min(1)).unsqueeze(1)
-        among = source_weights(present)
-        *biases, last = (self.biases + context.pass_biases[index].unsqueeze(1)).to(hidden).unbind()
-        for depth, (kernel, bias) in enumerate(zip(self.kernels, biases, strict=True)):
-            gap = _FRAME_DILATIONS[depth % len(_FRAME_DILATIONS)]
+    def _logits(self, features: Tensor, present: Tensor, sounding: Tensor, index: int) -> Tensor:
+        """(feature, batch, source, frame, band) to (3, batch, source, frame, band)."""
+        hidden = self.embedding(features)
+        frames = (sounding / sounding.sum(-1, keepdim=True).clamp_min(1)).unsqueeze(1)
+        sources = source_weights(present)
+        *biases, last = (self.biases + self.pass_biases[index].unsqueeze(1)).to(hidden).unbind()
+        for depth, (convolution, bias) in enumerate(zip(self.convolutions, biases, strict=True)):
             active = _activated(hidden.flatten(0, 2), bias).view_as(hidden)
-            hidden = _convolve(active, kernel.to(like), gap).add_(hidden)
+            hidden = convolution(active).add_(hidden)
             if depth % 2:
-                layers = self.squeezes, self.full_bands, self.expansions
-                squeeze, dense, expand, sources, time = (
-                    x[depth // 2].to(hidden)
-                    for x in (*layers, context.across_sources, context.across_time)
-                )
-                narrow = (squeeze @ active.flatten(0, -2).T).T.reshape(-1, len(dense))
-                mixed = silu(linear(narrow, dense)).view(-1, len(squeeze))
-                hidden.view(len(mixed), -1).addmm_(mixed, expand.T)
-                mean = (over_time @ active.flatten(3)).unflatten(3, active.shape[3:])
-                hidden.add_(linear(mean, time)).add_(linear(mean_among(active, among), sources))
-        heads = self.head.unflatten(0, (patch, 2)).transpose(0, 1), context.blend.unsqueeze(0)
-        return bins_of(
-            silu(hidden + last, inplace=True), torch.cat(heads).flatten(0, 1).to(like), patch
-        ), hidden
+                hidden = self.mixers[depth // 2](hidden, active, frames, sources)
+        return self.head(silu(hidden + last, inplace=True))
 
 
 @fused
@@ -296,14 +236,6 @@ def _microphone_weights(tracks: Sequence[Tensor], mixture: Tensor) -> Tensor:
     shares = heard / (energy_of(_flat(mixture.detach())) + 1e-12) + 1e-12
     weights = (2 * shares / shares.amax(1, keepdim=True)).clamp_max(1)
     return (weights / weights.sum(1, keepdim=True)).unsqueeze(1)
-
-
-def _convolve(x: Tensor, kernel: Tensor, gap: int) -> Tensor:
-    """A 3×3 convolution of (batch, source, frame, patch, channel), dilated by `gap` frames."""
-    taps, image = (
-        y.permute(0, 3, 1, 2) for y in (kernel.view(len(kernel), 3, 3, -1), x.flatten(0, 1))
-    )
-    return conv2d(image, taps, None, 1, (gap, 1), (gap, 1)).permute(0, 2, 3, 1).view_as(x)
 
 
 class _Banded:

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d
 
+from torchsep import migrations
 from torchsep.algebra import mean_among, power, sliding_sum
 from torchsep.dsp.signals import frequencies, stretched
 from torchsep.dsp.stft import window_size
 from torchsep.fusion import fused
+from torchsep.models.layers import initialise
+from torchsep.models.masking import MaskNetwork, Presence
 from torchsep.models.weights import Band
 from torchsep.operators import GaborFrame, SpectralConvolution
 from torchsep.operators.gabor import shared_frame
-from torchsep.shrinkage.learned import MaskNetwork, Presence
 from torchsep.solvers import LeastSquares, unroll
 from torchsep.solvers.loop import State
 
@@ -54,9 +56,9 @@ class BandSolver(nn.Module):
     def __init__(self, band: Band, seed: int) -> None:
         super().__init__()
         self.band = band
-        runs = band.n_iter * len(band.windows_ms)
-        self.network = MaskNetwork(runs, N_CUES, band.width, band.depth, band.patch, seed)
-        self.steps = first_steps(band)
+        self.network, self.steps = MaskNetwork(band, N_CUES), first_steps(band)
+        initialise(self, seed)
+        migrations.upgrade_on_load(self, "solver")
 
     def forward(
         self, fit: LeastSquares, rate: float, dryness: Tensor, noise: Tensor, **loop: Any
@@ -181,7 +183,7 @@ def iterate(
             if mask is None:
                 both = frame.forward(torch.stack([ahead, correction * size]))
                 base = network.recalled(hidden[index], context + bias, hint)
-                mask, extra, hidden[index] = network.forward(both, weight, base, direct, presence)
+                mask, extra, hidden[index] = network(both, weight, base, direct, presence)
                 estimate = frame.adjoint(torch.addcmul(both[0] * mask, both[1], extra))
             else:
                 estimate = frame.masked(ahead, mask)

@@ -1,7 +1,6 @@
 """The file format of learned weights: safetensors, with the architecture in its metadata."""
 
 import json
-import math
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -15,11 +14,12 @@ from pydantic.dataclasses import dataclass
 from torch import Tensor, nn
 
 from torchsep.errors import InputError
+from torchsep.migrations import below
 
 NETWORKS = "auto", "unrolled", "learned-palm", "speech", "speaker"
 #: "parameters" holds the thresholds and step sizes of any other learnable method.
 FORMATS = {name: f"torchsep-{name}" for name in (*NETWORKS, "parameters")}
-VERSIONS = dict.fromkeys(FORMATS, 1) | {"speech": 2}
+VERSIONS = dict.fromkeys(FORMATS, 2) | {"speech": 3, "parameters": 1}
 MAX_BYTES = 256 << 20
 
 
@@ -83,8 +83,8 @@ class SpeakerShape:
 
 
 @dataclass(frozen=True)
-class GroupingShape:
-    """The size of a `GroupingNetwork`: `depth` rounds of message passing, of `width` channels."""
+class GraphShape:
+    """The size of a graph network: `depth` rounds of message passing, of `width` channels."""
 
     width: Annotated[int, Field(ge=1, le=512)]
     depth: Annotated[int, Field(ge=1, le=24)]
@@ -104,10 +104,11 @@ class AutoShape:
     """The networks in a file for `auto`. Each one's tensors have its field's name as a prefix."""
 
     speech: SpeechShape
-    grouping: GroupingShape
+    grouping: GraphShape
     palm: Architecture | None = None
     learned: Architecture | None = None
     refinement: RefinementShape | None = None
+    judge: GraphShape | None = None
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ Shape = (
     Architecture
     | SpeechShape
     | SpeakerShape
-    | GroupingShape
+    | GraphShape
     | RefinementShape
     | AutoShape
     | Parameters
@@ -134,6 +135,7 @@ _FIELDS = {
     "speech": "speech",
     "grouping": "grouping",
     "refinement": "refinement",
+    "judge": "judge",
     "learned-palm": "palm",
     "unrolled": "learned",
 }
@@ -141,7 +143,7 @@ _FIELDS = {
 
 def shipped(method: str) -> Path:
     """The file that comes with torchsep."""
-    name = "auto" if method in ("speech", "grouping", "refinement") else method
+    name = "auto" if method in ("speech", "grouping", "refinement", "judge") else method
     return Path(__file__).with_name(f"{name}.safetensors")
 
 
@@ -193,16 +195,11 @@ def _contents(owner: str, shape: Any) -> list[str]:
     return [owner, *(name for name, field in _FIELDS.items() if getattr(shape, field, None))]
 
 
-def below(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    """The tensors whose names have that prefix, without it."""
-    return {name.removeprefix(prefix): x for name, x in state.items() if name.startswith(prefix)}
-
-
 def shape_and_state(
-    source: str | Path | Shape, method: str
+    source: str | Path | Shape | None, method: str
 ) -> tuple[Any, dict[str, Tensor] | None]:
-    """What a file holds, or a shape alone for an untrained network."""
-    return (source, None) if isinstance(source, Shape) else read(source, method)
+    """What a file holds, by default the shipped one; or a shape alone for an untrained network."""
+    return (source, None) if isinstance(source, Shape) else read(source or shipped(method), method)
 
 
 def read_any(path: str | Path) -> tuple[str, Any, dict[str, Tensor]]:
@@ -226,20 +223,14 @@ def read_any(path: str | Path) -> tuple[str, Any, dict[str, Tensor]]:
         raise InputError(f"weights: cannot use {path} ({reason}); {advice}") from None
 
 
-def restore(module: nn.Module, state: Mapping[str, Tensor], path: object) -> None:
-    """Put the tensors read from `path` into `module`."""
+def restore(module: nn.Module, state: Mapping[str, Tensor] | None, path: object) -> None:
+    """Put any tensors that were read from `path` into `module`."""
     try:
-        module.load_state_dict(state)
+        if state is not None:
+            module.load_state_dict(state)
     except RuntimeError as error:
         reason = str(error).splitlines()[1].strip().rstrip(".")
         raise InputError(f"weights: the tensors in {path} do not fit ({reason})") from None
-
-
-def random_matrix(
-    rows: int, columns: int, generator: torch.Generator, gain: float = 1
-) -> nn.Parameter:
-    """Initial weights that scale the variance of their input by `gain²`."""
-    return nn.Parameter(torch.randn(rows, columns, generator=generator) * gain / math.sqrt(columns))
 
 
 def zero_of(module: nn.Module, like: Tensor) -> Tensor | float:

@@ -1,7 +1,7 @@
 """The default method: condition the input, separate it by the model or an early exit, restore."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,14 +11,16 @@ import torch
 from pydantic import BeforeValidator, Field
 from torch import Tensor, nn
 
-from torchsep import hardware
+from torchsep import hardware, migrations
 from torchsep.config import Config
-from torchsep.dsp.signals import at_mics, fit_length
+from torchsep.dsp.signals import at_mics, fit_length, unit_power
 from torchsep.errors import InputError, check_known, spelled
 from torchsep.frontend import roles
 from torchsep.frontend.content import is_apart, is_panned
+from torchsep.frontend.lazy_audio import LazyAudio
 from torchsep.frontend.reference import Rule
 from torchsep.frontend.roles import Verdict
+from torchsep.frontend.turns import Turns
 from torchsep.methods import conditioning as steps
 from torchsep.methods.base import Batch, Separator
 from torchsep.methods.batching import MAX_SOURCES, by_group, groups, in_order
@@ -29,55 +31,35 @@ from torchsep.methods.informed.hybrid import HybridWGL
 from torchsep.methods.informed.learned import LearnedPALM, Unrolled
 from torchsep.methods.inputs import MAX_CHANNELS
 from torchsep.methods.options import Channels, Checkpoint, Compile, Learnable, Seed, SpeechRate
+from torchsep.methods.pieces import Chunking, Linker
 from torchsep.methods.result import Separation, map_signals, with_silent_sources
 from torchsep.models import weights as weight_files
 from torchsep.models.speaker import SpeakerEncoder
 from torchsep.options import about, options_of, with_options
 from torchsep.pipeline import exits
 from torchsep.pipeline.clustering import Moving
+from torchsep.pipeline.dereverberation import wpe
 from torchsep.pipeline.exits import Part
 from torchsep.pipeline.finishing import Dereverberation, ImageWPE, TurnGate, with_shared_noise
-from torchsep.pipeline.initialisation import Keep
+from torchsep.pipeline.linkers import blind_linker
 from torchsep.pipeline.model import Networks, RoomSeparator, padded_length
-from torchsep.pipeline.selection import Selection
-from torchsep.pipeline.stages import FastFCA, SpeechFilter, run_stage
-from torchsep.pipeline.state import State
+from torchsep.pipeline.stages import FastFCA, SpeechFilter, run_stages
+from torchsep.pipeline.state import Keep, State
 from torchsep.pipeline.summary import summarise
 from torchsep.precision import full_precision
-from torchsep.retired import RETIRED
 
 _DEFAULTS = Config()
+# A chunk with turns is limited in duration, and in its samples over all microphones.
+_GUIDED_SECONDS, _GUIDED_SAMPLES = 15, 5_600_000
 
 
 def _as_config(given: Any) -> Any:
     if not isinstance(given, Mapping):
         return given
-    for name in given.keys() - RETIRED.keys():
-        check_known("a threshold", name, options_of(Config))
+    for name in given:
+        known = {f"config.{key}": x for key, x in options_of(Config).items()}
+        check_known("an option of auto", f"config.{name}", known)
     return Config(**given)
-
-
-def _keep_missing_networks(layer: "Auto", state: dict[str, Any], prefix: str, *_: object) -> None:
-    """Earlier releases stored fewer networks, and so does a layer that does not learn."""
-    solver = weight_files.below(state, f"{prefix}palm.bands.low.")
-    if solver and not weight_files.below(state, f"{prefix}refinement."):
-        own = layer.refinement.state_around(solver) if layer.learnable else {}
-        state.update({f"{prefix}refinement.{name}": value for name, value in own.items()})
-    for name in ("palm", "speech", "grouping", "refinement"):
-        if not weight_files.below(state, f"{prefix}{name}."):
-            state.update(getattr(layer, name).state_dict(prefix=f"{prefix}{name}."))
-
-
-def _selection_in(stages: Iterable[nn.Module]) -> Selection | None:
-    return next((stage for stage in stages if isinstance(stage, Selection)), None)
-
-
-def _without_silent_rows(state: State, selection: Selection | None) -> State:
-    """Drop the trailing rows that counting left silent in every item."""
-    if state.activity is not None or selection is None or not selection.counting:
-        return state
-    sounding = [row for row, flag in enumerate(state.present.any(0).tolist(), 1) if flag]
-    return state.first_sources(max(sounding, default=1))
 
 
 @with_options
@@ -94,6 +76,7 @@ class Auto(Separator):
     needs = "filters, or 2+ mics"
     follows_turns = True
     mends_channels = True
+    finds_count = True
     unstated: ClassVar[dict[str, Any]] = {"n_sources": "auto"}
     most_blind_mics = MAX_CHANNELS
     bytes_per_sample = 400
@@ -147,15 +130,16 @@ class Auto(Separator):
         self.palm = LearnedPALM(
             weights=files.get(LearnedPALM.name), learnable=self.learnable, **given
         )
-        blind = Networks.from_files(files)
-        self.speech, self.grouping, self.refinement = blind.speech, blind.grouping, blind.refinement
+        blind = Networks.of(files)
+        self.speech, self.grouping = blind.speech, blind.grouping
+        self.refinement, self.judge = blind.refinement, blind.judge
         self.speaker = SpeakerEncoder(files.get(SpeakerEncoder.name))
         # It serves long recordings, which have no gradients.
         weight_files.make_constant(self.speaker)
         for network in (self.palm, blind):
             if not self.learnable:
                 weight_files.make_constant(network)
-        self.register_load_state_dict_pre_hook(_keep_missing_networks)
+        migrations.upgrade_on_load(self, "networks")
         self.hybrid = HybridWGL(**given)
         count = self.stated and min(self.stated, MAX_SOURCES)
         self.pursuit = StereoMP(sample_rate=self.sample_rate, n_sources=count, max_delay=0)
@@ -178,8 +162,7 @@ class Auto(Separator):
         given = batch.mixture, batch.observed, self.sample_rate, self.playback, self.unusable
         verdicts = roles.judge(*given)
         for row, verdict in enumerate(verdicts):
-            found = steps.found_playback(verdict) * (self.playback is None)
-            for message in steps.findings(verdict, self.ref_mic) + found:
+            for message in self.findings(verdict):
                 batch.warn(row, message)
         return [*verdicts]
 
@@ -190,18 +173,27 @@ class Auto(Separator):
             party = self.is_a_party(verdict, batch.turns is not None)
             kept = sorted([*verdict.mics, *verdict.playback])
             batch = replace(batch, far_end=[n in verdict.playback for n in kept] if party else ())
-            ref_mic = steps.reference_of(verdict, self.rule if isinstance(self.rule, int) else None)
+            ref_mic = self.reference_of(verdict)
             batch = replace(batch, ref_mic=ref_mic)
             conditioning = steps.blind_steps(verdict, party, self.config)
             if self.wants_dialogue(verdict) and batch.turns is None and ref_mic == verdict.centre:
                 conditioning = [steps.remove_dc, partial(steps.keep_dialogue, ref_mic)]
         batch, restore = condition_inputs(batch, self.sample_rate, conditioning)
-        parts = [(x.rows, self._run_stages(x, batch.select(x.rows))) for x in self._parts(batch)]
+        parts = [(x.rows, self._finished(x, batch.select(x.rows))) for x in self._parts(batch)]
         result = restore(in_order(parts))
         if verdict is None:
             return result
         each = hardware.upload(verdict.roles, whole.mixture.device).expand(len(rows), -1)
         return replace(with_silent_sources(result, self.stated or 0), roles=each)
+
+    def findings(self, verdict: Verdict) -> list[str]:
+        """The warnings about the channels."""
+        found = steps.found_playback(verdict) * (self.playback is None)
+        return steps.findings(verdict, self.ref_mic) + found
+
+    def reference_of(self, verdict: Verdict) -> int:
+        """The microphone at which the sources are usually taken."""
+        return steps.reference_of(verdict, self.rule if isinstance(self.rule, int) else None)
 
     def wants_dialogue(self, verdict: Verdict) -> bool:
         """Whether it is a surround mix, of which only the voices in the centre are asked for."""
@@ -212,31 +204,34 @@ class Auto(Separator):
         return bool(verdict.playback) and len(verdict.mics) == 1 and (guided or self.stated != 1)
 
     def _parts(self, batch: Batch) -> Iterator[Part]:
-        """The batch by its kinds of input. All recordings of rooms are one part."""
-        state, counts = self.state_of(batch.mixture), self.n_sources == "auto"
+        """The batch by its kinds of input, separated. All recordings of rooms are one part."""
+        given = {"config": self.config, "seed": self.seed, "progress": batch.callback, **self.loop}
+        state, counts = State.of(batch.mixture, self.sample_rate, **given), self.n_sources == "auto"
         if batch.filters is not None:
             for part in exits.with_filters(state, batch, self._informed):
-                if part.state.filters is not None:
-                    model = self.model(batch.filters.shape[2])
-                    part = replace(
-                        part, state=model.initialise(part.state), stages=model.refinements
-                    )
-                yield part
+                if part.state.filters is None:
+                    yield replace(part, state=run_stages(self.own_stages, part.state))
+                else:
+                    yield replace(part, state=self.model(batch.filters.shape[2])(part.state))
             return
         state = replace(state, ref_mic=batch.ref_mic, rule=self.rule)
         kinds = ["call"] * len(batch.mixture) if batch.far_end else self._kinds(batch)
         for kind, rows in groups(kinds).items():
-            own, given = state.select(rows), batch.select(rows)
+            own, known = state.select(rows), batch.select(rows)
+            finishing = [TurnGate()] * (batch.turns is not None or (counts and kind == "room"))
+            finishing = [*finishing, *self._dereverberation(kind)]
+            if kind == "room":
+                own = replace(own, activity=known.turns, priors=known.priors, speech=known.speech)
+                model = self.model("auto" if batch.turns is not None else self.stated or "auto")
+                yield Part(rows, model(own), finishing=finishing)
+                continue
             if kind == "call":
-                parts = [exits.call(own, given.turns, counts, batch.far_end)]
-            elif kind == "panned":
-                parts = list(exits.panned(own, given, self.pursuit, self._informed, counts))
+                parts = [exits.call(own, known.turns, counts, batch.far_end)]
             else:
-                parts = [self._room(own, given)]
-            gated = batch.turns is not None or (counts and kind == "room")
-            finishing = [TurnGate()] * gated + self._dereverberation(kind)
-            for part in parts:
-                yield replace(part, rows=[rows[row] for row in part.rows], finishing=finishing)
+                parts = list(exits.panned(own, known, self.pursuit, self._informed, counts))
+            for x in parts:
+                places = [rows[row] for row in x.rows]
+                yield Part(places, run_stages(self.own_stages, x.state), x.found, finishing)
 
     def _kinds(self, batch: Batch) -> list[str]:
         """Whether each item is a "call", a "panned" mix or a "room"."""
@@ -251,17 +246,6 @@ class Auto(Separator):
         panned = self.is_panned(batch.mixture) & (batch.turns is None)
         return [("room", "panned", "call", "call")[k] for k in (2 * calls + panned).tolist()]
 
-    def _room(self, state: State, batch: Batch) -> Part:
-        rows, count = list(range(len(state.mixture))), self.stated
-        model = self.model("auto" if count is None or batch.turns is not None else count)
-        if batch.turns is not None:
-            state = model.initialise.guided(
-                replace(state, speech=batch.speech), batch.turns, batch.priors
-            )
-        else:
-            state = model.initialise(state)
-        return Part(rows, state, stages=model.refinements)
-
     def _dereverberation(self, kind: str) -> list[nn.Module]:
         # WPE of one channel takes more from a close voice than from its room.
         if not self.dereverb or kind == "call":
@@ -269,20 +253,8 @@ class Auto(Separator):
         again = nn.Sequential(FastFCA(128, 3), SpeechFilter(self.speech, 2))
         return [ImageWPE() if kind == "panned" else Dereverberation(again)]
 
-    def _run_stages(self, part: Part, batch: Batch) -> Separation:
-        state, selection = part.state, _selection_in(part.stages)
-        if selection and not self._recounts:
-            state = _without_silent_rows(selection(state), selection)
-        stages = [*(part.stages if self.stages is None else self.own_stages), *part.finishing]
-        # Silent rows change no result. A CPU saves their work, but a GPU would have to wait.
-        trims = selection if state.mixture.is_cpu else None
-        state = _without_silent_rows(state, trims)
-        for done, stage in enumerate(stages, 1):
-            if batch.callback is not None:
-                batch.callback(done, len(stages) + 1)
-            state = run_stage(stage, state)
-            if isinstance(stage, Selection):
-                state = _without_silent_rows(state, trims)
+    def _finished(self, part: Part, batch: Batch) -> Separation:
+        state = run_stages(part.finishing, replace(part.state, progress=None))
         if batch.filters is not None:
             result = replace(state, speech=None).result(**part.found)
         else:
@@ -311,33 +283,22 @@ class Auto(Separator):
             images = with_shared_noise(result.images, noise, present, self.sample_rate)
         return replace(result, images=images, sources=at_mics(images, result.ref_mics), noise=None)
 
+    @property
+    def networks(self) -> Networks:
+        """Those of the model, which keep their own names in this layer's `state_dict`."""
+        return Networks(self.speech, self.grouping, self.refinement, self.judge)
+
     def model(self, n_sources: int | Literal["auto"]) -> RoomSeparator:
         """The model of a room with that many sources. It shares this layer's weights."""
-        networks = Networks(self.speech, self.grouping, self.refinement)
+        options: dict[str, Any] = {"keep": self.keep, "moving": self.moving, "config": self.config}
         return RoomSeparator(
-            n_sources,
-            self.sample_rate,
-            networks,
-            keep=self.keep,
-            moving=self.moving,
-            config=self.config,
-            recount=self._recounts,
+            n_sources, self.sample_rate, self.networks, stages=self.stages, **options
         )
-
-    @property
-    def _recounts(self) -> bool:
-        """Whether the stages that will run count the sources."""
-        return self.stages is None or _selection_in(self.stages) is not None
 
     def save_weights(self, path: str | os.PathLike[str]) -> None:
         """Write all networks that can learn as safetensors, for `weights=`."""
-        parts = {"speech": self.speech, "grouping": self.grouping, "refinement": self.refinement}
-        parts |= {"palm": self.palm.bands, "learned": self.learned}
+        parts = dict(self.networks.named_children(), palm=self.palm.bands, learned=self.learned)
         weight_files.write_together(path, parts)
-
-    def state_of(self, mixture: Tensor) -> State:
-        """The state of a (batch, mic, time) mixture before the initialisation."""
-        return State.of(mixture, self.sample_rate, config=self.config, seed=self.seed, **self.loop)
 
     def is_panned(self, mixture: Tensor) -> Tensor:
         """(batch,): whether the channels of (batch, 2, time) differ in level, but not in phase."""
@@ -345,7 +306,6 @@ class Auto(Separator):
 
     @property
     def enhances(self) -> bool:
-        """Whether it may clean a single source, for which one microphone is enough."""
         return self.stated is None or (self.stated == 1 and (self.denoise or self.dereverb))
 
     @property
@@ -378,6 +338,35 @@ class Auto(Separator):
                 f"{name} names {sorted(named)}, but the channels are 0 to {count - 1}, and one "
                 "of them must be a microphone"
             )
+
+    def options_used(self, filters: Tensor | None) -> dict[str, Any]:
+        return self.options | {"config": self.config.changes()}
+
+    def surveys(self, n_mics: int, length: int) -> bool:
+        return n_mics > 1 and length > self.config.survey_after * self.sample_rate
+
+    def longest_chunk(self, n_mics: int, length: int, guided: bool) -> float | None:
+        if not guided and self.n_sources != "auto":
+            return None
+        # A chunk that fills its padded length costs no more.
+        filled = padded_length(_GUIDED_SECONDS * self.sample_rate, self.sample_rate)
+        longest = (
+            filled / self.sample_rate if self.surveys(n_mics, length) else self.config.survey_after
+        )
+        return min(_GUIDED_SAMPLES / n_mics / self.sample_rate, longest)
+
+    def linker(
+        self, recording: LazyAudio, filters: Tensor | None, turns: Turns | None, plan: Chunking
+    ) -> Linker:
+        if filters is None:
+            return blind_linker(self, recording, turns, plan)
+        return super().linker(recording, filters, turns, plan)
+
+    def at_mics(self, result: Separation, mics: Tensor) -> Tensor:
+        if {"ImageWPE", "Dereverberation"} & set(result.stages or ()):
+            unit, level = unit_power(result.images, (1, 2), result.images[0].numel())
+            result = replace(result, images=wpe(unit, self.sample_rate) * level)
+        return super().at_mics(result, mics)
 
     def working_length(self, length: int, filters: Tensor | None) -> int:
         if filters is None:

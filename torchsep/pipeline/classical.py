@@ -7,11 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algebra import per_item
 from torchsep.dsp.noise import post_filter, sounding
-from torchsep.dsp.signals import at_mics
 from torchsep.dsp.stft import ReducedSTFT
-from torchsep.frontend.content import is_sustained
 from torchsep.models import binwise, fastmnmf, mnmf
 from torchsep.models.nmf import banded_factors
 from torchsep.pipeline.stages import Stage
@@ -20,10 +17,6 @@ from torchsep.solvers import unroll
 
 # These are shares of the mixture's power. The second applies with more microphones than sources.
 _SENSOR_NOISE, _SPARE_SENSOR_NOISE = 1e-5, 1e-4
-# The partials of speech correlate less than this over 192 ms.
-_MUSIC_CORRELATION = 0.21
-# A restart must raise the log likelihood by this many nats for each bin.
-_RESTART_MARGIN = 0.03
 # This is the ratio of the noise PSD to a low quantile of the power.
 _NOISE_BIAS = 3.3
 
@@ -44,48 +37,27 @@ class FastMNMF(Stage):
         window_ms: Of the STFT.
         n_iter: Iterations.
         overlap: Overlap of the STFT windows: 0.5 or 0.75.
-        restart: In music, also fit from bin-wise clustering, and keep that if it is clearly the
-            likelier. Held notes have few onsets to be found by, but cluster well.
     """
 
     window_ms: float
     n_iter: int
     overlap: float = 0.5
-    restart: bool = False
 
     def forward(self, state: State) -> State:
         if state.images.shape[1] > state.images.shape[2]:
             return MNMF(self.window_ms, self.n_iter)(state)
-        return replace(state, images=self.images(state))
-
-    def images(self, state: State, mics: Tensor | None = None) -> Tensor:
-        """(batch, source, mic, time), or each at one of the (batch, source) `mics` alone."""
         config, (n_sources, n_mics) = state.config, state.images.shape[1:3]
-        analyse = partial(state.stft, self.window_ms, self.overlap, n_sources + 1)
         spare = (present := state.present).sum(1) < n_mics
-        stft = analyse(torch.where(spare, _SPARE_SENSOR_NOISE, _SENSOR_NOISE))
+        noise = torch.where(spare, _SPARE_SENSOR_NOISE, _SENSOR_NOISE)
+        stft = state.stft(self.window_ms, self.overlap, n_sources + 1, noise)
         data, masks = stft.data, stft.masks(state.images)
         masks = masks * pad(present, (0, 1), value=True)[..., None, None]
         masks = masks / masks.sum(1, keepdim=True)
-
-        def fit(masks: Tensor) -> fastmnmf.Model:
-            start = fastmnmf.start_from_masks(data, masks, config.nmf_bases, state.seed)
-            step = partial(fastmnmf.step, data, long=True)
-            return fastmnmf.Model(*unroll(step, start, self.n_iter, **state.loop).state)
-
-        model = fit(masks)
-        if self.restart and n_sources > 1:
-            music = is_sustained(state.mixture, state.frame(128), _MUSIC_CORRELATION)
-            with torch.no_grad():
-                noise = masks.narrow(1, n_sources, 1)
-                fresh = binwise.binwise_masks(analyse().data, n_sources, 15, state.seed)
-                fresh = fresh * (1 - noise)
-            other = fit(torch.cat([fresh, noise], 1))
-            gain = fastmnmf.cost(data, model) - fastmnmf.cost(data, other)
-            wins, pairs = music & (gain > _RESTART_MARGIN), zip(other, model, strict=True)
-            model = fastmnmf.Model(*(torch.where(per_item(wins, a), a, b) for a, b in pairs))
-        images = stft.images(fastmnmf.wiener_images(data, model, [stft.colour] * n_sources))
-        return images if mics is None else at_mics(images, mics).unsqueeze(2)
+        start = fastmnmf.start_from_masks(data, masks, config.nmf_bases, state.seed)
+        step = partial(fastmnmf.step, data, long=True)
+        model = fastmnmf.Model(*unroll(step, start, self.n_iter, **state.loop).state)
+        images = fastmnmf.wiener_images(data, model, [stft.colour] * n_sources)
+        return replace(state, images=stft.images(images))
 
 
 @dataclass(eq=False)

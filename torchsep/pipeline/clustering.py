@@ -118,8 +118,13 @@ class Clustering:
         priors = _priors(speech, groups.voice) * filled
         if tracked is not None:
             moves = per_item(tracked.moves, start)
-            start = torch.where(moves, tracked.masks, start)
-            priors = priors * torch.where(moves, tracked.masks**_TRACK_PRIOR_EXPONENT, 1)
+            # Spare sources have no track, and stay empty.
+            sources, noises = tracked.masks.tensor_split([-2], 1)
+            spare = pad(sources, (0, 0, 0, 0, 0, start.shape[1] - tracked.masks.shape[1]))
+            along = torch.cat([spare, noises], 1)
+            start = torch.where(moves, along, start)
+            priors = priors * torch.where(moves, along**_TRACK_PRIOR_EXPONENT, 1)
+            filled = filled & (priors.amax((2, 3), keepdim=True) > 0)
         return self.model.fit(start, n_iter, priors, time_varying=time_varying) * filled
 
     def tracked(self, count: int, speech: Tensor, always: bool) -> Tracked:

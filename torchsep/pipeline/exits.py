@@ -29,20 +29,18 @@ _ROUGH_ROUNDS = (4, 2, 1)
 
 @dataclass(frozen=True)
 class Part:
-    """Some rows of a batch, with their first images.
+    """Some rows of a batch, with their images.
 
     Attributes:
         rows: Their places in the batch.
         state: Theirs.
         found: Other fields of their result.
-        stages: Those that separate them further, unless the user gave others.
-        finishing: The stages that follow in any case.
+        finishing: The stages that are still to follow.
     """
 
     rows: list[int]
     state: State
     found: dict[str, Any] = field(default_factory=dict)
-    stages: Sequence[nn.Module] = ()
     finishing: Sequence[nn.Module] = ()
 
 

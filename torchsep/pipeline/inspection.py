@@ -1,32 +1,35 @@
 """What is decided once for a long recording: the roles of its channels, its clocks, its kind."""
 
+from __future__ import annotations
+
 import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchsep import errors, hardware
-from torchsep.dsp.signals import unit_power
+from torchsep.dsp.signals import faded, unit_power
 from torchsep.frontend import channels, clocks, roles
 from torchsep.frontend.content import is_apart
-from torchsep.frontend.lazy_audio import LazyAudio
+from torchsep.frontend.lazy_audio import LazyAudio, aligned, reader
 from torchsep.frontend.reference import Rule
 from torchsep.frontend.roles import Verdict
-from torchsep.methods import conditioning, inputs
-from torchsep.methods.base import Separator
-from torchsep.pipeline.auto import Auto
+from torchsep.methods import inputs
+from torchsep.methods.result import Separation
 
-S = TypeVar("S", bound=Separator)
+if TYPE_CHECKING:
+    from torchsep.pipeline.auto import Auto
 
 _PIECE_SECONDS, _TRIED_PIECES = 16, 8
 # The estimate from one piece may leave this much of a drift.
 _RESIDUAL_DRIFT = 3e-6
 _EXCERPTS, _EXCERPT_SECONDS = 16, 0.8
-# This share of an excerpt fades at each end.
-_FADE_SHARE = 0.04
 
 
 def judge_channels(method: Auto, recording: LazyAudio) -> tuple[Auto, Verdict]:
@@ -45,11 +48,9 @@ def judge_channels(method: Auto, recording: LazyAudio) -> tuple[Auto, Verdict]:
     verdict = roles.agreed(verdicts)
     if method.unusable is None and lags:
         verdict = roles.with_slips(verdict, clocks.slips(torch.cat(lags, 1), rate))
-    found = conditioning.found_playback(verdict) * (method.playback is None)
-    for message in conditioning.findings(verdict, method.ref_mic) + found:
+    for message in method.findings(verdict):
         errors.warn(message)
-    usual = method.rule if isinstance(method.rule, int) else None
-    ref_mic = conditioning.reference_of(verdict, usual)
+    ref_mic = method.reference_of(verdict)
     rule = method.rule if method.rule == "nearest" or ref_mic == method.ref_mic else ref_mic
     unusable = tuple(sorted(dict(verdict.unusable)))
     return _settled(method, piece.device, verdict.playback, unusable, rule), verdict
@@ -63,7 +64,7 @@ def _settled(
     unusable: tuple[int, ...],
     rule: Rule,
 ) -> Auto:
-    return with_options_of(method, device, playback=playback, unusable=unusable, ref_mic=rule)
+    return method.varied(device, playback=playback, unusable=unusable, ref_mic=rule)
 
 
 def slipping_clocks(recording: LazyAudio, verdict: Verdict) -> clocks.Clocks:
@@ -109,6 +110,35 @@ def find_clocks(recording: LazyAudio, ref_mic: int) -> clocks.Clocks | None:
     return found
 
 
+def on_their_own_clocks(
+    blocks: Iterator[Separation], recording: LazyAudio, found: clocks.Clocks
+) -> Iterator[Separation]:
+    """The blocks, with each channel of their images as it was recorded."""
+    waiting = deque([next(blocks)])
+    count, n_mics = waiting[0].images.shape[:2]
+
+    def images() -> Iterator[Tensor]:
+        yield waiting[0].images.flatten(0, 1)
+        for block in blocks:
+            waiting.append(block)
+            yield block.images.flatten(0, 1)
+
+    back = clocks.Clocks(*(x.repeat(1, count, 1) for x in vars(found.inverse).values()))
+    read_images = aligned(reader(images()), back, recording.length)
+    with recording.open() as read:
+        while waiting:
+            block = waiting.popleft()
+            own = read_images(block.images.shape[-1]).unflatten(0, (count, n_mics))
+            noise = read(own.shape[-1]) - own.sum(0)
+            tdoas = (
+                None if block.tdoas is None else block.tdoas + found.offsets[0].T / recording.rate
+            )
+            if block.noise is None:
+                yield replace(block, images=own + noise / count, tdoas=tdoas)
+            else:
+                yield replace(block, images=own, noise=noise, tdoas=tdoas)
+
+
 def sample_of(recording: LazyAudio) -> Tensor:
     """(mic, time): the loudest excerpt from each of some equal parts of the recording."""
     width = max(1, min(round(_EXCERPT_SECONDS * recording.rate), recording.length // _EXCERPTS))
@@ -124,13 +154,6 @@ def sample_of(recording: LazyAudio) -> Tensor:
                 held = [both.index_select(1, best.to(both.device))]
             loudest += held
     return faded(torch.cat(loudest, 1))
-
-
-def faded(excerpts: Tensor) -> Tensor:
-    """(mic, excerpt, time), end to end. Each fades in and out, so that no join clicks."""
-    ramp = (torch.arange(excerpts.shape[-1]) + 0.5) / (_FADE_SHARE * excerpts.shape[-1])
-    fade = (torch.minimum(ramp, ramp.flip(0)).clamp_max(1) * (math.pi / 2)).sin().square()
-    return (excerpts * fade.to(excerpts)).flatten(1)
 
 
 def is_a_room(method: Auto, sample: Tensor) -> bool:
@@ -149,11 +172,6 @@ def channel_gains(sample: Tensor, rate: int) -> Tensor:
     levels = hardware.precise(sample).std(-1)
     levels = torch.where(levels > 1e-5 * levels.max(), levels, levels.max().clamp_min(1e-30))
     return heard / levels.to(sample)
-
-
-def with_options_of(method: S, device: torch.device, **changes: Any) -> S:
-    """The same method, but for those options."""
-    return hardware.moved(type(method)(**method.options | changes), device)
 
 
 def _at_unit_power(signal: Tensor) -> Tensor:

@@ -88,9 +88,11 @@ class Memory:
 class Online:
     """Steps from one `Memory` to the next. A step takes `2 * hop` samples, and is `hop` late."""
 
-    def __init__(self, initialise: Initialisation, rate: int, config: Config) -> None:
+    def __init__(
+        self, initialise: Initialisation, n_sources: int, rate: int, config: Config
+    ) -> None:
         self.initialise, self.rate, self.config = initialise, rate, config
-        self.n_sources, self.network = initialise.n_sources, initialise.speech
+        self.n_sources, self.network = n_sources, initialise.speech
         self.hop = window_size_within(_MAX_HOP_MS, rate)
         self.n_bins = min(self.hop, _MAX_BINS) + 1
 
@@ -175,7 +177,7 @@ class Online:
         """That pass of the speech network over each of (batch, source, time)."""
         frame = gabor_frame(tracks, self.rate, WINDOW_MS)
         own, spacing = frame(tracks).split(1, 1), self.rate / frame.size
-        voices, _ = self.network(own, own, frame(mixture), spacing, index)
+        voices = self.network(own, own, frame(mixture), spacing, index)
         return frame.adjoint(torch.cat([*voices], 1))
 
     def enhanced(self, mixture: Tensor) -> Tensor:
@@ -245,7 +247,7 @@ class Online:
         """A quick fit: the talkers' masks and the noise's, their TDOAs and their probabilities."""
         weight = speech.new_ones(len(speech))
         found = Candidates.of(clustering, self.n_sources + 2, speech, weight, n_iter=3, effort=0.4)
-        groups = self.initialise.groups(found)
+        groups = self.initialise.groups(found, self.n_sources)
         masks = clustering.merged(found.masks, groups, speech, 2, time_varying=False)
         talkers, noises = masks.tensor_split([-2], 1)
         delays = found.delays.take_along_dim(groups.members[..., :-1].argmax(-1, keepdim=True), 1)

@@ -1,5 +1,6 @@
 """The model's stages: modules from a `State` to one with better images."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -31,10 +32,27 @@ RIR_SECONDS = 0.33
 _TOP_HZ = HIGH_BANDS[0][0]
 # A larger WPE costs as much as the rounds of PALM, and gains nothing.
 _DRY_MICS, _REGRESSORS = 3, 18
-_MIN_PROBABILITY = 0.01
 
 
-def run_stage(stage: nn.Module, state: State) -> State:
+def run_stages(stages: Sequence[nn.Module], state: State) -> State:
+    """Apply each in turn."""
+    for done, stage in enumerate(stages, 1):
+        if state.progress is not None:
+            state.progress(done, len(stages) + 1)
+        state = _run_stage(stage, _without_silent_rows(state))
+    return state
+
+
+def _without_silent_rows(state: State) -> State:
+    """Those that counting left change no result. A CPU saves their work, but a GPU would wait."""
+    counted = state.count is None and state.activity is None and state.presence is not None
+    if not (counted and state.mixture.is_cpu and has_values(state.mixture)):
+        return state
+    sounding = [row for row, flag in enumerate(state.present.any(0).tolist(), 1) if flag]
+    return state.first_sources(max(sounding, default=1))
+
+
+def _run_stage(stage: nn.Module, state: State) -> State:
     """Apply a stage, and put its name on record. The backward pass recomputes one of ours."""
     ours = isinstance(stage, Stage)
     if (ours or state.checkpoint) and not untracked(state.images) and has_values(state.images):
@@ -100,48 +118,31 @@ class SpeechFilter(Stage):
 
     Args:
         network: Shared by all passes.
-        index: Of this pass, from 1. Each has a few weights of its own. The first also revises how
-            probably each source is present, and is a voice.
+        index: Of this pass, from 1. Each has a few weights of its own.
     """
 
     network: SpeechNetwork
     index: int
 
     def forward(self, state: State) -> State:
-        voices, evidence = self.estimate(state)
-        if evidence is not None and state.activity is None:
-            state = revised(state, evidence)
-        gate = state.present * voice_weights(state)
+        voices, gate = self.estimate(state), state.present * voice_weights(state)
         images = torch.lerp(state.images, voices, gate[..., None, None])
-        return replace(state, images=images, filtered=images)
+        return replace(
+            state, images=images, filtered=images, unfiltered=state.images, voices=voices
+        )
 
-    def estimate(self, state: State) -> tuple[Tensor, Tensor | None]:
-        """The images if all sources are voices, and a first pass's (batch, source, 2) evidence."""
+    def estimate(self, state: State) -> Tensor:
+        """The images if all sources are voices."""
         frame = gabor_frame(state.mixture, state.sample_rate, speech.WINDOW_MS)
         tracks = previous = [frame(x) for x in state.images.unbind(1)]
         if state.filtered is not None and state.filtered is not state.images:
             previous = [frame(x) for x in state.filtered.unbind(1)]
         given = frame(state.mixture), state.sample_rate / frame.size, self.index
-        talkers, evidence = self.network(tracks, previous, *given)
+        talkers = self.network(tracks, previous, *given)
         voices = torch.stack([frame.adjoint(z) for z in talkers], 1)
         error = self.network.expected_error(self.index).to(voices)
         change = voices.sub_(state.images)
-        return torch.addcmul(state.images, change, _kept(change, state.images, error)), evidence
-
-
-def prior_logit(probability: Tensor) -> Tensor:
-    """The log odds, bounded so that evidence can overrule it. A clamp would stop the gradients."""
-    return (_MIN_PROBABILITY + (1 - 2 * _MIN_PROBABILITY) * probability).logit()
-
-
-def revised(state: State, evidence: Tensor) -> State:
-    """Bayes' rule for `speech` and `presence`. The network knows nothing of other sounds."""
-    if state.speech is None or state.presence is None:
-        return state
-    of_voice, of_presence = evidence.unbind(-1)
-    voice = (prior_logit(state.speech) + of_voice).sigmoid()
-    presence = (prior_logit(state.presence) + voice * of_presence).sigmoid()
-    return replace(state, speech=voice, presence=presence * state.present)
+        return torch.addcmul(state.images, change, _kept(change, state.images, error))
 
 
 def _at_best_mics(images: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor
@@ -16,10 +16,18 @@ from torchsep.frontend.reference import Rule
 from torchsep.hardware import take
 from torchsep.methods.result import Separation
 from torchsep.operators import GaborFrame
+from torchsep.options import about
+
+Keep = Annotated[
+    Literal["auto", "speech", "all"],
+    about("Which sounds are sources: auto takes voices first, speech only those, all any."),
+]
 
 # A model overfits a recording that has fewer windows than this.
 _MIN_WINDOWS = 16
 _WINDOWS_A_CHANNEL = 4
+# These fields have an axis of sources.
+_OF_SOURCES = "images sources activity speech ref_mics presence filtered unfiltered voices".split()  # noqa: SIM905
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,6 @@ class State:
         ref_mic: Where they are taken unless the `rule` says their nearest microphones.
         filters: (batch or 1, mic, source, tap), if they were given but proved to be far off.
         informed: The images that those filters gave, if they were worth trying.
-        prediction: No longer used.
         config: The thresholds.
         seed: Of anything random.
         checkpoint: Recompute in the backward pass.
@@ -47,6 +54,13 @@ class State:
         presence: (batch, source) from 0 to 1: how surely each source exists.
         filtered: The images as the speech network last left them.
         motion: (batch,) from 0 to 1: whether the talkers walk, once that is known.
+        count: The number of sources that was asked for, or None if they are to be counted.
+        keep: Which sounds are sources: voices first, voices alone, or any.
+        priors: (batch, speaker, bin, mic, rank): roots of the speakers' spatial covariances, if a
+            first pass over the whole recording found them.
+        unfiltered: The images that the speech network last read, until they are judged.
+        voices: Its estimates from those, as if all were voices.
+        progress: Is told how many of the stages have run, and how many there are.
     """
 
     mixture: Tensor
@@ -60,7 +74,6 @@ class State:
     rule: Rule = 0
     filters: Tensor | None = None
     informed: Tensor | None = None
-    prediction: Tensor | None = None
     config: Config = field(default_factory=Config)
     seed: int = 1
     checkpoint: bool = False
@@ -69,6 +82,12 @@ class State:
     presence: Tensor | None = None
     filtered: Tensor | None = None
     motion: Tensor | None = None
+    count: int | None = None
+    keep: Keep = "auto"
+    priors: Tensor | None = None
+    unfiltered: Tensor | None = None
+    voices: Tensor | None = None
+    progress: Callable[[int, int], None] | None = None
 
     @classmethod
     def of(cls, mixture: Tensor, sample_rate: int, **settings: Any) -> "State":
@@ -103,11 +122,18 @@ class State:
         return self._with_sources(lambda x: take_rows(x, order))
 
     def _with_sources(self, change: Callable[[Tensor], Tensor]) -> "State":
-        names = "images", "sources", "activity", "speech", "ref_mics", "presence", "filtered"
-        own: dict[str, Any] = {k: change(x) for k in names if (x := getattr(self, k)) is not None}
+        own: dict[str, Any] = {
+            k: change(x) for k in _OF_SOURCES if (x := getattr(self, k)) is not None
+        }
         if self.filtered is self.images:  # the speech network then has less to compute
             own["filtered"] = own["images"]
         return replace(self, **own)
+
+    def before_and_after(self) -> tuple[Tensor, Tensor]:
+        """`unfiltered` and `voices`; or the images twice, if another stage has run since."""
+        if self.unfiltered is None or self.voices is None or self.filtered is not self.images:
+            return self.images, self.images
+        return self.unfiltered, self.voices
 
     def after(self, name: str) -> "State":
         """With one more stage on record."""

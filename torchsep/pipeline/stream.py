@@ -100,8 +100,8 @@ class Stream(nn.Module):
         )
         self.speech, self.grouping = networks.speech, networks.grouping
         make_constant(self)
-        initialise = Initialisation(self.speech, self.grouping, self.n_sources, counting=True)
-        self._online = Online(initialise, self.sample_rate, _CONFIG)
+        initialise = Initialisation(self.speech, self.grouping)
+        self._online = Online(initialise, self.n_sources, self.sample_rate, _CONFIG)
         self.latency: int = 3 * self._online.hop
         self._playback = option("playback", Annotated[Channels, about("")]).convert(playback)
         order = [(first + k) % self.n_mics for k in range(self.n_mics)]
@@ -194,7 +194,7 @@ class Stream(nn.Module):
     def flush(self) -> Tensor:
         """The last (..., source, latency) samples. Then it starts afresh."""
         if self._held is None:
-            return self.speech.head.new_zeros(self.n_sources, self.latency)
+            return self.speech.biases.new_zeros(self.n_sources, self.latency)
         waiting = self._held.waiting
         rest = self.forward(waiting.new_zeros(*waiting.shape[:-2], self.n_mics, self.latency))
         self._held = None

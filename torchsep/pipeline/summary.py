@@ -11,8 +11,7 @@ from torchsep.frontend.reference import far_apart
 from torchsep.methods.batching import Batch
 from torchsep.methods.result import Separation, map_sources
 from torchsep.pipeline.finishing import tdoas_of
-from torchsep.pipeline.initialisation import Keep
-from torchsep.pipeline.state import State
+from torchsep.pipeline.state import Keep, State
 
 AT_THE_LIMIT = "{} sources were found, which is the limit; any others are in the noise"
 NOBODY = "no source was found: the recording holds only noise, or silence"

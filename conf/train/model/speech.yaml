@@ -3,7 +3,7 @@ model: speech
 out: runs/speech
 
 steps: 9000
-batch: 1                   # scenes of 2.5 to 5.5 s
+batch: 1                   # scenes of 3 to 11 s
 learning_rate: 0.003
 decay: 0.6
 save_every: 500

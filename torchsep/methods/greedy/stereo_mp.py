@@ -26,6 +26,7 @@ class StereoMP(Stereo):
     """Stereo Matching Pursuit: Gabor atoms, clustered by pan and delay (Gribonval 2002)."""
 
     name = "stereo-mp"
+    finds_count = True
     bytes_per_sample = 1000
 
     n_sources: Annotated[

@@ -28,7 +28,6 @@ from torchsep.options import about, with_options
 from torchsep.solvers import LeastSquares
 from torchsep.solvers.loop import Callback
 
-SHIPPED_WEIGHTS = weight_files.shipped("unrolled")
 CROSSOVER_HZ = (780, 930)
 
 # Later taps hold too little energy to be worth correcting.
@@ -58,17 +57,13 @@ class Unrolled(OnCircle):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        source = SHIPPED_WEIGHTS if self.weights is None else self.weights
-        shape, state = (
-            (source, None) if isinstance(source, Architecture) else weight_files.read(source)
-        )
+        shape, state = weight_files.shape_and_state(self.weights, self.name)
         self.architecture = shape
         self.low, self.high = (
             BandSolver(shape.low, shape.seed),
             BandSolver(shape.high, shape.seed + 1),
         )
-        if state is not None:
-            weight_files.restore(self, state, source)
+        weight_files.restore(self, state, self.weights)
         self.requires_grad_(self.learnable)
         #: Leave the high band at its least-squares estimate, as most training steps do.
         self.low_only = False

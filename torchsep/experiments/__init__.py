@@ -1,1 +1,0 @@
-"""Simulated scenes, training and plots: what sits on top of the engine."""

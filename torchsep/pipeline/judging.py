@@ -1,0 +1,90 @@
+"""The stage that decides who the sources are, once they are separated."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsep.algebra import filled, take_rows
+from torchsep.frontend import features
+from torchsep.models.judge import Evidence, JudgeNetwork, Opinion
+from torchsep.models.speech import WINDOW_MS
+from torchsep.pipeline.stages import Stage, voice_weights
+from torchsep.pipeline.state import State
+
+_MIN_PROBABILITY = 0.01
+
+
+@dataclass(eq=False)
+class Judge(Stage):
+    """Chooses the sources among the tracks, adds their parts to them, and puts the strongest first.
+
+    It follows a `SpeechFilter`. A known count limits its choice, and given turns replace it.
+
+    Args:
+        network: Shared by all passes.
+        index: Of that pass of the speech network.
+        spare: So many further tracks stay in the search, and nothing is added up yet.
+    """
+
+    network: JudgeNetwork
+    index: int
+    spare: int = 0
+
+    def forward(self, state: State) -> State:
+        if not self.decides(state):
+            return state
+        evidence = self.evidence(state)
+        opinion = self.network(evidence)
+        leaders = _leaders(opinion, state) * evidence.present
+        raw, voices = state.before_and_after()
+        state = replace(state, speech=opinion.voice.sigmoid(), presence=opinion.found.sigmoid())
+        images = torch.lerp(raw, voices, voice_weights(state)[..., None, None])
+        if self.spare:
+            ranks = (opinion.merit + 1e3 * leaders).argsort(dim=1, descending=True).argsort(1)
+            kept = ranks < leaders.sum(1, keepdim=True).round() + self.spare
+            shares = kept.to(images).diag_embed()
+        else:
+            shares = opinion.shares(leaders.unsqueeze(1)).squeeze(1)
+        flat = images.flatten(2)
+        strength = shares.detach().diagonal(0, 1, 2) * (flat.detach().norm(dim=-1) + 1e-20)
+        order = strength.argsort(dim=1, descending=True, stable=True)[:, : self._rows(state)]
+        images = (take_rows(shares, order) @ flat).unflatten(2, images.shape[2:])
+        speech, presence = (x.gather(1, order) for x in (opinion.voice, opinion.found))
+        known = {"speech": speech.sigmoid(), "presence": presence.sigmoid()}
+        return replace(state, images=images, filtered=images, unfiltered=None, voices=None, **known)
+
+    def decides(self, state: State) -> bool:
+        """Whether there is anything to decide."""
+        waits = self.spare and state.count is not None and len(state.images[0]) <= self._rows(state)
+        return state.activity is None and not waits
+
+    def _rows(self, state: State) -> int:
+        return state.images.shape[1] if state.count is None else state.count + self.spare
+
+    def evidence(self, state: State) -> Evidence:
+        """What the network reads of that state."""
+        frame, present = state.frame(WINDOW_MS), state.present.to(state.mixture)
+        signals = (frame(x.detach()) for x in (*state.before_and_after(), state.mixture))
+        found = features.of_tracks(*signals, state.sample_rate / frame.size)
+        priors = [present if x is None else x.detach() for x in (state.presence, state.speech)]
+        logits = (_MIN_PROBABILITY + (1 - 2 * _MIN_PROBABILITY) * torch.stack(priors, -1)).logit()
+        asked = [state.count is None, state.keep == "all", (state.count or 0) / 3, self.index - 1]
+        settings = [filled(present, float(x)) for x in (*asked, 2 / state.mixture.shape[1])]
+        motion = 0 * present if state.motion is None else state.motion.unsqueeze(1)
+        duration = (found[-1].sum(1, keepdim=True) / 100 + 0.1).log().clamp_max(1)
+        cues = torch.stack(torch.broadcast_tensors(present, *settings, motion, duration)[1:], -1)
+        return Evidence(*found, present, torch.cat([logits / 3, cues], -1))
+
+
+def _leaders(opinion: Opinion, state: State) -> Tensor:
+    """(batch, track): 1 in the best subset. Its gradient is that of the mean over all subsets."""
+    least = min(max(state.config.least_presence, 1e-30), 1 - 1e-15)
+    cost = math.log(least / (1 - least))
+    subsets, scores = opinion._replace(merit=opinion.merit - cost).scores(state.count)
+    best = subsets.index_select(0, scores.argmax(1))
+    if not scores.requires_grad:
+        return best
+    mean = scores.softmax(1) @ subsets
+    return best + (mean - mean.detach())

@@ -1,0 +1,1 @@
+"""Scenes with known sources: for sweeps, training, the demo and the benchmarks."""
