@@ -62,7 +62,7 @@ layer = torchsep.Auto(**options).to(x.device)
 def step():
     started = time.perf_counter()
     layer(x).sources.square().mean().backward()
-    float(layer.speech.head.grad.sum())
+    float(layer.speech.biases.grad.sum())
     return time.perf_counter() - started
 idle = int(open("/proc/self/status").read().split("VmRSS:")[1].split()[0]) / 2**20
 seconds = min(step() for _ in range(2))

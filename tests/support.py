@@ -66,7 +66,7 @@ def toy_scene(n_mics=2, n_sources=3, length=2400, taps=40, seed=1, dtype=torch.f
 
 def known_limit(reason):
     """Marks a right result that the shipped weights do not reach; the model card lists them."""
-    return pytest.mark.xfail(reason=reason, strict=False)
+    return pytest.mark.xfail(reason=reason, strict=True)
 
 
 def voices(data, count, seconds, rate, first=0):

@@ -2,12 +2,12 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from scipy.signal import fftconvolve
 
 from torchsep.errors import InputError
 from torchsep.files.audio import load, save
@@ -18,16 +18,14 @@ from torchsep.jobs.settings import Job, Resources, Settings
 from torchsep.listening.page import write_page
 from torchsep.metrics import evaluate
 from torchsep.plots import plot_spectrograms
-from torchsep.simulation.instruments import play
-from torchsep.simulation.rooms import diffuse_noise, responses
-from torchsep.simulation.seating import random_seating, simulate_room
+from torchsep.simulation.scenes import SceneSpec, build_scenes
 
 _RATE = 16000
 _SECONDS = 6
 _SEED = 3
-_ARRAY_MICS = 4
-_ARRAY_METRES = 0.065
 _SNR_DB = 15
+_ARRAY: dict[str, Any] = {"mixing": "array", "n_mics": 4, "layout": "circle", "spacing": 0.065}
+_ARRAY |= {"rt60": 0.3, "distance": 1.1, "noise": "diffuse", "snr_db": _SNR_DB}
 _MARKER = "demo.json"
 
 
@@ -67,26 +65,16 @@ def _case(
     resources: Resources,
     progress: Callable[[float], None],
 ) -> Case:
-    rng = np.random.default_rng(_SEED)
-    length = _SECONDS * _RATE
-    if known:
-        filters = simulate_room(rng, _RATE, len(names))
-    else:
-        seating = random_seating(rng, len(names), _ARRAY_MICS, "circle", _ARRAY_METRES, 1.1)
-        filters = responses(seating.size, 0.3, seating.mics, seating.sources, _RATE)
-    filters /= np.sqrt(np.square(filters).sum(2).mean())
-    dry = 0.05 * np.stack([play(name, length, _RATE, rng) for name in names])
-    mixture = fftconvolve(filters, dry[None], axes=-1).sum(1)
-    if not known:
-        noise = diffuse_noise(rng, seating.mics, mixture.shape[-1], _RATE)
-        mixture += 10 ** (-_SNR_DB / 20) * mixture.std() * noise
-    truth = np.pad(dry, ((0, 0), (0, mixture.shape[-1] - length)))
+    spec = SceneSpec(len(names), kinds=list(names), rate=_RATE, seconds=_SECONDS)
+    scene = build_scenes(spec if known else replace(spec, **_ARRAY), 1, _SEED)
+    gain = np.sqrt(np.square(scene.filters).sum(-1).mean())
+    mixture, filters, truth = scene.mixture[0] / gain, scene.filters[0] / gain, scene.sources[0]
 
     save(out / "mixture.wav", mixture, _RATE)
     if known:
         save_filters(out / "filters.npz", filters, _RATE)
     else:  # a blind method finds the sources as the first microphone hears them
-        truth = fftconvolve(filters[0], dry, axes=-1)
+        truth = scene.images[0, :, 0] / gain
     job = Job((out / "mixture.wav",), (out / "filters.npz",) * known, len(names), out)
     write_page(job, written := separate_file(job, resources, overwrite=True, progress=progress))
     record = written.record

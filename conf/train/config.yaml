@@ -21,7 +21,7 @@ device: auto
 seed: 1
 
 steps: 4600
-batch: 1                   # mixtures a step, on each process; they share a room
+batch: 1                   # mixtures a step, on each process; they share their conditions
 learning_rate: 0.007
 decay: 0.5                 # the share of the steps over which the rate falls to zero
 save_every: 100
@@ -60,7 +60,6 @@ variety:               # for unrolled and learned-palm
   miscalibrated: 0.25      # the share of mixtures whose filters are given with errors
   filter_error_db: [18, 40]
   music: 0.15              # the share of mixtures with synthesised instruments
-  room_uses: 24            # steps made in each room
   arrays: 0.0              # the share of rooms with any seating around a line or a circle
   diffuse: 0.0             # in those, the share of noise that is diffuse and not white
   moved: 0.0               # in those, the share of mixtures whose sources moved after measuring

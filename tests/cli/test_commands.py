@@ -10,7 +10,7 @@ import torch
 
 import torchsep
 from tests.support import RATE, gap, read_sources, toy_scene, write_room, write_wav
-from torchsep.cli import catalogue, main
+from torchsep.cli import main
 from torchsep.registry import METHODS
 
 SCENE = toy_scene()
@@ -158,22 +158,14 @@ def test_output_survives_a_pipe_that_lacks_its_letters(monkeypatch):
     "command",
     [
         "separate absent.wav -o out",
-        f"separate {sys.executable} -o out --method ilrmo",
-        f"separate {sys.executable} -o out --set n_itre=1",
         f"separate {sys.executable} -o out --channels one",
         "batch absent -o out",
         "evaluate --reference absent.wav --estimate absent.wav",
         "calibrate --played absent.wav --recorded absent.wav --out a.npz",
-        "methods ilrma",
     ],
 )
 def test_a_wrong_path_or_flag_is_told_before_torch_loads(command):
     assert "torch" not in loaded_after(f"import torchsep.cli; torchsep.cli.main({command.split()})")
-
-
-def test_the_catalogue_is_up_to_date():
-    stale = "run: python -c 'from torchsep.cli import catalogue; catalogue.write()'"
-    assert json.loads(catalogue.FILE.read_bytes()) == catalogue.describe(), stale
 
 
 def test_the_mixture_may_follow_the_filters_or_come_from_standard_input(cli, files, monkeypatch):

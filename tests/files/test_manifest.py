@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from torchsep import InputError, SeparationWarning
 from torchsep.files.manifest import read_manifest
-from torchsep.files.text import write_csv
+from torchsep.files.text import read_text, write_csv
 
 PLAIN = 'mixture,filters,sources,name\nsub/café.wav,room.npz,,first\n"a, b.wav",,3,\n'
 FORMS = {
@@ -16,7 +16,7 @@ FORMS = {
     "UTF-16": PLAIN.encode("utf-16"),
     "UTF-16 with no mark": PLAIN.encode("utf-16-be"),
     "Windows": PLAIN.replace("\n", "\r\n").replace("/", "\\").encode("cp1252"),
-    "old Mac": PLAIN.replace("\n", "\r").encode("mac_roman"),
+    "old Mac": PLAIN.replace("\n", "\r").encode(),
     "semicolons": "sep=;\nmixture;filters;sources;name\n"
                   "sub/café.wav;room.npz;;first\na, b.wav;;3,0;".encode(),
     "tabs": "Name\t MIXTURE \tSources\tFilters\tnotes\n"
@@ -44,20 +44,20 @@ def test_every_way_of_saving_reads_alike(tmp_path, form):
     ]
 
 
-@pytest.mark.parametrize(("name", "page"), [("голос.wav", "cp1251"), ("表示.wav", "cp932")])
-def test_the_code_page_is_the_one_whose_files_exist(tmp_path, name, page):
-    (tmp_path / name).touch()
-    assert read(tmp_path, f"mixture\n{name}".encode(page))[0].mixture == (tmp_path / name,)
-
-
 @pytest.mark.parametrize(
-    ("row", "page"),
-    [("a.wav,Régî".encode("cp1252"), "cp1252"), ("a.wav,Régî,".encode() + b"\xe9", "utf-8")],
+    ("name", "page"),
+    [("Régî", "cp1252"), ("запись первой встречи", "cp1251"), ("会議の録音", "cp932")],
 )
-def test_an_encoding_that_no_file_confirms_is_reported(tmp_path, row, page):
-    (tmp_path / "a.wav").touch()
-    with pytest.warns(SeparationWarning, match=f"read as {page}"):
-        assert read(tmp_path, b"mixture,name,notes\n" + row)[0].name == "Régî"
+def test_a_code_page_is_a_guess_and_says_so(tmp_path, name, page):
+    with pytest.warns(SeparationWarning, match=f"read as {page}; if names look wrong"):
+        assert read(tmp_path, f"mixture,name\na.wav,{name}".encode(page))[0].name == name
+
+
+@pytest.mark.filterwarnings("error")
+@given(st.text(st.characters(exclude_categories=("Cs", "Cc")), max_size=30))
+def test_utf_8_is_never_taken_for_anything_else(tmp_path_factory, name):
+    (path := tmp_path_factory.getbasetemp() / "a.txt").write_text(f"name\n{name}.", "utf-8")
+    assert read_text(path, 999) == f"name\n{name}."
 
 
 def test_a_stray_null_does_not_make_it_utf_16(tmp_path):

@@ -17,7 +17,7 @@ from lhotse.utils import fastcopy
 
 import torchsep
 from tests.pipeline.routes import in_turns
-from tests.support import RATE, snr, torchrun, write_wav
+from tests.support import RATE, snr, tone_bursts, torchrun, write_wav
 from torchsep.files.corpora import read_corpus
 from torchsep.files.rttm import as_rttm
 from torchsep.files.transforms import DescribedRecording
@@ -163,7 +163,7 @@ def test_without_lhotse_segments_are_written_and_manifests_say_what_to_install(
         (["separate", "a.wav", "--sources=auto", "--segments", "--images"], "whole tracks"),
         (["batch", "s.jsonl.gz"], "supervisions go to --turns"),
         (["batch", "r.jsonl.gz", "--turns=r.jsonl.gz"], "no SupervisionSet"),
-        (["batch", "cut.jsonl"], "entry 2"),
+        (["batch", "cut.jsonl"], "not a manifest of Lhotse"),
         (["batch", "cut.jsonl.gz"], "damaged gzip"),
     ],
 )
@@ -183,14 +183,14 @@ def described(recording, folder):
 
 @pytest.mark.parametrize("rates", [(48000, 16000), (44100, 16000), (8000, 22050, 16000)])
 def test_a_resampled_recording_is_read_as_lhotse_reads_it(tmp_path, rates):
-    audio = 0.1 * np.random.default_rng(1).standard_normal((2, 150_001))
+    audio = tone_bursts(np.random.default_rng(1), 2, 150_001, rates[0])
     recording = Recording.from_file(write_wav(tmp_path / "a.wav", audio, rates[0]))
     for rate in rates[1:]:
         recording = recording.resample(rate)
     with DescribedRecording(described(recording, tmp_path), None) as ours:
         found = np.hstack([ours.read(count) for count in (1, 30_000, 10**6)])
     assert ours.rate == 16000
-    np.testing.assert_allclose(found, recording.load_audio(), atol=1e-6)
+    assert snr(recording.load_audio(), found) > 40  # the filters differ near the Nyquist frequency
 
 
 @pytest.mark.parametrize("name", sorted({"New", *AudioTransform.KNOWN_TRANSFORMS} - {"Resample"}))
@@ -266,4 +266,4 @@ def test_yaml_with_repeated_ids_is_resampled_and_becomes_a_recipes_manifests(cli
 def test_yaml_is_only_data(cli, corpus, text):
     Path("bad.yaml").write_text(text)
     status, _, said = cli("batch", "bad.yaml", "-o", "out")
-    assert (status, "is not a YAML manifest" in said, Path("made").exists()) == (2, True, False)
+    assert (status, "is not a manifest" in said, Path("made").exists()) == (2, True, False)

@@ -10,15 +10,8 @@ from tests.support import RATE, mix, plane_waves, talker_noise, tone_bursts, toy
 from torchsep.simulation.instruments import play
 
 ANGLES = np.array([0.3, 2.0, 4.2, 1.1, 3.1, 5.3])
-MODEL = [
-    "SpeechFilter",
-    "Selection",
-    "LearnedPALM",
-    "FastFCA",
-    "SpeechFilter",
-    "LearnedPALM",
-    "SpeechFilter",
-]
+MODEL = ["SpeechFilter", "Judge", "LearnedPALM", "FastFCA", "SpeechFilter", "Judge"]
+MODEL += ["LearnedPALM", "SpeechFilter"]
 GATED = [*MODEL, "TurnGate"]
 
 

@@ -1,11 +1,12 @@
 """`RoomSeparator` as a layer, and its parts against independent computations."""
 
+from itertools import combinations, permutations
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.fft import irfft, rfft
 
 import torchsep
 from tests.pipeline.routes import room
@@ -20,13 +21,11 @@ from torchsep.models.grouping import (
     Scores,
     select,
 )
-from torchsep.models.palm import Bands
-from torchsep.models.rirs import Circle
-from torchsep.models.weights import shipped
+from torchsep.models.judge import Opinion
 from torchsep.pipeline import RoomSeparator, State
+from torchsep.pipeline.judging import Judge
 from torchsep.pipeline.model import Networks
-from torchsep.pipeline.selection import Selection
-from torchsep.pipeline.stages import FastFCA, LearnedPALM, revised
+from torchsep.pipeline.stages import FastFCA, LearnedPALM
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
 
@@ -62,8 +61,7 @@ def test_it_compiles_to_one_graph():
 def test_gradients_reach_the_weights_and_the_input_and_are_finite(gain):
     model, mixture = RoomSeparator(2, RATE), (gain * clips()[0]).requires_grad_()
     model(mixture).square().sum().backward()
-    used = (x for x in model.named_parameters() if ".counting." not in x[0])
-    for name, tensor in (("mixture", mixture), *used):
+    for name, tensor in (("mixture", mixture), *model.named_parameters()):
         assert tensor.grad.isfinite().all(), name
         assert bool(tensor.grad.any()) == bool(gain), name
 
@@ -122,14 +120,18 @@ def test_saved_weights_give_the_trained_layer(tmp_path, learnable):
     layer, mixture = torchsep.create("auto", learnable=learnable, **options), clips()[0]
     with torch.no_grad():
         before = layer(mixture).sources
-        for tensor in (layer.speech.head, layer.grouping.heads, layer.refinement.gains_out):
+        for tensor in (
+            layer.speech.biases,
+            layer.judge.embedding.weight,
+            layer.refinement.cues.weight,
+        ):
             tensor *= 0.8
         layer.save_weights(path)
         expected = layer(mixture).sources
         assert gap(before, expected) > 1e-3
         assert gap(torchsep.separate(mixture, weights=path, **options).sources, expected) < 1e-5
         assert gap(RoomSeparator(2, RATE, path)(mixture), expected) < 1e-2
-    assert torch.equal(torchsep.Stream(2, 2, RATE, weights=path).speech.head, layer.speech.head)
+    assert torch.equal(torchsep.Stream(2, 2, RATE, weights=path).speech.biases, layer.speech.biases)
 
 
 def test_fastfca_raises_its_likelihood_and_gives_the_wiener_estimate():
@@ -186,55 +188,32 @@ def test_two_classes_that_share_one_talkers_probability_are_one_sure_source():
     assert groups.presence[0].tolist() == pytest.approx([0.9, 0.95, 0.01], abs=1e-4)
 
 
-def _four_sources():
-    """A quiet talker, a loud noise, a loud talker, and a copy of that talker."""
-    images = torch.tensor([1.0, 4, 3, 2]).view(1, 4, 1, 1).expand(-1, -1, 2, 8)
-    speech, presence = torch.tensor([[[0.9, 0.1, 0.95, 0.9]], [[0.8, 0.9, 0.95, 0.1]]])
-    return State(images.sum(1), images, RATE, speech=speech, presence=presence)
+@given(st.integers(1, 5), st.integers(0, 99))
+def test_the_best_subset_is_the_one_that_a_plain_search_finds(count, seed):
+    generator = torch.Generator().manual_seed(seed)
+    merit, harmony = (torch.randn(1, *[5] * n, generator=generator) for n in (1, 2))
+    subsets, scores = Opinion(merit, merit, merit, harmony, harmony).scores(count)
 
+    def score(x):
+        return merit[0, list(x)].sum() + sum(harmony[0, a, b] for a, b in permutations(x, 2))
 
-@pytest.mark.parametrize(
-    ("selection", "levels"),
-    [
-        (Selection(), [4, 3, 2, 1]),
-        (Selection(counting=True), [3, 1, 0, 0]),
-        (Selection(counting=True, keep="all"), [4, 3, 1, 0]),
-    ],
-)
-def test_the_most_probable_sources_are_kept_with_the_strongest_first(selection, levels):
-    assert selection(_four_sources()).images[0, :, 0, 0].tolist() == levels
+    best = max(combinations(range(5), count), key=score)
+    assert tuple(subsets[scores.argmax()].nonzero().flatten().tolist()) == best
 
 
 @torch.no_grad()
-def test_counting_joins_the_parts_of_one_talker_and_drops_a_faint_track(data):
+@pytest.mark.parametrize("count", [2, None])
+def test_the_judge_joins_the_parts_of_one_talker_and_drops_a_faint_track(data, count):
     scene = plane_waves(voices(data, 2, 4, RATE), np.array([0.3, 2.4]), 3)[0]
     one, other = scene.images / scene.mixture.std()
     images = torch.stack([0.65 * one, 0.8 * other, 0.35 * one, 0.003 * other])[None]
     sure = torch.full((1, 4), 0.9)
-    state = State(images.sum(1), images, RATE, speech=0 * sure + 1, presence=sure)
-    found = Selection(True, network=GroupingNetwork().counting)(state)
-    assert found.present.tolist() == [[True, True, False, False]]
-    assert gap(found.images[0, 0], one) < 0.15
-
-
-def test_evidence_multiplies_the_odds_and_leaves_the_presence_of_other_sounds():
-    evidence = torch.tensor([[[2, 1], [1e-9, 1e-3], [1e9, 0.5], [1, 1]]]).log()
-    state = revised(_four_sources(), evidence)
-    assert state.speech[0].tolist() == pytest.approx([18 / 19, 0, 1, 0.9], abs=0.02)
-    assert state.presence[0].tolist() == pytest.approx([0.8, 0.9, 9.5 / 10.5, 0.1], abs=0.02)
-
-
-@torch.no_grad()
-def test_weights_of_learned_palm_give_its_own_images_in_the_blind_model():
-    scene, network = (
-        toy_scene(dtype=torch.float64),
-        Networks.load(shipped("learned-palm")).refinement,
-    )
-    target, images = scene.mixture[None] / scene.mixture.std(), torch.randn(1, 3, 2, 2400).double()
-    band = Circle(target, 1 + 0 * target[:, :1], rfft(scene.filters[None], 2400), 2000, 0.02)
-    found = network(band, images, images[:, :, 0], target.new_ones(1, 3), target.new_zeros(1), 0, 2)
-    expected = irfft(Bands().low(band, rounds=2).image_spectra(), norm="ortho")
-    assert gap(found, expected) < 1e-9
+    state = State(images.sum(1), images, RATE, speech=0 * sure + 1, presence=sure, count=count)
+    judge = Judge(Networks.load().judge, 2)
+    found, turned = judge(state), judge(state.reordered(torch.tensor([[3, 1, 0, 2]])))
+    assert found.present.tolist() == [[True, True, False, False][: count or 4]]
+    assert min(gap(x, one) for x in found.images[0]) < 0.15
+    assert gap(turned.images, found.images) < 1e-3
 
 
 @torch.no_grad()

@@ -1,9 +1,7 @@
-"""Each field of `Config` changes a result, and those of earlier releases are still accepted."""
+"""Each field of `Config` changes a result."""
 
-import json
 from dataclasses import fields, replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +13,6 @@ from tests.pipeline.test_linking import segment
 from tests.support import RATE, talker_noise
 from torchsep.frontend.linking import link
 from torchsep.pipeline import Config, FastMNMF, WienerPostFilter
-from torchsep.retired import RETIRED
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
 
@@ -113,16 +110,3 @@ def test_keep_does_not_turn_off_the_tracking_of_walkers():
     given = inputs("room") | {"sample_rate": RATE, "keep": "all"}
     still, tracked = (torchsep.separate(**given, moving=x).sources for x in (False, True))
     assert not torch.allclose(still, tracked, atol=1e-3)
-
-
-def test_every_released_field_is_accepted_and_warns_if_it_no_longer_acts():
-    interface = Path(__file__).parents[1] / "released/stored/9d1153d/interface.json"
-    released = json.loads(interface.read_text("utf-8"))["names"]["torchsep.pipeline.Config"][""]
-    assert len(fields(Config)) <= 25
-    assert released.keys() - {field.name for field in fields(Config)} == RETIRED.keys()
-    for name in RETIRED:
-        with pytest.warns(DeprecationWarning, match=f"config.{name} no longer"):
-            config = replace(Config(wpe_iter=3), **{name: 7})
-        assert (getattr(config, name), config.changes()) == (7, {"wpe_iter": 3, name: 7})
-        with pytest.warns(DeprecationWarning, match=name):
-            assert repr(getattr(Config(), name)) == released[name][1]

@@ -49,7 +49,7 @@ def test_the_models_stages_given_as_ones_own_give_the_default():
 
 def test_the_public_stages_improve_on_the_initialisation():
     scene = plane_waves(talker_noise(np.random.default_rng(2), 2, 2 * RATE), ANGLES[:2], 3)[0]
-    stages = [FastMNMF(128, 7, restart=True), WienerPostFilter(64, 0.5)]
+    stages = [FastMNMF(128, 7), WienerPostFilter(64, 0.5)]
     first, found = (auto(stages=x)(scene.mixture).images for x in ([], stages))
     assert best_snr(scene.images, found) > best_snr(scene.images, first) + 3
 
@@ -81,10 +81,9 @@ def test_each_item_has_its_own_record_in_the_shape_of_the_batch():
 def test_set_reaches_an_option_and_the_result_records_it(cli, tmp_path):
     path = write_wav(tmp_path / "x.wav", room(2, 2, 1))
     command = "separate", path, "-o", tmp_path / "o"
-    status, _, said = cli(*command, "--set", "config.most_overlap=0", "--set", "config.wpe_iter=0")
-    assert (status, "config.most_overlap no longer has any effect" in said) == (0, True)
+    assert cli(*command, "--set", "config.wpe_iter=0")[0] == 0
     record = json.loads((tmp_path / "o/result.json").read_text())
-    assert record["options"]["config"] == {"most_overlap": 0, "wpe_iter": 0}
+    assert record["options"]["config"] == {"wpe_iter": 0}
     assert "config.wpe_iter'" in cli(*command, "--set", "config.wpe_itr=0")[2]
 
 
@@ -94,7 +93,6 @@ def test_a_sweep_varies_a_threshold(cli, tmp_path):
         "sweep",
         "-m",
         "method.config.sensor_noise=0.1,0.001",
-        "method.config.loud=3",
         *small,
         f"out={tmp_path}",
     )[1]
@@ -105,7 +103,7 @@ def test_a_sweep_varies_a_threshold(cli, tmp_path):
 
 @pytest.mark.parametrize(
     ("config", "message"),
-    [({"wpe_itr": 1}, "did you mean 'wpe_iter'"), ({"least_gain": 2}, "least_gain is 2")],
+    [({"wpe_itr": 1}, "did you mean 'config.wpe_iter'"), ({"least_gain": 2}, "least_gain is 2")],
 )
 def test_a_bad_threshold_is_named(config, message):
     with pytest.raises(InputError, match=message):

@@ -38,7 +38,7 @@ def describe(thing):
 def survey(packages=PACKAGES):
     from torchsep import Separation, Separator
     from torchsep.cli import build_parser
-    from torchsep.methods.registry import METHODS
+    from torchsep.registry import METHODS
 
     names = {}
     for package in packages:

@@ -12,7 +12,8 @@ from safetensors.torch import load_file
 
 import torchsep
 from tests.support import RATE, gap, tone_bursts, write_wav
-from torchsep.training import models, trainer
+from torchsep.pipeline import RoomSeparator, State
+from torchsep.training.optimisers import Optimisers
 
 STORED = Path(__file__).with_name("stored")
 EXPECTED, LATER = (load_file(STORED / f"{x}/expected.safetensors") for x in ("7f439ca", "a64f5b8"))
@@ -59,10 +60,18 @@ def test_a_training_run_goes_on_from_its_checkpoint(cli):
     model = torchsep.Unrolled(
         sample_rate=RATE, weights="training/weights.safetensors", learnable=True
     )
-    optimisers, path = trainer._optimisers(model, 0.01), Path("training/checkpoint.safetensors")
-    assert models.resume(path, model, model, optimisers) == 2
-    models.save(Path("again.safetensors"), model, model, optimisers, 2)
-    torch.testing.assert_close(load_file("again.safetensors"), load_file(path))
+    optimisers, path = Optimisers(model, 0.01), Path("training/checkpoint.safetensors")
+    assert optimisers.resume(path) == 2
+    optimisers.save(Path("again.safetensors"), 2)
+    old, new = load_file(path), load_file("again.safetensors")
+    # The second matrix of Muon was the one across the sources, and Adam began with the steps.
+    for before, now in (
+        ("0/1/momentum_buffer", "low.network.across_sources.weight/momentum_buffer"),
+        ("1/0/exp_avg", "low.steps/exp_avg"),
+        ("1/1/exp_avg_sq", "low.network.cues.weight/exp_avg_sq"),
+        ("1/0/step", "low.steps/step"),
+    ):
+        assert (old[before].any(), torch.equal(old[before], new[f"moments/{now}"])) == (True, True)
 
     for n, voice in enumerate(tone_bursts(np.random.default_rng(1), 3, 16000)):
         write_wav(Path(f"corpus/{n}.wav"), voice[None])
@@ -116,26 +125,41 @@ def test_the_weights_of_the_speech_network_and_the_speaker_encoder():
     stored = load_file("../9d1153d/expected.safetensors")
     layer = torchsep.Auto(sample_rate=RATE, weights="../9d1153d/speech/weights.safetensors")
     track, mixture = (torch.view_as_complex(stored[name]) for name in ("track", "mixture"))
-    (found,), _ = layer.speech([track], [track], mixture, 15.625, 1)
+    (found,) = layer.speech([track], [track], mixture, 15.625, 1)
     assert gap(torch.view_as_real(found), stored["talker"]) < 1e-4
     layer = torchsep.Auto(sample_rate=RATE, weights="../9d1153d/speaker.safetensors")
     assert gap(layer.speaker(stored["bands"]), stored["embeddings"]) < 1e-4
 
 
-def test_an_earlier_state_dict_leaves_nothing_of_the_shipped_networks():
-    layer = torchsep.Auto(sample_rate=RATE, learnable=True)
-    earlier = {
-        name: 0.5 * value
-        for name, value in layer.state_dict().items()
-        if not name.startswith(("speech.context.", "grouping.", "refinement."))
+def test_an_earlier_state_dict_leaves_nothing_of_the_shipped_refinement():
+    layer = torchsep.Auto(sample_rate=RATE, learnable=True, weights="training/weights.safetensors")
+    solver = load_file("../a64f5b8/auto.safetensors") | {
+        name: 0.5 * x for name, x in layer.state_dict().items() if name.startswith("palm.")
     }
-    layer.load_state_dict(earlier)
-    assert not layer.speech.context.pass_biases.any()
-    assert not layer.refinement.gains_out.any()
-    assert torch.equal(layer.refinement.solver.steps, earlier["palm.bands.low.steps"])
+    layer.load_state_dict(solver)
+    assert not layer.refinement.post_filter.head.weight.any()
+    assert torch.equal(layer.refinement.solver.steps, solver["palm.bands.low.steps"])
 
 
-def test_a_run_of_the_speech_network_goes_on_under_the_name_auto(cli):
+@torch.no_grad()
+@pytest.mark.parametrize("way", ["weights", "state dict"])
+def test_the_networks_of_auto_give_what_they_gave_and_run_with_the_judge(way):
+    stored = load_file("../d33feea/expected.safetensors")
+    model = RoomSeparator(2, RATE, "../d33feea/auto.safetensors")
+    if way == "state dict":
+        for x in (*model.networks.speech.parameters(), *model.networks.refinement.parameters()):
+            x.zero_()
+        model.load_state_dict(load_file("../d33feea/model.safetensors"))
+    state = State(stored["mixture"], stored["images"], RATE, filtered=0.9 * stored["images"])
+    assert gap(model.stages[4](state).images, stored["speech"]) < 1e-4
+    assert gap(model.stages[2](state).images, stored["refinement"]) < 1e-4
+    scores = model.networks.grouping(stored["classes"], stored["pairs"])
+    assert gap(torch.cat([x.flatten() for x in scores]), stored["grouping"]) < 1e-4
+    assert model(stored["mixture"]).isfinite().all()
+
+
+def test_a_run_of_the_speech_network_goes_on_under_the_name_auto(cli, monkeypatch):
+    monkeypatch.setattr("torchsep.simulation.random_scenes._SECONDS", {1.1: 1})
     for n, voice in enumerate(tone_bursts(np.random.default_rng(1), 3, 16000)):
         write_wav(Path(f"corpus/{n}.wav"), voice[None])
     sizes = "network.speech.width=4", "network.speech.depth=2", "network.speech.patch=32"

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchsep.config import Config
 
@@ -46,6 +47,7 @@ class Segment:
         signature: (bin, entry): the directional part of the spatial covariance of its onsets.
         covariance: (bin, entry): the spatial covariance of all of it.
         energies: (mic,).
+        bands: (frame, band) powers of its track, and `start`, the second of their first frame.
     """
 
     row: int
@@ -55,6 +57,8 @@ class Segment:
     signature: Tensor
     covariance: Tensor
     energies: Tensor
+    bands: Tensor | None = None
+    start: float = 0.0
 
     @property
     def seconds(self) -> float:
@@ -110,6 +114,17 @@ def link(
     chosen = chosen[: count or config.most_sources]
     chosen.sort(key=lambda cluster: min(x.spans[0] for x in cluster))
     return chosen, min(len(chosen), len(voices) + len(others))
+
+
+def seatmates(speakers: Sequence[Cluster], config: Config) -> Tensor:
+    """(speaker, speaker): whether two who were told apart by their voices have one place."""
+    heard = [k for k, own in enumerate(speakers) if own]
+    shared = torch.zeros(len(speakers), len(speakers), dtype=torch.bool)
+    if heard:
+        places = (sum(x.signature.flatten().float() for x in speakers[k]) for k in heard)
+        units, rows = normalize(torch.stack([*places])), torch.tensor(heard)  # type: ignore[list-item]
+        shared[rows.unsqueeze(1), rows] = units @ units.T > (1 + config.same_place) / 2
+    return shared.fill_diagonal_(False)
 
 
 def _merged(

@@ -103,16 +103,16 @@ class TurnsWithPriors(Turns):
     Attributes:
         priors: Complex (speaker, bin, mic, rank): roots `L` of spatial covariances `L L*`.
         speech: (speaker,): the probability that each is a voice.
-        doubt: The prior activity outside the turns, where they were found and may miss some.
+        doubts: (speaker,): the prior activity outside turns that were found, and may miss some.
     """
 
     priors: Tensor = field(compare=False, repr=False)
     speech: Tensor = field(compare=False, repr=False)
-    doubt: float = 0.0
+    doubts: Tensor = field(compare=False, repr=False)
 
     def activity(self, n_steps: int) -> Tensor:
         known = self.priors.flatten(1).any(1, keepdim=True).cpu()
-        return super().activity(n_steps).maximum(self.doubt * known)
+        return super().activity(n_steps).maximum(self.doubts.unsqueeze(1) * known)
 
 
 def joined(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:

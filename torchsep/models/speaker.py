@@ -28,6 +28,12 @@ def band_powers(powers: Tensor, spacing: float) -> Tensor:
     return powers @ _triangles(powers, powers.shape[-1], spacing)
 
 
+def bands_of(tracks: Tensor, rate: int) -> Tensor:
+    """The `band_powers` of (..., time) audio."""
+    frame = gabor_frame(tracks, rate, WINDOW_MS)
+    return band_powers(power(frame(tracks)), rate / frame.size)
+
+
 @constant
 def _triangles(like: Tensor, n_bins: int, spacing: float) -> Tensor:
     hz = torch.arange(n_bins, device=like.device, dtype=like.dtype) * spacing
@@ -83,9 +89,8 @@ class SpeakerEncoder(nn.Module):
 
     def embed(self, tracks: Tensor, rate: int, activity: Tensor | None = None) -> Tensor:
         """(..., time) audio to (..., size). `activity` is (..., any number of equal steps)."""
-        frame = gabor_frame(tracks, rate, WINDOW_MS)
-        bands = band_powers(power(frame(tracks.reshape(-1, frame.length))), rate / frame.size)
+        bands = bands_of(tracks.reshape(-1, tracks.shape[-1]), rate)
         if activity is not None:
-            activity = interpolate(activity.reshape(len(bands), 1, -1), frame.n_frames)
+            activity = interpolate(activity.reshape(len(bands), 1, -1), bands.shape[1])
             activity = activity.squeeze(1).to(bands)
         return self.forward(bands, activity).view(*tracks.shape[:-1], -1)

@@ -210,7 +210,7 @@ class Auto(Separator):
         if batch.filters is not None:
             for part in exits.with_filters(state, batch, self._informed):
                 if part.state.filters is None:
-                    yield replace(part, state=run_stages(self.own_stages, part.state))
+                    yield replace(part, state=run_stages(self.stages or (), part.state))
                 else:
                     yield replace(part, state=self.model(batch.filters.shape[2])(part.state))
             return
@@ -218,8 +218,8 @@ class Auto(Separator):
         kinds = ["call"] * len(batch.mixture) if batch.far_end else self._kinds(batch)
         for kind, rows in groups(kinds).items():
             own, known = state.select(rows), batch.select(rows)
-            finishing = [TurnGate()] * (batch.turns is not None or (counts and kind == "room"))
-            finishing = [*finishing, *self._dereverberation(kind)]
+            gated = batch.turns is not None or (counts and kind == "room")
+            finishing = [*[TurnGate()] * gated, *self._dereverberation(kind)]
             if kind == "room":
                 own = replace(own, activity=known.turns, priors=known.priors, speech=known.speech)
                 model = self.model("auto" if batch.turns is not None else self.stated or "auto")
@@ -231,7 +231,7 @@ class Auto(Separator):
                 parts = list(exits.panned(own, known, self.pursuit, self._informed, counts))
             for x in parts:
                 places = [rows[row] for row in x.rows]
-                yield Part(places, run_stages(self.own_stages, x.state), x.found, finishing)
+                yield Part(places, run_stages(self.stages or (), x.state), x.found, finishing)
 
     def _kinds(self, batch: Batch) -> list[str]:
         """Whether each item is a "call", a "panned" mix or a "room"."""

@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -24,11 +24,13 @@ from torchsep.dsp.noise import noise_floor
 from torchsep.dsp.signals import fit_length
 from torchsep.dsp.stft import WhitenedSTFT, gabor_frame, principal_axes
 from torchsep.frontend import reference
-from torchsep.frontend.linking import Segment, link, speech_probability
+from torchsep.frontend.handovers import handed_over
+from torchsep.frontend.linking import Segment, link, seatmates, speech_probability
 from torchsep.frontend.tdoa import onsets
 from torchsep.frontend.turns import Turns, TurnsWithPriors, joined, speaker_names, step_count
 from torchsep.methods.result import Separation
 from torchsep.models.cacgmm import directions_of
+from torchsep.models.speaker import bands_of
 from torchsep.pipeline.clustering import GUIDED_WINDOW_MS
 from torchsep.pipeline.inspection import channel_gains
 from torchsep.pipeline.summary import AT_THE_LIMIT, NOBODY, not_found
@@ -105,22 +107,23 @@ class Diarisation:
         turns: Those that were found or given.
         segments: Each speaker's.
         basis: Of their statistics.
-        doubt: As in `TurnsWithPriors`.
+        doubts: (speaker,), as in `TurnsWithPriors`.
     """
 
     turns: Turns
     segments: Sequence[Sequence[Segment]]
     basis: Basis
-    doubt: float = 0.0
+    doubts: Tensor
 
     def between(self, start: float, end: float) -> TurnsWithPriors:
         """The turns of those seconds, and the covariances then of those who may speak."""
         turns, colour = self.turns.between(start, end), self.basis.colour
         sums = torch.zeros(len(turns.speakers), len(colour), colour.shape[-1] ** 2)
-        for total, speaker, own in zip(sums, turns.speakers, self.segments, strict=True):
+        each = zip(sums, turns.speakers, self.segments, self.doubts, strict=True)
+        for total, speaker, own, doubt in each:
             gaps = [max(start - x.spans[-1][1], x.spans[0][0] - end, 0) for x in own]
             speaks = any(turn.speaker == speaker for turn in turns)
-            if gaps and (speaks or (self.doubt and min(gaps) < _MEMORY_SECONDS)):
+            if gaps and (speaks or (doubt and min(gaps) < _MEMORY_SECONDS)):
                 for gap, segment in zip(gaps, own, strict=True):
                     weight = math.exp(-gap / _MEMORY_SECONDS) + _DISTANT_WEIGHT / len(own)
                     total.add_(segment.covariance, alpha=weight)
@@ -129,7 +132,7 @@ class Diarisation:
             roots = colour @ torch.linalg.cholesky_ex(loaded(covariances, 1e-3)).L
         roots = roots * sums.flatten(1).any(1).view(-1, 1, 1, 1).to(roots)
         speech = torch.tensor([speech_probability(own) if own else 1.0 for own in self.segments])
-        return TurnsWithPriors(turns.turns, turns.speakers, roots, speech, self.doubt)
+        return TurnsWithPriors(turns.turns, turns.speakers, roots, speech, self.doubts)
 
     def references(self, method: Auto) -> Tensor:
         """The (speaker,) microphones at which the tracks are taken throughout."""
@@ -155,7 +158,7 @@ def diarise(
         segments = _segments(method, basis, iter(blocks))
     if given is not None:
         named = [[x for x in segments if x.row == row] for row in range(len(given.speakers))]
-        return Diarisation(given, named, basis)
+        return Diarisation(given, named, basis, torch.zeros(len(named)))
     counting, limit = method.n_sources == "auto", method.config.most_sources
     count = None if counting else method.count_sources(sample, None)
     speakers, n_sure = link(segments, count, method.keep, method.config)
@@ -165,10 +168,14 @@ def diarise(
     if method.stated is not None and n_sure < method.stated:
         errors.warn(not_found(method.stated - n_sure, method.stated))
     speakers += [[]] * (0 if count is None else count - len(speakers))
+    mates = seatmates(speakers, method.config)
+    speakers = handed_over(speakers, mates, method.speaker)
     names = tuple(speaker_names(len(speakers)))
     spans = (joined(span for x in own for span in x.spans) for own in speakers)
     turns = Turns.of((name, *span) for name, own in zip(names, spans, strict=True) for span in own)
-    return Diarisation(Turns(turns.turns, names), speakers, basis, _MISSED_TURN_PRIOR)
+    # Only their turns tell seatmates apart.
+    doubts = _MISSED_TURN_PRIOR * ~mates.any(1)
+    return Diarisation(Turns(turns.turns, names), speakers, basis, doubts)
 
 
 def _segments(method: Auto, basis: Basis, blocks: Iterable[Separation]) -> list[Segment]:
@@ -186,7 +193,14 @@ def _segments(method: Auto, basis: Basis, blocks: Iterable[Separation]) -> list[
         nearest = one_hot(levelled.argmax(-1), images.shape[2]) * basis.gains.T
         tracks = (nearest.unsqueeze(2) @ images).squeeze(2).float()
         covariances, signatures = (x.half() for x in basis.statistics(images, mixtures))
-        found = method.speaker.embed(tracks, rate, activity), signatures, covariances, energies
+        bands = bands_of(tracks, rate)
+        found = (
+            method.speaker.embed(tracks, rate, activity),
+            signatures,
+            covariances,
+            energies,
+            bands.bfloat16(),
+        )
         on_host = [x.cpu() for x in (activity, voices, *found)]
         for block, (start, own) in enumerate(zip(starts, rows, strict=True)):
             for place, row in enumerate(own):
@@ -195,7 +209,8 @@ def _segments(method: Auto, basis: Basis, blocks: Iterable[Separation]) -> list[
                     (start + a, start + b) for _, a, b in Turns.from_activity(steps[None], "a")
                 ]
                 if spans:
-                    segments.append(Segment(row, spans, float(voice), *map(torch.clone, tensors)))
+                    rest: Any = *map(torch.clone, tensors), start
+                    segments.append(Segment(row, spans, float(voice), *rest))
     return segments
 
 

@@ -66,8 +66,10 @@ class Judge(Stage):
     def evidence(self, state: State) -> Evidence:
         """What the network reads of that state."""
         frame, present = state.frame(WINDOW_MS), state.present.to(state.mixture)
-        signals = (frame(x.detach()) for x in (*state.before_and_after(), state.mixture))
-        found = features.of_tracks(*signals, state.sample_rate / frame.size)
+        raw, voices, mixture = (
+            frame(x.detach()) for x in (*state.before_and_after(), state.mixture)
+        )
+        found = features.of_tracks(raw, voices, mixture, state.sample_rate / frame.size)
         priors = [present if x is None else x.detach() for x in (state.presence, state.speech)]
         logits = (_MIN_PROBABILITY + (1 - 2 * _MIN_PROBABILITY) * torch.stack(priors, -1)).logit()
         asked = [state.count is None, state.keep == "all", (state.count or 0) / 3, self.index - 1]

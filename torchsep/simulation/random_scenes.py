@@ -1,4 +1,4 @@
-"""Random scenes to train `RoomSeparator` on. Each is a function of its seed."""
+"""The recipe that leaves all to chance, for training. Each scene follows from its seed."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsep.operators import fast_length
 from torchsep.simulation.corpus import Corpus
 from torchsep.simulation.instruments import INSTRUMENTS, play
+from torchsep.simulation.mixing import Emitter, render
 from torchsep.simulation.noises import (
     bursts,
     buzz,
@@ -25,7 +26,7 @@ from torchsep.simulation.noises import (
     synthesised_noise,
 )
 from torchsep.simulation.random_rooms import MeasuredRoom, SimulatedRoom
-from torchsep.simulation.rooms import convolve, rumble
+from torchsep.simulation.rooms import rumble
 
 T = TypeVar("T")
 
@@ -55,7 +56,7 @@ class Recordings(NamedTuple):
             there are none, the instruments. A row may be silent.
         noises: (batch, noise, time) at the first: the other sounds that come from a place.
         spoken: (batch,): 1 where the sources are talkers.
-        count: The number of sources to ask for, or None to count them.
+        asked: The number of sources to ask for, or None to count them.
         keep_all: Whether noises are asked for too.
         seed: For anything else that is drawn for them.
     """
@@ -64,7 +65,7 @@ class Recordings(NamedTuple):
     sources: Tensor
     noises: Tensor
     spoken: Tensor
-    count: int | None
+    asked: int | None
     keep_all: bool
     seed: int
 
@@ -98,24 +99,21 @@ class RandomScenes:
         spoken = bool(rng.random() > 0.14)
         dry = self._talkers(count, whole, rng) if spoken else self._band(count, whole, rng)
         paths = room.talkers(count, whole / RATE, rng)
-        sources = np.stack(
-            [convolve(h, x)[:, _LEAD_SAMPLES:] for h, x in zip(paths, dry, strict=True)]
-        )
         if unwanted:
-            sources[-1] *= 10 ** -rng.uniform(0.25, 0.9)
-        sources *= spoken or rng.random() > 0.15
-        level, clean = sources.sum(0).std() or 1, rng.random() < (0.2 if spoken else 0.6)
+            dry[-1] *= 10 ** -rng.uniform(0.25, 0.9)
+        heard, clean = spoken or rng.random() > 0.15, rng.random() < (0.2 if spoken else 0.6)
         n_noises = 0 if clean or not spoken else rng.choice(3, p=(0.2, 0.42, 0.38))
-        noises = np.zeros((_MAX_NOISES, *sources.shape[1:]), np.float32)
+        noises = np.zeros((_MAX_NOISES, n_mics, whole - _LEAD_SAMPLES), np.float32)
         for noise in noises[:n_noises]:
             noise += self._localised(room, len(noise), whole, rng)
         if n_noises:
-            noises *= level / (noises.sum(0).std() + 1e-9) * 10 ** -rng.uniform(-0.25, 0.85)
+            noises *= 10 ** -rng.uniform(-0.25, 0.85) / (noises.sum(0).std() + 1e-9)
         low, high = (1.6, 3) if clean else (0.15, 1.6)
         diffuse = self._diffuse(room, whole, rng) * 10 ** -rng.uniform(low, high)
         hiss = rng.standard_normal(diffuse.shape, np.float32)
         diffuse += hiss * 10 ** -rng.uniform(1.5 + clean, 3.2)
-        parts = np.concatenate([sources, noises, level * diffuse[None]])
+        sources = [Emitter(x * heard, path) for x, path in zip(dry, paths, strict=True)]
+        parts = render(sources, [*noises, diffuse], _LEAD_SAMPLES, whole)
         if count == 1 and rng.random() < 0.1:  # mono that was saved as stereo, or a dead channel
             parts = (
                 parts[:, :1] * np.where(np.arange(n_mics) > 0, rng.choice((1, 1, 0)), 1)[:, None]
@@ -174,7 +172,7 @@ class RandomScenes:
             image = rng.uniform(0.3, 1, (n_mics, 1)) * buzz(length, RATE, rng)
         else:
             gate = _turn(length, 0.2, rng) if rng.random() < 0.6 else 1
-            image = convolve(room.noise(rng), self._noise(length, rng) * gate)
+            image = Emitter(self._noise(length, rng) * gate, room.noise(rng)).image()[:, :length]
         return np.asarray(
             image[:, _LEAD_SAMPLES:] / (image.std() + 1e-9) * 10 ** rng.normal(0, 0.15)
         )
@@ -201,7 +199,9 @@ class RandomScenes:
             spectra = np.fft.rfft(rng.standard_normal((3, length), np.float32))
             sounds = np.fft.irfft(spectra * rumble(rng, np.fft.rfftfreq(length, 1 / RATE)))
         sounds = coloured(sounds, 4, rng)
-        noise = np.sum([convolve(room.diffuse(rng), x) for x in sounds], 0)[:, _LEAD_SAMPLES:]
+        noise = render(
+            [Emitter(x, room.diffuse(rng)) for x in sounds], [], _LEAD_SAMPLES, length
+        ).sum(0)
         return np.asarray(noise / (noise.std() + 1e-9))
 
 

@@ -146,20 +146,6 @@ def responses(
     return Room(np.asarray(size), rt60, mics, rate).responses(sources, decay_db, farthest)
 
 
-def convolve(responses: np.ndarray, signal: np.ndarray) -> np.ndarray:
-    """(waypoint, mic, tap) responses along a path, and a (time,) signal, to (mic, time)."""
-    count, length, taps = len(responses), len(signal), responses.shape[-1]
-    hop = -(-length // max(1, count - 1))
-    image = np.zeros((responses.shape[1], length + taps), np.float32)
-    for index, response in enumerate(responses):
-        first, stop = max(0, (index - 1) * hop), min(length, (index + 1) * hop)
-        fade = 1 - np.abs(np.arange(first, stop, dtype=np.float32) / hop - index) * (count > 1)
-        n = next_fast_len(stop - first + taps, real=True)
-        heard = irfft(rfft(response, n) * rfft(signal[first:stop] * fade, n), n)
-        image[:, first : stop + taps] += heard[:, : stop - first + taps]
-    return image[:, :length]
-
-
 def diffuse_noise(rng: Generator, mics: np.ndarray, length: int, rate: int) -> np.ndarray:
     """The hum of a room, which comes from everywhere at once: (mic, length), at unit power."""
     hz = np.fft.rfftfreq(length, 1 / rate)

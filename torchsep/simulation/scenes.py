@@ -1,9 +1,10 @@
-"""Scenes with known sources, for sweeps and benchmarks."""
+"""The recipe for scenes under stated conditions, which sweeps vary."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import cycle, islice
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torchsep.files.filters import load_filters
 from torchsep.frontend.turns import STEPS_A_SECOND, Turns
 from torchsep.simulation.corpus import Corpus
 from torchsep.simulation.instruments import INSTRUMENTS, play
+from torchsep.simulation.mixing import Emitter, render
 from torchsep.simulation.noises import synthesised_noise
 from torchsep.simulation.rooms import diffuse_noise, responses, rumble
 from torchsep.simulation.seating import Seating, random_seating, simulate_room
@@ -31,7 +33,14 @@ _WALK_STEP_METRES = 0.1
 _CLIP_SECONDS = 4
 # Microphones add white noise this far below the sources, besides the room's noise.
 _SENSOR_SNR_DB = 35
-_STAND_INS = {"voice": ("voice",), "drums": ("drums",), "tonal": ("guitar", "strings", "bells")}
+_STAND_INS = {name: (name,) for name in INSTRUMENTS} | {"tonal": ("guitar", "strings", "bells")}
+
+
+class Sounds(Protocol):
+    """Where sources come from, such as a `Corpus`."""
+
+    def excerpts(self, count: int, length: int, rate: int, rng: Generator) -> np.ndarray:
+        """(count, length)."""
 
 
 @dataclass
@@ -131,6 +140,7 @@ class Scenes:
         sources: (scene, source, time).
         images: (scene, source, mic, time).
         rate: Samples a second.
+        true_filters: As they are, where the sources stay.
     """
 
     mixture: np.ndarray
@@ -138,6 +148,7 @@ class Scenes:
     sources: np.ndarray
     images: np.ndarray
     rate: int
+    true_filters: np.ndarray | None = None
 
     @property
     def turns(self) -> list[Turns]:
@@ -151,7 +162,7 @@ def build_scenes(
     spec: SceneSpec,
     count: int,
     seed: int,
-    corpora: Mapping[str, Corpus] | None = None,
+    corpora: Mapping[str, Sounds] | None = None,
     first: int = 0,
 ) -> Scenes:
     """`count` scenes from a corpus for each kind of source, or else from synthesised instruments.
@@ -161,8 +172,8 @@ def build_scenes(
     """
     spec.check()
     built = [_scene(spec, (seed, index), corpora) for index in range(first, first + count)]
-    mixture, filters, sources, images = map(_stacked, zip(*built, strict=True))
-    return Scenes(mixture, filters, sources, images, spec.rate)
+    mixture, filters, sources, images, true = map(_stacked, zip(*built, strict=True))
+    return Scenes(mixture, filters, sources, images, spec.rate, true)
 
 
 def _stacked(arrays: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -176,7 +187,7 @@ def _stacked(arrays: tuple[np.ndarray, ...]) -> np.ndarray:
 
 
 def _scene(
-    spec: SceneSpec, seed: tuple[int, int], corpora: Mapping[str, Corpus] | None
+    spec: SceneSpec, seed: tuple[int, int], corpora: Mapping[str, Sounds] | None
 ) -> tuple[np.ndarray, ...]:
     for_sources, for_room, for_noise = (np.random.default_rng([*seed, part]) for part in range(3))
     length, lead = round(spec.seconds * spec.rate), spec.rate if spec.cut else 0
@@ -193,25 +204,20 @@ def _scene(
         filters = responses(seating.size, rt60, seating.mics, seating.sources, spec.rate)
     else:
         filters = _filters(spec, for_room)
-    filters = filters * np.reshape(spec.gains or 1, (-1, 1))
-    images = fftconvolve(filters, sources[None], axes=-1).swapaxes(0, 1)
+    true = filters = filters * np.reshape(spec.gains or 1, (-1, 1))
+    emitters = [Emitter(x, h[None]) for x, h in zip(sources, filters.swapaxes(0, 1), strict=True)]
     if seating is not None and spec.sway:
-        images = _swaying(spec, seating, rt60, sources, np.random.default_rng([*seed, 3]))
+        emitters = _swaying(spec, seating, rt60, sources, np.random.default_rng([*seed, 3]))
     if seating is not None and spec.walk:
-        images[0] = _walking(spec, seating, rt60, sources[0]) * (spec.gains or [1])[0]
-    if spec.cut:
-        sources, images = sources[:, lead:], images[..., lead : lead + length]
-    else:
-        sources = np.pad(sources, ((0, 0), (0, images.shape[-1] - length)))
-    mixture = images.sum(0)
-    level = mixture.std()
+        emitters[0] = _walking(spec, seating, rt60, sources[0])
+    size, noises = length if spec.cut else length + filters.shape[-1] - 1, []
     if spec.snr_db is not None:
-        mixture += level * _noise(spec, seating, rt60, mixture.shape, for_noise)
+        noises.append(_noise(spec, seating, rt60, (len(filters), size), for_noise))
     if spec.clatter_db is not None:
-        clatter = _clatter(
-            spec, seating, rt60, mixture.shape[-1], np.random.default_rng([*seed, 4])
-        )
-        mixture += level * 10 ** (-spec.clatter_db / 20) * clatter
+        clatter = _clatter(spec, seating, rt60, size, np.random.default_rng([*seed, 4]))
+        noises.append(10 ** (-spec.clatter_db / 20) * clatter)
+    parts = render(emitters, noises, lead, lead + size)
+    sources = np.pad(sources[:, lead:], ((0, 0), (0, size - length)))
     if seating is not None and spec.moved:
         moves = for_room.standard_normal(seating.sources.shape)
         spots = seating.sources + spec.moved * moves / np.linalg.norm(moves, axis=1, keepdims=True)
@@ -220,40 +226,37 @@ def _scene(
         )
         filters = known * np.reshape(spec.gains or 1, (-1, 1))
     if spec.filter_error_db is not None:
-        filters *= 1 + 10 ** (-spec.filter_error_db / 20) * for_noise.normal(size=filters.shape)
-    return mixture, filters, sources, images
+        errors = 10 ** (-spec.filter_error_db / 20) * for_noise.normal(size=filters.shape)
+        filters = filters * (1 + errors)
+    return parts.sum(0), filters, sources, parts[: spec.n_sources], true
 
 
 def _swaying(
     spec: SceneSpec, seating: Seating, rt60: float, sources: np.ndarray, rng: Generator
-) -> np.ndarray:
-    """(source, mic, time): each source fades slowly between a few points about its place."""
+) -> list[Emitter]:
+    """Each source fades slowly between a few points about its place."""
     seconds = np.arange(sources.shape[-1]) / spec.rate
     phases = rng.uniform(0, 7, (_SWAY_POINTS, len(sources), 1))
     weights = np.exp(2 * np.sin(rng.uniform(0.3, 1.2, phases.shape) * seconds + phases))
-    images = []
-    for weight in weights / weights.sum(0):
-        spots = seating.sources + rng.normal(0, spec.sway, seating.sources.shape) * (1, 1, 0.3)
-        filters = responses(seating.size, rt60, seating.mics, spots, spec.rate)
-        filters = filters * np.reshape(spec.gains or 1, (-1, 1))
-        images.append(fftconvolve(filters, (weight * sources)[None], axes=-1))
-    return np.asarray(np.sum(images, 0).swapaxes(0, 1))
+    moves = rng.normal(0, spec.sway, (_SWAY_POINTS, *seating.sources.shape)) * (1, 1, 0.3)
+    filters = [
+        responses(seating.size, rt60, seating.mics, seating.sources + x, spec.rate) for x in moves
+    ]
+    paths = np.moveaxis(np.array(filters) * np.reshape(spec.gains or 1, (-1, 1)), 2, 0)
+    return list(map(Emitter, sources, paths, (weights / weights.sum(0)).swapaxes(0, 1)))
 
 
-def _walking(spec: SceneSpec, seating: Seating, rt60: float, source: np.ndarray) -> np.ndarray:
-    """(mic, time): it fades from point to point on a circle round the array."""
-    centre, steps = (
-        seating.mics.mean(0),
-        np.arange(len(source)) * spec.walk / spec.rate / _WALK_STEP_METRES,
-    )
-    first = complex(*(seating.sources[0] - centre)[:2])
-    path = first * np.exp(1j * _WALK_STEP_METRES * np.arange(int(steps[-1]) + 2) / abs(first))
+def _walking(spec: SceneSpec, seating: Seating, rt60: float, source: np.ndarray) -> Emitter:
+    """It fades from point to point on a circle round the array."""
+    centre, first = seating.mics.mean(0), complex(*(seating.sources[0] - seating.mics.mean(0))[:2])
+    steps = np.arange(len(source)) * spec.walk / spec.rate / _WALK_STEP_METRES
+    points = np.arange(int(steps[-1]) + 2)
+    path = first * np.exp(1j * _WALK_STEP_METRES * points / abs(first))
     spots = np.stack([path.real, path.imag, 0 * path.real], 1) + centre
     spots[:, 2] = seating.sources[0, 2]
     filters = responses(seating.size, rt60, seating.mics, spots, spec.rate).swapaxes(0, 1)
-    parts = (source * (1 - abs(steps - k)).clip(0) for k in range(len(spots)))
-    each = (fftconvolve(h, x[None], axes=-1) for h, x in zip(filters, parts, strict=True))
-    return np.asarray(sum(each))
+    fades = (1 - np.abs(steps.astype("f") - points[:, None].astype("f"))).clip(0)
+    return Emitter(source, filters * (spec.gains or [1])[0], fades)
 
 
 def _clatter(
@@ -307,7 +310,7 @@ def _turns(spec: SceneSpec, length: int, rng: Generator) -> np.ndarray:
 
 
 def _sources(
-    spec: SceneSpec, length: int, rng: Generator, corpora: Mapping[str, Corpus] | None
+    spec: SceneSpec, length: int, rng: Generator, corpora: Mapping[str, Sounds] | None
 ) -> np.ndarray:
     kinds = np.array(list(islice(cycle(spec.kinds), spec.n_sources)))
     sources = np.empty((spec.n_sources, length))

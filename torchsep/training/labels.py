@@ -64,11 +64,11 @@ def of_tracks(state: State, scenes: Recordings) -> dict[str, Tensor]:
     tracks = torch.lerp(raw, voices, voice.unsqueeze(-1)) / raw.shape[-1] ** 0.5
 
     other = spoken * (1 - talks) * (not scenes.keep_all)
-    if scenes.count is None:
+    if scenes.asked is None:
         wanted = parts * (1 - other).unsqueeze(-1)
     else:
         priority = parts.square().sum(-1) * (1 - (1 - _NOISE_PRIORITY) * other)
-        first = priority.topk(min(scenes.count, parts.shape[1])).indices
+        first = priority.topk(min(scenes.asked, parts.shape[1])).indices
         wanted = parts * one_hot(first, parts.shape[1]).sum(1).unsqueeze(-1)
     found = _assignment(state, tracks, wanted, _FOUND_COSINE).sum(-1)
     products = {"gram": tracks @ tracks.mT, "cross": normalize(wanted, dim=-1) @ tracks.mT}

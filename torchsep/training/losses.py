@@ -51,7 +51,7 @@ def speech_loss(network: SpeechNetwork, index: int, rng: Generator, **signals: T
     """Of that pass over an excerpt of `mixture`, `images` and any `previous`, against `truth`."""
     length = signals["mixture"].shape[-1]
     size = min(length, _STREAM_SAMPLES if rng.random() < _STREAM_SHARE else _EXCERPT_SAMPLES)
-    start = int(rng.integers(max(1, 0.85 * length - size)))
+    start = int(rng.integers(max(1, int(0.85 * length) - size)))
     own = _equalised({name: x[..., start : start + size] for name, x in signals.items()}, rng)
     mixture, truth = own["mixture"], own["truth"]
     frame = gabor_frame(mixture, RATE, WINDOW_MS)
@@ -106,17 +106,24 @@ def grouping_loss(scores: Scores, labels: Scores) -> Tensor:
 def judge_loss(opinion: Opinion, asked: int | None, present: Tensor, **labels: Tensor) -> Tensor:
     """Each subset of the tracks is worth the SDR that it gives, from `labels.of_tracks`."""
     subsets, scores = opinion.scores(asked)
-    shares = opinion.shares(subsets.expand(len(scores), -1, -1))
-    energies = ((shares @ labels["gram"].unsqueeze(1)) * shares).sum(-1, keepdim=True)
-    cosines = ((shares @ labels["cross"].mT.unsqueeze(1)).square() / (energies + 1e-9)).clamp_max(1)
-    # The scale-invariant SDR, from 0 for a track without that source. Each track serves one source.
-    decibels = 10 * ((10 * cosines + 1) * 1.003 / (1.003 - cosines)).log10()
-    worth = (decibels * (decibels >= decibels.amax(-1, keepdim=True))).amax(2).sum(-1)
+    # The true leaders come last, and teach what belongs to them while other subsets do better.
+    leaders = torch.cat([subsets.expand(len(scores), -1, -1), labels["found"].unsqueeze(1)], 1)
+    worth = _worth(opinion.shares(leaders), labels["gram"], labels["cross"])
+    worth, of_true = worth.tensor_split([-1], 1)
     worth = worth - 100 * (1 - present) @ subsets.T
     if asked is None:
         worth = worth - _MISCOUNT_DB * (subsets.sum(1) - labels["count"].unsqueeze(1)).abs()
     ideal, best = worth.detach().softmax(1), worth.detach().amax(1, keepdim=True)
-    regret = ((ideal + scores.softmax(1)) * (best - worth)).sum()
+    regret = ((ideal + scores.softmax(1)) * (best - worth)).sum() - of_true.sum() / 2
     each = (opinion.found, labels["found"]), (opinion.voice, labels["voice"])
     entropy = sum(cross_entropy(*x, present, reduction="sum") for x in each)
     return (entropy + _REGRET_WEIGHT * regret - (ideal * scores.log_softmax(1)).sum()) / len(scores)
+
+
+def _worth(shares: Tensor, gram: Tensor, cross: Tensor) -> Tensor:
+    """(batch, subset): the sources' summed scale-invariant SDRs, from 0 for one that is lost."""
+    energies = ((shares @ gram.unsqueeze(1)) * shares).sum(-1, keepdim=True)
+    cosines = ((shares @ cross.mT.unsqueeze(1)).square() / (energies + 1e-9)).clamp_max(1)
+    decibels = 10 * ((10 * cosines + 1) * 1.003 / (1.003 - cosines)).log10()
+    # Each track serves one source.
+    return (decibels * (decibels >= decibels.amax(-1, keepdim=True))).amax(2).sum(-1)

@@ -32,7 +32,8 @@ def create(
     init = str(weights.shipped(method)) if init == "shipped" else init
     if isinstance(shape, SpeechShape):
         networks = Networks.of({SpeechNetwork.name: init or shape})
-        return networks.speech, RoomScorer(networks, **learning | {"learns": [SpeechNetwork.name]})
+        learning["learns"] = [SpeechNetwork.name]
+        return networks.speech, RoomScorer(networks, **learning)
     if isinstance(shape, AutoShape):
         given = {} if init is None else weights.by_network(init) | {SpeechNetwork.name: init}
         networks = Networks.of(vars(shape) | given)

@@ -34,8 +34,9 @@ from torchsep.training import labels, losses
 from torchsep.training.replay import Replay
 
 NETWORKS = "speech", "grouping", "refinement", "judge"
-#: The judge's examples are cheap, so it has this many updates for each one of the others.
-JUDGE_UPDATES = 3
+
+# The judge's examples are cheap, so it has this many updates for each one of the others.
+_JUDGE_UPDATES = 3
 
 # These weigh the loss of the mixture's speech mask, and that of each later pass.
 _PASS_WEIGHTS = 0.4, 0.4, 0.6, 1.0
@@ -69,17 +70,23 @@ class RoomScorer(nn.Module):
             network.requires_grad_(name in learns)
         networks.refinement.solver.rough_gradients = True
 
+    def updates(self, rehearsals: int) -> range:
+        """Those of a step, with so many more for the networks that are dear to train."""
+        return range(
+            0, _JUDGE_UPDATES * (1 + rehearsals), 1 if "judge" in self.learns else _JUDGE_UPDATES
+        )
+
     def forward(self, batch: list[Recordings], update: int = 0) -> tuple[Tensor, Tensor]:
         """Each later `update` of a step learns from replays alone, and so has no SDR."""
+        names = self.learns if update % _JUDGE_UPDATES == 0 else ["judge"]
         # Every process must run a backward pass, also if its scenes teach nothing.
-        loss = 0 * next(x for x in self.parameters() if x.requires_grad).sum()
+        loss = 0 * next(self.networks.get_submodule(names[0]).parameters()).sum()
         sdr, learning = loss.detach(), torch.is_grad_enabled()
         if not update:
             if not self.replays:
                 self.replay.clear()
             sdr = torch.stack([self._run(scenes, learning) for scenes in batch]).nanmean()
         rng = np.random.default_rng([batch[0].seed, update])
-        names = self.learns if update % JUDGE_UPDATES == 0 else {*self.learns} & {"judge"}
         for name in names if learning else ():
             loss = loss + sum(getattr(self, f"_{name}_losses")(rng))
         return loss, sdr
@@ -87,20 +94,20 @@ class RoomScorer(nn.Module):
     @torch.no_grad()
     def _run(self, scenes: Recordings, remembers: bool) -> Tensor:
         device = self.networks.speech.biases.device
-        scenes = scenes._make(upload(x, device) if isinstance(x, Tensor) else x for x in scenes)
+        scenes = Recordings._make(upload(x, device) if isinstance(x, Tensor) else x for x in scenes)
         # The blocks of a conversation are counted with a lower limit than clips.
         block = scenes.seed % 2 and scenes.sources.shape[1] <= BLOCK_SOURCES
         limit = BLOCK_SOURCES if block else Config.usual_sources
         state = State.of(scenes.mixture, RATE, config=Config(usual_sources=limit))
         keep: Any = "all" if scenes.keep_all else "auto"
-        model = RoomSeparator(scenes.count or "auto", RATE, self.networks, keep=keep)
+        model = RoomSeparator(scenes.asked or "auto", RATE, self.networks, keep=keep)
         if remembers:
             self._watch(model, state, scenes)
         with full_precision(state.mixture):
             state = model(state)
         truth = labels.matched(state, scenes.sources)
         scores = losses.sdr(state.images[:, :, :1], truth[:, :, :1], state.mixture)
-        asked = any_nonzero(scenes.sources, 2).sum(1).clamp_max(scenes.count or len(truth[0]))
+        asked = any_nonzero(scenes.sources, 2).sum(1).clamp_max(scenes.asked or len(truth[0]))
         return (scores * any_nonzero(truth, 2)).sum() / asked.sum()
 
     def _watch(self, model: RoomSeparator, state: State, scenes: Recordings) -> None:

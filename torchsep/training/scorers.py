@@ -24,7 +24,7 @@ from torchsep.pipeline.dereverberation import wpe
 from torchsep.pipeline.state import State
 from torchsep.shrinkage import L1
 from torchsep.solvers import PALM, geometric
-from torchsep.training.examples import Mixtures
+from torchsep.training.informed import Mixtures
 
 # This much of a source's end has not yet reached the microphones.
 _UNHEARD_SECONDS = 0.05

@@ -30,10 +30,10 @@ from torchsep.pipeline.model import Networks
 from torchsep.simulation.corpus import Corpus
 from torchsep.simulation.random_scenes import RATE, RandomScenes
 from torchsep.training import models
-from torchsep.training.examples import Examples, Variety
+from torchsep.training.informed import Examples, Variety
 from torchsep.training.optimisers import Optimisers
 from torchsep.training.recorded import RecordedScenes, read_pairs, split
-from torchsep.training.room import JUDGE_UPDATES, NETWORKS, RoomScorer
+from torchsep.training.room import NETWORKS, RoomScorer
 from torchsep.training.speakers import SpeakerExamples
 
 Data = Examples | RandomScenes | RecordedScenes | SpeakerExamples
@@ -186,8 +186,10 @@ def train(
                 raise batch
             share = min(1, (s.steps - step + 1) / (s.decay * s.steps), step / _WARM_UP_STEPS)
             # At first there is too little to replay, and it would be learned by heart.
-            replays = isinstance(scorer, RoomScorer) and s.replays and step > done + _WARM_UP_STEPS
-            for update in range(JUDGE_UPDATES * (1 + s.rehearsals) if replays else 1):
+            warm = s.replays and step > done + _WARM_UP_STEPS
+            for update in (
+                scorer.updates(s.rehearsals) if warm and isinstance(scorer, RoomScorer) else [0]
+            ):
                 loss, score = parallel(batch, update) if update else parallel(batch)
                 snr = snr if update else score
                 if loss.requires_grad:

@@ -29,7 +29,6 @@ variety:
   snr_db: [8, 36]
   miscalibrated: 0.2
   music: 0.12
-  room_uses: 12
   arrays: 1.0
   diffuse: 0.75
   moved: 0.75

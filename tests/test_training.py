@@ -2,13 +2,12 @@ import json
 import shutil
 
 import numpy as np
+import pyroomacoustics as pra
 import pytest
 import safetensors.torch
 import torch
 from pyroomacoustics.experimental import measure_rt60
 from scipy.signal import butter, sosfilt, welch
-from torchsep.training.grouping import track_labels
-from torchsep.training.refinement import Example, RefinementReplay, refinement_loss
 
 import torchsep
 from tests.support import (
@@ -21,16 +20,20 @@ from tests.support import (
     write_room,
     write_wav,
 )
-from torchsep.methods.informed.learned import SHIPPED_WEIGHTS
+from torchsep.models.judge import Opinion
 from torchsep.models.speech import SpeechNetwork
+from torchsep.models.weights import shipped
 from torchsep.pipeline import State
 from torchsep.pipeline.model import Networks
+from torchsep.simulation import random_scenes
 from torchsep.simulation.corpus import Corpus
 from torchsep.simulation.noises import cries, disguised
 from torchsep.simulation.random_rooms import SimulatedRoom
-from torchsep.training import trainer
-from torchsep.training.replay import PassReplay
-from torchsep.training.room import RoomScorer
+from torchsep.simulation.random_scenes import Recordings
+from torchsep.simulation.rooms import Room
+from torchsep.training import labels, losses, trainer
+from torchsep.training.optimisers import Optimisers
+from torchsep.training.replay import Replay
 
 TINY = [
     "network.low.n_iter=1", "network.low.width=8", "network.high.n_iter=1", "network.high.width=8",
@@ -51,6 +54,12 @@ def corpus(tmp_path):
     return tmp_path / "my voices, [1]"
 
 
+@pytest.fixture(autouse=True)
+def _small_scenes(monkeypatch):
+    for name, only in (("_SECONDS", 1.1), ("_MICS", 2), ("_SOURCES", 2)):
+        monkeypatch.setattr(random_scenes, name, {only: 1})
+
+
 def weights(folder):
     return safetensors.torch.load_file(folder / "weights.safetensors")
 
@@ -66,14 +75,14 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(cli, corpus, tmp_path, mo
         ["train", f"corpus={corpus}", f"out={tmp_path / name}", *TINY] for name in "ab"
     )
     assert cli(*whole)[0] == 0
-    save = trainer.models.save
+    save = Optimisers.save
 
     def save_and_stop(*arguments):
         save(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(trainer.models, "save", save_and_stop)
+        patch.setattr(Optimisers, "save", save_and_stop)
         assert cli(*broken)[0] == 130
     assert not torch.equal(
         weights(tmp_path / "a")["low.steps"], weights(tmp_path / "b")["low.steps"]
@@ -113,11 +122,13 @@ def test_learned_palm_starts_from_unrolled_and_joins_two_runs(cli, corpus, tmp_p
         ("high", ("high_band=1", "blind=0")),
     ):
         own = (f"variety.{option}" for option in options)
-        assert cli(*common, f"init={SHIPPED_WEIGHTS}", f"out={tmp_path / band}", *own)[0] == 0
+        assert cli(*common, f"init={shipped('unrolled')}", f"out={tmp_path / band}", *own)[0] == 0
     low, high = weights(tmp_path / "low"), weights(tmp_path / "high")
-    teacher = safetensors.torch.load_file(SHIPPED_WEIGHTS)
-    assert torch.equal(low["high.network.across"], teacher["high.network.across"])
-    assert (low["low.belief_out"].any(), low["high.belief_out"].any()) == (True, False)
+    teacher = safetensors.torch.load_file(shipped("unrolled"))
+    assert torch.equal(
+        low["high.network.across_sources.weight"], teacher["high.network.across_sources.weight"]
+    )
+    assert (low["low.beliefs.weight"].any(), low["high.beliefs.weight"].any()) == (True, False)
     files = (tmp_path / band / "weights.safetensors" for band in ("low", "high"))
     starts = (f"{key}={path}" for key, path in zip(("init", "init_high"), files, strict=True))
     assert cli(*common, *starts, f"out={tmp_path}/both", "learning_rate=0")[0] == 0
@@ -152,14 +163,18 @@ def test_the_speech_network_trains_and_auto_takes_it(cli, corpus, tmp_path):
     layer = torchsep.Auto(sample_rate=8000, weights=tmp_path / "weights.safetensors")
     untrained = SpeechNetwork(layer.speech.architecture)
     assert layer.speech.architecture.width == 8
-    assert not torch.equal(layer.speech.head, untrained.head)
+    assert not torch.equal(layer.speech.head.weight, untrained.head.weight)
 
 
 def test_the_blind_model_is_fine_tuned_from_the_shipped_weights(cli, corpus, tmp_path):
     room = write_room(tmp_path / "room.npz", toy_scene(3, 12).filters)
     given = f"corpus={corpus}", f"noises={corpus}", f"rooms=[{room}]", f"out={tmp_path}"
     assert cli("train", "model=auto", *given, "steps=1", "validation_mixtures=1", QUICK)[0] == 0
-    assert 0 < gap(weights(tmp_path)["speech.head"], SpeechNetwork().head.detach()) < 0.01
+    assert (
+        0
+        < gap(weights(tmp_path)["speech.head.weight"], SpeechNetwork().head.weight.detach())
+        < 0.01
+    )
 
 
 def test_only_the_networks_that_are_named_learn(cli, corpus, tmp_path):
@@ -171,22 +186,37 @@ def test_only_the_networks_that_are_named_learn(cli, corpus, tmp_path):
     assert {name.split(".")[0] for name in changed} == {"refinement"}
 
 
-def test_the_loss_of_the_refinement_is_the_negative_snr_in_the_best_order():
-    truth, error = torch.randn(2, 2, 3, 4000).unbind()
-    replay, images = RefinementReplay(), (truth + 0.1 * error).flip(0)
-    example = Example(truth.sum(0), images, truth, torch.ones(2), torch.zeros(()))
-    assert float(refinement_loss([torch.nn.Identity()], example)) == pytest.approx(-20, abs=0.5)
-    state = State(example.mixture[None], truth[None], 16000, speech=torch.ones(1, 2))
-    replay.add(Example.of(state, truth[None]))
-    varied = replay.sample(np.random.default_rng(1))
-    assert gap(varied.truth.sum(0), varied.mixture) < 2e-3
+def test_the_loss_of_the_refinement_is_the_negative_snr_of_the_tracks_that_have_a_source():
+    truth, error = torch.randn(2, 1, 2, 3, 4000).unbind()
+    images = torch.cat([(truth + 0.1 * error).flip(1), torch.randn(1, 1, 3, 4000)], 1)
+    state = State(truth.sum(1), images, 16000)
+    given = {"mixture": state.mixture, "images": images, "truth": labels.matched(state, truth)}
+    assert not given["truth"][0, 2].any()
+    known = np.random.default_rng(1), torch.ones(1, 3), torch.zeros(1)
+    loss = losses.refinement_loss(torch.nn.Identity(), 4000, *known, **given)
+    assert float(loss) == pytest.approx(-20, abs=0.5)
 
 
-def test_only_the_strongest_track_of_each_talker_is_labelled_as_one():
-    cosines = torch.tensor([[0.6, 0], [0.9, 0.1], [0.5, 0.45], [0.1, 0.1]])
-    talker, same = track_labels(cosines, torch.tensor([1.0, 4, 2, 9]))
-    assert talker.tolist() == [0, 1, 1, 0]
-    assert same.tolist() == [[1, 1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 0]]
+@pytest.mark.parametrize(("asked", "count"), [(1, 1), (2, 2), (None, 2)])
+def test_the_judges_loss_leads_to_the_tracks_of_the_talkers_and_joins_their_parts(asked, count):
+    loud, quiet, noise, error = torch.randn(4, 1, 8000) * torch.tensor([1, 0.5, 2, 0.3]).view(
+        4, 1, 1
+    )
+    tracks = torch.stack([noise, 0.8 * loud + error, 0.2 * loud - error, quiet], 1).unsqueeze(2)
+    sources, state = torch.stack([loud, quiet], 1).unsqueeze(2), State(tracks.sum(1), tracks, 16000)
+    scenes = Recordings(state.mixture, sources, noise[None], torch.ones(1), asked, False, 0)
+    targets = labels.of_tracks(state, scenes)
+    opinion = Opinion(*(torch.zeros(1, *[4] * n, requires_grad=True) for n in (1, 1, 1, 2, 2)))
+    optimiser = torch.optim.Adam(opinion, 0.2)
+    for _ in range(60):
+        optimiser.zero_grad()
+        losses.judge_loss(opinion, asked, torch.ones(1, 4), **targets).backward()
+        optimiser.step()
+    subsets, scores = opinion.scores(asked)
+    best = subsets[scores.argmax()]
+    shares = opinion.shares(best.view(1, 1, 4))[0, 0, best > 0]
+    assert shares.round().tolist() == [[0, 1, 1, 0], [0, 0, 0, 1]][:count]
+    assert (opinion.voice[0] > 0).tolist() == [False, True, True, True]
 
 
 def test_a_resumed_run_of_the_model_ends_where_an_unbroken_one_does(cli, corpus, tmp_path):
@@ -196,21 +226,22 @@ def test_a_resumed_run_of_the_model_ends_where_an_unbroken_one_does(cli, corpus,
         "model=auto",
         f"corpus={corpus}",
         "validation_mixtures=1",
-        "refined=0.5",
         "replays=0",  # a checkpoint does not hold the passes that are repeated
         *small,
     )
     for name, steps in (("a", 3), ("b", 2), ("b", 3)):
         assert cli(*given, f"out={tmp_path / name}", f"steps={steps}")[0] == 0
     torch.testing.assert_close(weights(tmp_path / "b"), weights(tmp_path / "a"))
-    assert weights(tmp_path / "a")["grouping.biases"].any()
+    assert weights(tmp_path / "a")["grouping.graph.nodes_in.bias"].any()
 
 
 _TWO_RANKS = """
 import os, sys, torch
 from torchsep.cli import main
-from torchsep.training import room, trainer
+from torchsep.simulation import random_scenes
+from torchsep.training import room
 
+random_scenes._SECONDS, random_scenes._MICS, random_scenes._SOURCES = {1.1: 1}, {1: 1}, {1: 1}
 rank, folder, kill_at = os.environ["RANK"], sys.argv[1], int(sys.argv[2])
 forward, steps = room.RoomScorer.forward, []
 
@@ -233,7 +264,7 @@ def test_two_ranks_draw_different_scenes_agree_in_their_weights_and_resume_after
     corpus, tmp_path
 ):
     (script := tmp_path / "ranks.py").write_text(_TWO_RANKS)
-    small = "init=null", "network.speech.width=8", "network.speech.depth=2", "refined=0", QUICK
+    small = "init=null", "network.speech.width=8", "network.speech.depth=2", QUICK
     given = "train", "model=auto", f"corpus={corpus}", f"out={tmp_path}/run", *small, "workers=1"
     given += "steps=3", "save_every=1", "validation_mixtures=1", "replays=1"
     assert torchrun(2, script, tmp_path, 3, *given).returncode != 0
@@ -248,7 +279,7 @@ def test_two_ranks_draw_different_scenes_agree_in_their_weights_and_resume_after
 
 def test_the_model_learns_from_a_manifest_of_pairs(cli, data, tmp_path):
     rows = ["Mixture;References"]
-    scene = plane_waves(voices(data, 2, 2, 8000), np.array([0.3, 2.4]), 2, hiss=0.02)[0]
+    scene = plane_waves(voices(data, 2, 1, 8000), np.array([0.3, 2.4]), 2, hiss=0.02)[0]
     for name, mics in (("a", 1), ("b", 2)):  # references at the first microphone, or at both
         for suffix, signal in zip("012", (scene.mixture, *scene.images[:, :mics]), strict=True):
             write_wav(tmp_path / f"{name}{suffix}.wav", signal)
@@ -260,9 +291,10 @@ def test_the_model_learns_from_a_manifest_of_pairs(cli, data, tmp_path):
         f"pairs={tmp_path}/pairs.csv",
         "validation_mixtures=1",
         "replays=1",
+        QUICK,
     )
     assert (
-        cli(*given, "steps=8", "validate_every=1", "learning_rate=0.005", f"out={tmp_path}/run")[0]
+        cli(*given, "steps=5", "validate_every=1", "learning_rate=0.005", f"out={tmp_path}/run")[0]
         == 0
     )
     log = [json.loads(line) for line in (tmp_path / "run/log.jsonl").read_text().splitlines()]
@@ -280,8 +312,8 @@ def test_the_model_learns_from_a_manifest_of_pairs(cli, data, tmp_path):
 def test_a_random_room_has_the_delays_and_the_decay_that_were_drawn():
     rng = np.random.default_rng(1)
     mics = np.array([[2, 2, 1.2], [2.5, 2, 1.2]])
-    room = SimulatedRoom(np.array([6.0, 5, 3]), 0.5, mics, np.zeros((2, 3)), 16000)
-    (responses,) = room._responses(np.array([[3.5, 2, 1.2]]), rng)
+    room = SimulatedRoom(np.array([6.0, 5, 3]), 0.5, mics, 16000)
+    (responses,) = room.sampled_responses(np.array([[3.5, 2, 1.2]]), rng)
     assert np.subtract(*responses.argmax(-1)) == pytest.approx(0.5 / 343 * 16000, abs=1)
     low = sosfilt(butter(4, 500, fs=16000, output="sos"), responses[0])
     assert measure_rt60(low, 16000, decay_db=20) == pytest.approx(0.5, rel=0.3)
@@ -305,29 +337,29 @@ def test_synthesised_cries_are_finite_and_audible(seed):
     assert (sound.shape, np.isfinite(sound).all(), sound.std() > 0) == ((16000,), True, True)
 
 
-def test_a_replay_keeps_the_sum_of_its_parts_and_has_one_length():
-    replay, rng, talkers = PassReplay(), np.random.default_rng(1), torch.randn(2, 3, 90000)
-    for length in (90000, 30000):
-        signals = torch.cat([talkers.sum(0, keepdim=True), talkers, talkers])[..., :length]
-        replay.add(1, signals, torch.ones(1, 2, 4), rng)
-        _, found, _ = replay.sample(rng)
-        assert found.shape == (5, 2, 64000)
-        assert gap(found[1:3].sum(0), found[0]) < 2e-3
+def test_a_replay_keeps_the_latest_examples_and_gives_a_batch_for_each_shape():
+    replay = Replay(nbytes=3 * 2 * 4 * 4)
+    for value, width in enumerate((4, 4, 3, 4)):
+        replay.add("kind", x=torch.full((2, width), float(value)))
+    batches = replay.sample("kind", 99, np.random.default_rng(1))
+    assert sorted(sorted(x.tensors["x"][:, 0].tolist()) for x in batches) == [[1, 1, 3, 3], [2, 2]]
+    assert sum(map(len, replay.sample("kind", 3, np.random.default_rng(1)))) == 3
 
 
 def test_a_replay_of_dead_microphones_has_finite_gradients():
-    scorer, rng = RoomScorer(Networks.load(), replays=1), np.random.default_rng(1)
-    scorer.passes.add(1, torch.zeros(3, 2, 8000), torch.full((1, 1, 4), 0.5), rng)
-    scorer._replayed(rng).backward()
-    assert scorer.networks.speech.head.grad.isfinite().all()
+    network, silence = SpeechNetwork(), torch.zeros(1, 1, 2, 8000)
+    given = {"mixture": silence[0], "images": silence, "truth": silence}
+    losses.speech_loss(network, 1, np.random.default_rng(1), **given).backward()
+    assert network.head.weight.grad.isfinite().all()
 
 
 def test_rehearsals_are_further_updates(cli, corpus, tmp_path, monkeypatch):
     monkeypatch.setattr(trainer, "_WARM_UP_STEPS", 1)
-    small = "init=null", "network.speech.width=8", "network.speech.depth=2", "refined=0", QUICK
+    small = "init=null", "network.speech.width=8", "network.speech.depth=2", QUICK
     given = "steps=2", "replays=1", "rehearsals=3", "validation_mixtures=1", f"out={tmp_path}"
     assert cli("train", "model=auto", f"corpus={corpus}", *small, *given)[0] == 0
-    assert safetensors.torch.load_file(tmp_path / "checkpoint.safetensors")["1/0/step"] == 5
+    stored = safetensors.torch.load_file(tmp_path / "checkpoint.safetensors")
+    assert stored["moments/speech.biases/step"] == 5
 
 
 def test_the_speaker_encoder_trains_and_auto_takes_it(cli, corpus, tmp_path):
@@ -335,3 +367,19 @@ def test_the_speaker_encoder_trains_and_auto_takes_it(cli, corpus, tmp_path):
     assert cli("train", "model=speaker", *given, "network.speaker.width=8")[0] == 0
     layer = torchsep.Auto(sample_rate=8000, weights=tmp_path / "weights.safetensors")
     assert layer.speaker.architecture.width == 8
+
+
+@pytest.mark.parametrize(("rt60", "rate"), [(0, 8000), (0.2, 11025)])
+def test_the_room_model_agrees_with_pyroomacoustics(rt60, rate):
+    rng, size = np.random.default_rng(1), np.array([4.0, 3.5, 2.5])
+    mics, source = rng.uniform(1, 2, (2, 3)), rng.uniform(0.5, 2.4, 3)
+    absorption = 1 - np.exp(-1.25 * 0.161 * 35 / (65.5 * rt60)) if rt60 else 1.0
+    peer = pra.ShoeBox(
+        size, fs=rate, materials=pra.Material(float(absorption)), max_order=40 * bool(rt60)
+    )
+    peer.add_microphone_array(mics.T).add_source(source).compute_rir()
+    for found, (expected,) in zip(
+        Room(size, rt60, mics, rate).responses(source[None]), peer.rir, strict=True
+    ):
+        size = min(found.shape[1], len(expected))
+        assert gap(torch.tensor(found[0, :size]), torch.tensor(expected[:size])) < 3e-3
