@@ -249,9 +249,11 @@ def sliding_sum(x: Tensor, width: int, dim: int) -> Tensor:
         return x
     if dim % x.ndim == x.ndim - 1:
         return _doubled_sums(pad(x, (width // 2, (width - 1) // 2)), width)
-    # One kernel, which is vectorised along the later axes when those are its channels.
+    # A CPU vectorises along the later axes only if they are the channels of the image. CUDA gives
+    # wrong gradients for that layout (torch 2.11), so there they are its columns.
     size = x.shape[dim]
-    image = x.reshape(-1, size, 1, math.prod(x.shape[dim:][1:])).permute(0, 3, 1, 2)
+    image = x.reshape(-1, size, 1, math.prod(x.shape[dim:][1:]))
+    image = image.permute(0, 3, 1, 2) if x.is_cpu else image.view(len(image), 1, size, -1)
     sums = avg_pool2d(image, (width, 1), 1, (width // 2, 0), divisor_override=1)
     return sums.narrow(2, 0, size).permute(0, 2, 3, 1).reshape(x.shape)
 

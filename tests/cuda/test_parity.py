@@ -10,6 +10,7 @@ import torchsep
 from tests.methods.cases import CASES
 from tests.pipeline.routes import room, routes
 from tests.support import RATE, gap, toy_scene
+from torchsep.algebra import sliding_sum
 from torchsep.beamforming import MVDR, WPE
 from torchsep.options import options_of
 from torchsep.pipeline import RoomSeparator
@@ -123,3 +124,12 @@ def test_compiled_kernels_agree_with_eager_ones(device, name):
     given = scene.mixture.to(device), scene.filters if case.informed else None
     eager, fused = (case.layer(compile=on).to(device)(*given).sources for on in (False, True))
     assert gap(fused, eager) < 1e-2
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_gradient_of_a_sliding_sum_is_a_sliding_sum(device, dim):
+    x, weights = torch.randn(2, 1, 14, 9, 161, device=device).unbind()
+    (found,) = torch.autograd.grad(
+        sliding_sum(x.requires_grad_(), 3, dim), x, weights.mT.contiguous().mT
+    )
+    assert gap(found, sliding_sum(weights, 3, dim)) < 1e-5

@@ -17,7 +17,7 @@ from lhotse.utils import fastcopy
 
 import torchsep
 from tests.pipeline.routes import in_turns
-from tests.support import RATE, snr, tone_bursts, torchrun, write_wav
+from tests.support import RATE, snr, torchrun, write_wav
 from torchsep.files.corpora import read_corpus
 from torchsep.files.rttm import as_rttm
 from torchsep.files.transforms import DescribedRecording
@@ -183,7 +183,7 @@ def described(recording, folder):
 
 @pytest.mark.parametrize("rates", [(48000, 16000), (44100, 16000), (8000, 22050, 16000)])
 def test_a_resampled_recording_is_read_as_lhotse_reads_it(tmp_path, rates):
-    audio = tone_bursts(np.random.default_rng(1), 2, 150_001, rates[0])
+    audio = 0.1 * np.sin(np.outer([440, 2900], np.arange(150_001)) * 2 * np.pi / rates[0])
     recording = Recording.from_file(write_wav(tmp_path / "a.wav", audio, rates[0]))
     for rate in rates[1:]:
         recording = recording.resample(rate)

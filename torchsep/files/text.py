@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import json
 import re
 import zlib
 from collections.abc import Iterable, Sequence
@@ -13,8 +14,7 @@ from torchsep import errors
 from torchsep.errors import InputError
 from torchsep.files.paths import atomically
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
-_ENCODINGS += ["cp1252", "cp1251", "cp932", "gb18030", "cp949", "latin_1"]
+_CODE_PAGES = ["cp1252", "cp1251", "cp932", "gb18030", "cp949", "latin_1"]
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
@@ -30,14 +30,17 @@ def read_text(path: Path, most_bytes: int) -> str:
         raw = _unzipped(path, most_bytes)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise errors.InputError(f"{path} is a workbook or an archive; save it as CSV or plain text")
-    if (found := from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1).best()) is None:
-        raise InputError(f"{path} is not text in a known encoding; save it as UTF-8")
-    if not found.encoding.startswith(("utf", "ascii")):
+    try:  # Unicode is no guess, but `from_bytes` would take short, unusual text for a code page
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError:
+        if (guess := from_bytes(raw, cp_isolation=_CODE_PAGES, threshold=1).best()) is None:
+            raise InputError(f"{path} is not text in a known encoding; save it as UTF-8") from None
+        text = str(guess)
         errors.warn(
-            f"{path} does not say how its text is encoded, and was read as {found.encoding}; "
+            f"{path} does not say how its text is encoded, and was read as {guess.encoding}; "
             "if names look wrong, save it as UTF-8"
         )
-    return str(found).lstrip("\ufeff").rstrip("\x1a\0")
+    return text.lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def _unzipped(path: Path, most_bytes: int) -> bytes:

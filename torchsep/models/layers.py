@@ -95,7 +95,10 @@ class Conv2d(_Seeded, nn.Conv2d):
 
     def forward(self, x: Tensor) -> Tensor:
         image = x.flatten(0, 1).permute(0, 3, 1, 2)
-        image = image.bfloat16() if self.in_bfloat16 else image
+        if self.in_bfloat16:
+            image = image.bfloat16()
+        elif image.is_cuda and self.dilation == (1, 1):
+            image = image.contiguous()  # in float32, cuDNN is ten times slower with channels last
         weights = self.weight.to(image), _like(self.bias, image)
         output = conv2d(image, *weights, 1, self.padding, self.dilation)
-        return output.permute(0, 2, 3, 1).unflatten(0, x.shape[:2]).to(x.dtype)
+        return output.permute(0, 2, 3, 1).contiguous().unflatten(0, x.shape[:2]).to(x.dtype)
