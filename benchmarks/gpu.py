@@ -131,7 +131,7 @@ def _talk(bench: Bench, seconds: int) -> Scenes:
 
 
 def conversation(bench: Bench) -> None:
-    seconds = 25 if _small(bench) else 300
+    seconds = 25 if _small(bench) else 120
     talk = _talk(bench, seconds)
     separate = partial(torchsep.separate_in_chunks, bench.tensor(talk.mixture[0]), sample_rate=RATE)
     ways = {"Counting": {"n_sources": "auto"}, "Given its turns": {"turns": talk.turns[0]}}

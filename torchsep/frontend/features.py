@@ -132,7 +132,7 @@ def of_tracks(
     whole = power(mixture).sum(1, keepdim=True)
     sounding = (whole.sum(-1).squeeze(1) > 0).to(whole)
     level = whole.sum((2, 3), keepdim=True) / sounding.sum(1).view(-1, 1, 1, 1).clamp_min(1)
-    level = level / whole.shape[-1] + 1e-20
+    level = level / (_BAND_EDGES_HZ[-1] / spacing + 1) + 1e-20
     powers = torch.cat([power(raw).sum(2), power(voices).sum(2), whole], 1) / level
     # Profiles are coarse: each point is of two frames and four bands.
     bands = avg_pool2d(band_powers(powers, spacing), (2, 4), ceil_mode=True) + 1e-4

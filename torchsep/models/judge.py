@@ -131,7 +131,7 @@ class JudgeNetwork(nn.Module):
             present,
         )
         (merit, found, voice), (harmony, affinity) = nodes.unbind(-1), edges.unbind(-1)
-        merit = torch.where(present > 0, merit, _ABSENT)
+        merit = torch.where(present > 0, merit + found, _ABSENT)
         return Opinion(
             merit, found, voice, harmony * present[:, None] * present[..., None], affinity
         )

@@ -94,6 +94,8 @@ class Initialisation(Stage):
         if (state.count or 1) > 1 and self.moving:
             tracked = clustering.tracked(count, candidates.prior, self.moving is True)
         state = candidates.sources(state, groups, tracked)
+        if self.spare:  # the judge will put them in order
+            return state
         strength = energy_of(state.images.detach().flatten(2))
         return state.reordered(strength.argsort(dim=1, descending=True, stable=True))
 

@@ -25,7 +25,7 @@ class Judge(Stage):
     Args:
         network: Shared by all passes.
         index: Of that pass of the speech network.
-        spare: So many further tracks stay in the search, and nothing is added up yet.
+        spare: So many further tracks stay in the search.
     """
 
     network: JudgeNetwork
@@ -39,20 +39,20 @@ class Judge(Stage):
         opinion = self.network(evidence)
         leaders = _leaders(opinion, state) * evidence.present
         raw, voices = state.before_and_after()
-        state = replace(state, speech=opinion.voice.sigmoid(), presence=opinion.found.sigmoid())
+        state = replace(state, speech=opinion.voice.sigmoid())
         images = torch.lerp(raw, voices, voice_weights(state)[..., None, None])
         if self.spare:
             ranks = (opinion.merit + 1e3 * leaders).argsort(dim=1, descending=True).argsort(1)
-            kept = ranks < leaders.sum(1, keepdim=True).round() + self.spare
-            shares = kept.to(images).diag_embed()
-        else:
-            shares = opinion.shares(leaders.unsqueeze(1)).squeeze(1)
+            leaders = (ranks < leaders.sum(1, keepdim=True).round() + self.spare) * evidence.present
+        shares = opinion.shares(leaders.unsqueeze(1)).squeeze(1)
         flat = images.flatten(2)
         strength = shares.detach().diagonal(0, 1, 2) * (flat.detach().norm(dim=-1) + 1e-20)
         order = strength.argsort(dim=1, descending=True, stable=True)[:, : self._rows(state)]
-        images = (take_rows(shares, order) @ flat).unflatten(2, images.shape[2:])
-        speech, presence = (x.gather(1, order) for x in (opinion.voice, opinion.found))
-        known = {"speech": speech.sigmoid(), "presence": presence.sigmoid()}
+        shares = take_rows(shares, order)
+        images = (shares @ flat).unflatten(2, images.shape[2:])
+        # Where a source was split, any of its parts may be the one that was found.
+        found = (shares * (opinion.found.sigmoid() * evidence.present).unsqueeze(1)).sum(-1)
+        known = {"speech": opinion.voice.gather(1, order).sigmoid(), "presence": found.clamp_max(1)}
         return replace(state, images=images, filtered=images, unfiltered=None, voices=None, **known)
 
     def decides(self, state: State) -> bool:

@@ -95,7 +95,7 @@ class Networks(nn.Module):
             FastFCA(128, 3, channels, palm_share=0.5),
             SpeechFilter(self.speech, 2),
             Judge(self.judge, 2),
-            LearnedPALM(self.refinement, 1, rounds=5),
+            LearnedPALM(self.refinement, 1, rounds=4),
             SpeechFilter(self.speech, 3),
         ]
 

@@ -92,7 +92,8 @@ def bursts(length: int, rate: int, rng: Generator) -> np.ndarray:
     """Noise whose level jumps in all bands at once, as that of a tool or a spray does."""
     step = int(rate * log_uniform(0.05, 0.5, rng))
     levels = np.repeat(rng.random(length // step + 1) ** rng.uniform(0, 6), step)[:length]
-    noise = coloured(levels * rng.standard_normal(length), rng.uniform(0, 6), rng)
+    levels += max(0, rng.uniform(-0.3, 0.3))
+    noise = coloured(levels * rng.standard_normal(length), 6 * rng.random() ** 2, rng)
     return np.asarray(noise / noise.std())
 
 

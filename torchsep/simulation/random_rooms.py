@@ -17,10 +17,10 @@ class SimulatedRoom(Room):
     """A room that seats its own talkers and noises."""
 
     @classmethod
-    def draw(cls, n_mics: int, rate: int, rng: Generator) -> "SimulatedRoom":
+    def draw(cls, n_mics: int, rate: int, dry_share: float, rng: Generator) -> "SimulatedRoom":
         """A line, a circle, a scatter or a coincident array, from 1 cm to 3 m across."""
         size = rng.uniform((3.2, 3.2, 2.3), (9, 7.5, 3.8))
-        rt60 = rng.uniform(0.15, 0.8) if rng.random() < 0.88 else log_uniform(0.005, 0.15, rng)
+        rt60 = rng.uniform(0.15, 0.8) if rng.random() > dry_share else log_uniform(0.005, 0.15, rng)
         least, most = (0.035, 0.6) if rng.random() < 0.85 else (0.01, 3)
         width = log_uniform(least, most, rng)
         angles = rng.uniform(0, 2 * np.pi) + 2 * np.pi * np.arange(n_mics) / n_mics

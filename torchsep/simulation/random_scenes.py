@@ -41,7 +41,7 @@ _SECONDS = {2.8: 1, 4.2: 3, 6.0: 4, 8.2: 3, 11.2: 1}
 # The true images are kept at this many microphones.
 _TRUE_MICS, _MAX_NOISES = 2, 2
 # These shares of the steps count the sources, ask for one fewer than there are, and for one more.
-_COUNTED_SHARE, _FEWER_SHARE, _MORE_SHARE = 0.42, 0.08, 0.06
+_COUNTED_SHARE, _FEWER_SHARE, _MORE_SHARE = 0.55, 0.06, 0.05
 _KEEP_ALL_SHARE = 0.12
 
 Room = SimulatedRoom | MeasuredRoom
@@ -95,13 +95,13 @@ class RandomScenes:
         self, n_mics: int, count: int, length: int, unwanted: bool, rng: Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
         """With `unwanted`, the last source is in the background, as a television is."""
-        room, whole = self._room(n_mics, rng), 2 * fast_length((_LEAD_SAMPLES + length) // 2)
-        spoken = bool(rng.random() > 0.14)
+        spoken, whole = bool(rng.random() > 0.27), 2 * fast_length((_LEAD_SAMPLES + length) // 2)
+        room = self._room(n_mics, 0.15 if spoken else 0.5, rng)
         dry = self._talkers(count, whole, rng) if spoken else self._band(count, whole, rng)
         paths = room.talkers(count, whole / RATE, rng)
         if unwanted:
             dry[-1] *= 10 ** -rng.uniform(0.25, 0.9)
-        heard, clean = spoken or rng.random() > 0.15, rng.random() < (0.2 if spoken else 0.6)
+        heard, clean = spoken or rng.random() > 0.08, rng.random() < (0.28 if spoken else 0.6)
         n_noises = 0 if clean or not spoken else rng.choice(3, p=(0.2, 0.42, 0.38))
         noises = np.zeros((_MAX_NOISES, n_mics, whole - _LEAD_SAMPLES), np.float32)
         for noise in noises[:n_noises]:
@@ -111,6 +111,8 @@ class RandomScenes:
         low, high = (1.6, 3) if clean else (0.15, 1.6)
         diffuse = self._diffuse(room, whole, rng) * 10 ** -rng.uniform(low, high)
         hiss = rng.standard_normal(diffuse.shape, np.float32)
+        if rng.random() < (0.1 if spoken else 0.4):  # the microphones' own noise is all there is
+            diffuse = hiss * 10 ** -rng.uniform(0.3, 2.3)
         diffuse += hiss * 10 ** -rng.uniform(1.5 + clean, 3.2)
         sources = [Emitter(x * heard, path) for x, path in zip(dry, paths, strict=True)]
         parts = render(sources, [*noises, diffuse], _LEAD_SAMPLES, whole)
@@ -129,19 +131,19 @@ class RandomScenes:
         parts /= parts.sum(0).std()
         return parts.sum(0), parts[:count, :_TRUE_MICS], parts[count:-1, 0], spoken
 
-    def _room(self, n_mics: int, rng: Generator) -> Room:
+    def _room(self, n_mics: int, dry_share: float, rng: Generator) -> Room:
         if (usable := [x for x in self.rooms if len(x) >= n_mics]) and rng.random() < 0.18:
             filters = usable[rng.integers(len(usable))]
             return MeasuredRoom(filters[rng.permutation(len(filters))[:n_mics]], RATE)
-        return SimulatedRoom.draw(n_mics, RATE, rng)
+        return SimulatedRoom.draw(n_mics, RATE, dry_share, rng)
 
     def _talkers(self, count: int, length: int, rng: Generator) -> list[np.ndarray]:
         voices = list(self.voices.excerpts(count, length, RATE, rng, 0.2))
-        if (kind := rng.random()) < 0.12:  # a small child has a high pitch and a short vocal tract
+        if (kind := rng.random()) < 0.2:  # a small child has a high pitch and a short vocal tract
             voices[0] = self.voices.excerpts(1, length, int(RATE / rng.uniform(1.2, 1.65)), rng)[0]
-        elif kind < 0.15:
+        elif kind < 0.23:
             voices[0] = _whispered(voices[0], rng)
-        elif kind < 0.16:
+        elif kind < 0.24:
             voices[0] = play("voice", length, RATE, rng, rng.uniform(0.25, 0.7), rng.uniform(-6, 6))
         decibels = rng.uniform(-4, 4, count)
         decibels[rng.integers(count)] -= rng.uniform(0, 20) * (rng.random() < 0.2)
@@ -150,6 +152,9 @@ class RandomScenes:
         gates = [_turn(length, 0.3 if k else 0.7, rng) for k in rng.permutation(count)]
         if rng.random() < 0.25:  # a block of a conversation, with short turns and asides
             gates = [_turn(length, 0.05, rng, log_uniform(0.08, 1, rng)) for _ in range(count)]
+        elif count > 1 and rng.random() < 0.15:  # one only answers, in the pauses of another
+            answers = np.maximum(*(_turn(length, 0.04, rng, 0.1) for _ in range(2)))
+            gates[:2] = 1 - answers, answers
         return [
             np.asarray(x * gate * 10 ** (db / 20) / (x.std() + 1e-9), np.float32)
             for x, gate, db in zip(voices, gates, decibels, strict=True)
@@ -158,12 +163,13 @@ class RandomScenes:
     def _band(self, count: int, length: int, rng: Generator) -> list[np.ndarray]:
         """Instruments that play together, or other sounds."""
         beat, key, names = rng.uniform(0.25, 0.7), rng.uniform(-6, 6), list(INSTRUMENTS)[1:]
-        if (kind := rng.random()) < 0.5:
+        if (kind := rng.random()) < 0.75:
             sounds = (
-                self._noise(length, rng) if kind < 0.25 else bursts(length, RATE, rng)
+                self._noise(length, rng) if kind < 0.3 else bursts(length, RATE, rng)
                 for _ in range(count)
             )
-            return [x * _turn(length, 0.2, rng) for x in sounds]
+            least = rng.choice((0.2, 1))
+            return [x * _turn(length, least, rng, least + 0.4) for x in sounds]
         parts = (play(rng.choice(names), length, RATE, rng, beat, key) for _ in range(count))
         return [coloured(x, 3, rng) for x in parts]
 
@@ -231,9 +237,9 @@ def _whispered(voice: np.ndarray, rng: Generator) -> np.ndarray:
 
 def _band_limited(signals: np.ndarray, rng: Generator) -> np.ndarray:
     """Now and then, as if through a telephone or at a lower sample rate."""
-    if rng.random() > 0.12:
+    if rng.random() > 0.25:
         return signals
-    low, high = ((300, 3400), (0, 4000), (0, 5500))[rng.integers(3)]
+    low, high = pick({(300, 3400): 1, (0, 4000): 5, (0, 5500): 1}, rng)
     length, size = signals.shape[-1], signals.shape[-1] + _LEAD_SAMPLES
     hz = np.fft.rfftfreq(size, 1 / RATE).astype(np.float32)
     gains = ((hz - low) / 150 + 1).clip(0, 1) * ((high - hz) / 150).clip(0, 1)

@@ -30,6 +30,8 @@ _COLOUR_DB = 2.5
 _EXCERPT_SAMPLES, _STREAM_SAMPLES, _STREAM_SHARE = 67200, 10240, 0.1
 # To the judge, a source too many or too few costs this much. It weighs its regret in decibels so.
 _MISCOUNT_DB, _REGRET_WEIGHT = 8, 0.2
+# A leader that is the best track of its source is worth this much more.
+_LEADER_DB = 4
 
 
 def sdr(estimate: Tensor, truth: Tensor, mixture: Tensor) -> Tensor:
@@ -110,7 +112,8 @@ def judge_loss(opinion: Opinion, asked: int | None, present: Tensor, **labels: T
     leaders = torch.cat([subsets.expand(len(scores), -1, -1), labels["found"].unsqueeze(1)], 1)
     worth = _worth(opinion.shares(leaders), labels["gram"], labels["cross"])
     worth, of_true = worth.tensor_split([-1], 1)
-    worth = worth - 100 * (1 - present) @ subsets.T
+    # A faint track that takes all of a good one is worth as much, but says nothing of its source.
+    worth = worth + (_LEADER_DB * labels["found"] - 100 * (1 - present)) @ subsets.T
     if asked is None:
         worth = worth - _MISCOUNT_DB * (subsets.sum(1) - labels["count"].unsqueeze(1)).abs()
     ideal, best = worth.detach().softmax(1), worth.detach().amax(1, keepdim=True)

@@ -44,8 +44,8 @@ _PASS_WEIGHTS = 0.4, 0.4, 0.6, 1.0
 _SIZES = {"spoken": 8, "grouping": 8, "judge": 8, "refinement": 2}
 # The refinement network works below 1 kHz, so its examples are kept at this rate.
 _LOW_RATE = 4000
-# Gaussian noise of this deviation is added to the grouping network's features, against overfitting.
-_FEATURE_NOISE = 0.3
+# Noise of these deviations is added to the features of classes and of tracks, against overfitting.
+_CLASS_NOISE, _TRACK_NOISE = 0.3, 0.15
 
 
 class RoomScorer(nn.Module):
@@ -102,6 +102,8 @@ class RoomScorer(nn.Module):
         keep: Any = "all" if scenes.keep_all else "auto"
         model = RoomSeparator(scenes.asked or "auto", RATE, self.networks, keep=keep)
         if remembers:
+            if not {"speech", "refinement"} & {*self.learns}:  # nothing learns after the judge
+                model.stages, model.post_filter = model.stages[:-1], None
             self._watch(model, state, scenes)
         with full_precision(state.mixture):
             state = model(state)
@@ -180,10 +182,7 @@ class RoomScorer(nn.Module):
             yield share * losses.refinement_loss(stage, _LOW_RATE, rng, **tensors)
 
     def _grouping_losses(self, rng: Generator) -> Iterator[Tensor]:
-        def noisy(x: Tensor) -> Tensor:
-            return x + _FEATURE_NOISE * upload(rng.standard_normal(x.shape, np.float32), x.device)
-
-        network = self.networks.grouping
+        network, noisy = self.networks.grouping, partial(_noisy, _CLASS_NOISE, rng)
         for share, _, x in self._sample("spoken", rng):
             yield share * cross_entropy(
                 network.spoken(noisy(x["features"])).squeeze(1), x["spoken"]
@@ -194,7 +193,13 @@ class RoomScorer(nn.Module):
 
     def _judge_losses(self, rng: Generator) -> Iterator[Tensor]:
         for share, asked, x in self._sample("judge", rng):
+            x |= {name: _noisy(_TRACK_NOISE, rng, x[name]) for name in ("tracks", "pairs")}
+            x["profiles"] += _noisy(_TRACK_NOISE, rng, 0 * x["profiles"][:, :, :1])
             evidence = Evidence._make(map(x.pop, Evidence._fields))
             yield share * losses.judge_loss(
                 self.networks.judge(evidence), asked, evidence.present, **x
             )
+
+
+def _noisy(deviation: float, rng: Generator, x: Tensor) -> Tensor:
+    return x + deviation * upload(rng.standard_normal(x.shape, np.float32), x.device)
