@@ -11,7 +11,8 @@ from mkdocs.structure.files import File, Files
 
 import torchsep
 from torchsep import cli
-from torchsep.cli import catalogue
+from torchsep.cli.methods import option_rows, summary
+from torchsep.registry import METHODS
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = "pipeline", "methods", "operators", "shrinkage", "solvers", "beamforming", "metrics"
@@ -39,7 +40,7 @@ def _names(name: str) -> str:
             parts.append(f"## `{public}`\n\n`{value}`")
             continue
         parts.append(f"::: {value.__module__}.{public}")
-        if (method := getattr(value, "name", None)) in catalogue.methods():
+        if (method := getattr(value, "name", None)) in METHODS:
             parts[-1] += "\n    options: {members: false, merge_init_into_class: false}"
             parts.append(f"The method `{method}`; see [its options](options.md#{method}).")
     return "\n\n".join(parts)
@@ -47,10 +48,10 @@ def _names(name: str) -> str:
 
 def _options() -> str:
     lines = ["# Options of the methods", "", "Pass them by keyword, or with `--set NAME=VALUE`."]
-    for name, method in catalogue.describe().items():
-        lines += ["", f"## `{name}`", "", f"{method['summary']} It needs {method['needs']}.", ""]
+    for name, method in METHODS.items():
+        lines += ["", f"## `{name}`", "", f"{summary(method)} It needs {method.needs}.", ""]
         lines += ["| Option | Default | Meaning |", "|---|---|---|"]
-        for option, (default, meaning) in method["options"].items():
+        for option, default, meaning in option_rows(method):
             plain = re.sub(r"([|\[\]])", r"\\\1", meaning)
             lines.append(f"| `{option}` | `{default}` | {plain} |")
     return "\n".join(lines)

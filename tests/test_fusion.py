@@ -52,7 +52,7 @@ def test_the_default_fuses_real_kernels_that_serve_every_batch_length_and_array(
         return layer(mixture).images
 
     assert gap(separate(3, 2, 9000, 2), separate(3, 2, 9000, 2, compile=False)) < 1e-3
-    loops = {"shrinkage.learned", "solvers.problem", "models.cacgmm", "models.fca", "models.speech"}
+    loops = {"models.masking", "solvers.problem", "models.cacgmm", "models.fca", "models.speech"}
     assert loops <= {name for name, _ in graphs}
     assert all(is_real(graph) for _, graph in graphs)
     separate(4, 3, 11000, 3)  # a length of whole hops has a layout of its own

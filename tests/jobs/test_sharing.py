@@ -32,6 +32,7 @@ from torchsep import hardware
 from torchsep.files import results
 from torchsep.files.paths import locked
 from torchsep.jobs import scheduler
+from torchsep.methods import pieces
 
 
 @pytest.fixture
@@ -90,8 +91,8 @@ def test_a_fault_in_one_long_file_spoils_no_other(cli, tmp_path, calls):
 def test_the_chunks_of_one_recording_share_calls_and_few_are_held(calls, monkeypatch):
     sources, read, ahead = talker_noise(np.random.default_rng(1), 3, 20 * RATE), [], []
     scene = mix(sources, toy_scene().filters.numpy())
-    piece = torchsep.jobs.chunks.Piece
-    monkeypatch.setattr(torchsep.jobs.chunks, "Piece", lambda *x: read.append(x) or piece(*x))
+    piece = pieces.Piece
+    monkeypatch.setattr(pieces, "Piece", lambda *x: read.append(x) or piece(*x))
     options = {"sample_rate": RATE, "method": "duet", "chunk_seconds": 2}
     shares = []
 

@@ -266,6 +266,7 @@ def test_a_learnable_blind_auto_trains_the_networks_that_run(data):
     assert all(x is not None and x.isfinite().all() for x in gradients.values())
     assert {name.split(".")[0] for name, x in gradients.items() if x.any()} == {
         "grouping",
+        "judge",
         "refinement",
         "speech",
     }

@@ -6,11 +6,15 @@ import numpy as np
 import pytest
 import simpleder
 import torch
+from scipy.optimize import linear_sum_assignment
+from torch.nn.functional import normalize
 
 import torchsep
 from tests.support import known_limit, mix, voices
 from torchsep.methods.informed.wideband import TABLE
 from torchsep.metrics import evaluate
+from torchsep.pipeline import State
+from torchsep.pipeline.judging import Judge
 from torchsep.simulation.corpus import Corpus
 from torchsep.simulation.scenes import SceneSpec, build_scenes
 from torchsep.simulation.seating import simulate_room
@@ -89,6 +93,13 @@ def test_exact_filters_of_four_microphones_are_taken_as_exact(data, n_sources):
     assert torch.allclose(found.sources, exact.sources, atol=1e-4)
 
 
+def best_of(images, state):
+    """The SDR of those tracks that are nearest to the talkers."""
+    tracks = state.images[0, :, 0]
+    cosines = normalize(torch.as_tensor(images).float()) @ normalize(tracks).T
+    return sdr(images, tracks[linear_sum_assignment(cosines.detach(), maximize=True)[1]])
+
+
 @pytest.mark.parametrize(
     ("n_mics", "n_sources", "floors"),
     [
@@ -100,15 +111,14 @@ def test_exact_filters_of_four_microphones_are_taken_as_exact(data, n_sources):
 def test_the_stages_of_blind_auto_improve_on_its_start(data, n_mics, n_sources, floors):
     mixture, images, dry = on_an_array(data, n_mics, n_sources, seconds=8)
     layer = torchsep.Auto(sample_rate=16000, dereverb=True)
-    state = layer.state_of(torch.tensor(mixture / mixture.std())[None])
-    model = layer.model(n_sources)
-    stages, (drying,) = model.refinements, layer._dereverberation("room")
-    state = replace(model.initialise(state), ref_mics=torch.zeros(1, n_sources, dtype=torch.long))
-    first, selection, *later = stages
-    scores = [sdr(images, selection(state).images[0, :, 0])]
-    for stage in (torch.nn.Sequential(first, selection), *later):
+    state = State.of(torch.tensor(mixture / mixture.std())[None], 16000, count=n_sources)
+    model, (drying,) = layer.model(n_sources), layer._dereverberation("room")
+    state, scores = model.initialise(state), []
+    for stage in model.refinements:
+        scores += [best_of(images, state)] * (not isinstance(stage, Judge) or stage.index == 2)
         state = stage(state)
-        scores.append(sdr(images, state.images[0, :, 0]))
+    scores = [*scores, best_of(images, state)]
+    state = replace(state, ref_mics=torch.zeros(1, n_sources, dtype=torch.long))
     wet, dried = sdr(dry, state.images[0, :, 0]), sdr(dry, drying(state).sources[0])
     # Clustering again and a longer window pay off only in the stages after them, and a good
     # voice leaves the speech network little to do.

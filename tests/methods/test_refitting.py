@@ -11,7 +11,8 @@ import torchsep
 from tests.support import RATE, best_snr, dense, gap, mix, snr, talker_noise, toy_scene, voices
 from torchsep.algebra import real_at_the_ends
 from torchsep.models import rirs as refit
-from torchsep.models.palm import SHIPPED_WEIGHTS, Bands
+from torchsep.models import weights
+from torchsep.models.palm import Bands
 from torchsep.models.rirs import Circle
 from torchsep.operators import GaborFrame
 from torchsep.simulation.rooms import responses
@@ -97,7 +98,7 @@ def test_reordering_the_sources_reorders_the_output():
 
 
 def test_weights_are_small_and_belong_to_one_method(tmp_path):
-    assert SHIPPED_WEIGHTS.stat().st_size < 1e6
+    assert weights.shipped("learned-palm").stat().st_size < 1e6
     scene, layer = toy_scene(), torchsep.LearnedPALM(sample_rate=RATE)
     layer.bands.high.steps *= 0.5
     layer.save(mine := tmp_path / "mine.safetensors")

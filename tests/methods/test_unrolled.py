@@ -4,7 +4,7 @@ import torch
 
 import torchsep
 from tests.support import RATE, gap, toy_scene
-from torchsep.methods.informed.learned import SHIPPED_WEIGHTS
+from torchsep.models.weights import shipped
 
 
 def test_reordering_the_sources_reorders_the_output():
@@ -15,7 +15,7 @@ def test_reordering_the_sources_reorders_the_output():
 
 
 def test_the_shipped_weights_are_small():
-    assert SHIPPED_WEIGHTS.stat().st_size < 1e6
+    assert shipped("unrolled").stat().st_size < 1e6
 
 
 @pytest.mark.parametrize("method", ["unrolled", "auto"])

@@ -19,6 +19,7 @@ from torchsep.models.grouping import (
     N_PAIR_FEATURES,
     GroupingNetwork,
     Scores,
+    grouped,
     select,
 )
 from torchsep.models.judge import Opinion
@@ -183,7 +184,9 @@ def test_two_classes_that_share_one_talkers_probability_are_one_sure_source():
     talker = torch.tensor([[0.45, 0.5, 0.9, 0.01, 0.99]]).logit()
     affinity = torch.full((1, 5, 5), -20.0)
     affinity[0, 0, 1] = affinity[0, 1, 0] = 20
-    groups = select(Scores(talker, 0 * talker - 20, talker, affinity), 3, torch.ones(1, 1), True)
+    scores = Scores(talker, 0 * talker - 20, talker, affinity)
+    leaders, presence = select(scores, 3, torch.ones(1, 1), True)
+    groups = grouped(scores, leaders, presence > 0, presence)
     assert groups.members[0].round().tolist() == [[0, 0, 1, 0, 0], [1, 1, 0, 0, 0], [0, 0, 0, 1, 0]]
     assert groups.presence[0].tolist() == pytest.approx([0.9, 0.95, 0.01], abs=1e-4)
 

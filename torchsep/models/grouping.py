@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchsep import migrations
 from torchsep.models import weights as weight_files
@@ -81,8 +82,10 @@ class GroupingNetwork(nn.Module):
         return Scores(talker, other, voice, edges.squeeze(-1))
 
 
-def select(scores: Scores, count: int, other_weight: Tensor, counting: bool) -> Groups:
-    """Choose `count` sources greedily, the surest first.
+def select(
+    scores: Scores, count: int, other_weight: Tensor, counting: bool
+) -> tuple[Tensor, Tensor]:
+    """`count` leading classes, the surest first: (batch, source, class), and their presence.
 
     A chosen class claims the probability of those that belong to its source, so no source is chosen
     twice. `other_weight`, (batch, 1), is what another sound is worth beside a talker. It lowers the
@@ -101,6 +104,12 @@ def select(scores: Scores, count: int, other_weight: Tensor, counting: bool) -> 
         claimed = unclaimed * (leaders[-1].unsqueeze(1) @ affinity).squeeze(1)
         presence.append((claimed * exists).sum(1).clamp_max(1))
         unclaimed, free = unclaimed - claimed, free - leaders[-1]
-    chosen = torch.stack(leaders, 1)
-    voice = (chosen @ scores.voice.sigmoid().unsqueeze(-1)).squeeze(-1)
-    return Groups(chosen @ affinity * free.unsqueeze(1) + chosen, torch.stack(presence, 1), voice)
+    return torch.stack(leaders, 1), torch.stack(presence, 1)
+
+
+def grouped(scores: Scores, leaders: Tensor, kept: Tensor, presence: Tensor) -> Groups:
+    """The groups around the `leaders` that are true in (batch, source) `kept`; others are empty."""
+    voice = (leaders @ scores.voice.sigmoid().unsqueeze(-1)).squeeze(-1)
+    leaders = leaders * kept.unsqueeze(-1)
+    free = pad(1 - leaders.sum(1, keepdim=True)[..., :-1], (0, 1))
+    return Groups(leaders @ scores.affinity.sigmoid() * free + leaders, presence, voice)

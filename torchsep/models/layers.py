@@ -7,6 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d, conv2d, linear, pad
 
+# On so few, a GPU waits for the host whatever the layout is.
+_FEW_IMAGES = 8
+
 
 class _Seeded(nn.Module):
     """Its weights are zero until `initialise` draws them, so torch's generator is left alone."""
@@ -97,7 +100,7 @@ class Conv2d(_Seeded, nn.Conv2d):
         image = x.flatten(0, 1).permute(0, 3, 1, 2)
         if self.in_bfloat16:
             image = image.bfloat16()
-        elif image.is_cuda and self.dilation == (1, 1):
+        elif image.is_cuda and self.dilation == (1, 1) and len(image) > _FEW_IMAGES:
             image = image.contiguous()  # in float32, cuDNN is ten times slower with channels last
         weights = self.weight.to(image), _like(self.bias, image)
         output = conv2d(image, *weights, 1, self.padding, self.dilation)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torchsep.algebra import any_nonzero, energy_of, per_item, power
 from torchsep.dsp.stft import masked
 from torchsep.frontend import features, vad
-from torchsep.models.grouping import GroupingNetwork, Groups, select
+from torchsep.models.grouping import GroupingNetwork, Groups, grouped, select
 from torchsep.models.speech import SpeechNetwork
 from torchsep.pipeline.clustering import GUIDED_WINDOW_MS, WINDOW_MS, Clustering, Moving, Tracked
 from torchsep.pipeline.stages import Stage
@@ -71,7 +71,8 @@ class Initialisation(Stage):
         speech: Gives the speech mask.
         grouping: Weighs that mask, and groups the classes.
         moving: Whether to start from tracks of the talkers, which needs their number.
-        spare: So many more sources than there seem to be are started, for a `Judge` to choose from.
+        spare: So many more sources than there seem to be are started, for a `Judge` to choose from,
+            if anybody speaks.
     """
 
     speech: SpeechNetwork
@@ -93,7 +94,7 @@ class Initialisation(Stage):
         groups, tracked = self.groups(candidates, count, spoken), None
         if (state.count or 1) > 1 and self.moving:
             tracked = clustering.tracked(count, candidates.prior, self.moving is True)
-        state = candidates.sources(state, groups, tracked)
+        state = replace(candidates.sources(state, groups, tracked), spoken=spoken > 0.5)
         if self.spare:  # the judge will put them in order
             return state
         strength = energy_of(state.images.detach().flatten(2))
@@ -116,15 +117,17 @@ class Initialisation(Stage):
         # The last class is never a source.
         rows = min(count + self.spare * (not counting), scores.voice.shape[1] - 1)
         other = _worth_of_other_sounds(scores.talker.sigmoid(), state.keep, counting)
-        members, presence, voice = select(scores, rows, other, counting)
+        leaders, presence = select(scores, rows, other, counting)
         if spoken is not None:
             presence = torch.maximum(presence, pad(spoken.unsqueeze(1), (0, rows - 1)))
         presence = presence * any_nonzero(state.mixture, 1).unsqueeze(1)
-        if counting:
-            sure = presence > state.config.least_presence
-            doubtful = (~sure).cumsum(1) <= self.spare + (self.spare > 0)
-            members = members * (sure | doubtful).unsqueeze(-1)
-        return Groups(members, presence, voice)
+        places = torch.arange(rows, device=presence.device)
+        sure = presence > state.config.least_presence if counting else (places < count).unsqueeze(0)
+        if self.spare and spoken is not None:
+            # Only the speech network can mend a source that was split over several tracks.
+            extra = (self.spare + counting) * (spoken > 0.5).unsqueeze(1)
+            sure = sure | ((~sure).cumsum(1) <= extra)
+        return grouped(scores, leaders, sure, presence)
 
     def voice_probability(self, state: State) -> Tensor:
         """(batch, source): the probability that somebody speaks in each image."""

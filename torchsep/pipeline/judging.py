@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsep.algebra import filled, take_rows
+from torchsep.algebra import take_rows
 from torchsep.frontend import features
+from torchsep.hardware import upload
 from torchsep.models.judge import Evidence, JudgeNetwork, Opinion
 from torchsep.models.speech import WINDOW_MS
 from torchsep.pipeline.stages import Stage, voice_weights
@@ -37,7 +38,13 @@ class Judge(Stage):
             return state
         evidence = self.evidence(state)
         opinion = self.network(evidence)
-        leaders = _leaders(opinion, state) * evidence.present
+        leaders, found = _leaders(opinion, state), opinion.found.sigmoid()
+        if state.spoken is not None and state.presence is not None:
+            # Where nobody speaks there are no spare tracks, and the initialisation has decided.
+            spoken = state.spoken.unsqueeze(1)
+            leaders = torch.where(spoken, leaders, 1)
+            found = torch.where(spoken, found, found.maximum(state.presence))
+        leaders, found = leaders * evidence.present, found * evidence.present
         raw, voices = state.before_and_after()
         state = replace(state, speech=opinion.voice.sigmoid())
         images = torch.lerp(raw, voices, voice_weights(state)[..., None, None])
@@ -51,7 +58,7 @@ class Judge(Stage):
         shares = take_rows(shares, order)
         images = (shares @ flat).unflatten(2, images.shape[2:])
         # Where a source was split, any of its parts may be the one that was found.
-        found = (shares * (opinion.found.sigmoid() * evidence.present).unsqueeze(1)).sum(-1)
+        found = (shares * found.unsqueeze(1)).sum(-1)
         known = {"speech": opinion.voice.gather(1, order).sigmoid(), "presence": found.clamp_max(1)}
         return replace(state, images=images, filtered=images, unfiltered=None, voices=None, **known)
 
@@ -73,11 +80,12 @@ class Judge(Stage):
         priors = [present if x is None else x.detach() for x in (state.presence, state.speech)]
         logits = (_MIN_PROBABILITY + (1 - 2 * _MIN_PROBABILITY) * torch.stack(priors, -1)).logit()
         asked = [state.count is None, state.keep == "all", (state.count or 0) / 3, self.index - 1]
-        settings = [filled(present, float(x)) for x in (*asked, 2 / state.mixture.shape[1])]
-        motion = 0 * present if state.motion is None else state.motion.unsqueeze(1)
-        duration = (found[-1].sum(1, keepdim=True) / 100 + 0.1).log().clamp_max(1)
-        cues = torch.stack(torch.broadcast_tensors(present, *settings, motion, duration)[1:], -1)
-        return Evidence(*found, present, torch.cat([logits / 3, cues], -1))
+        settings = upload([*asked, 2 / state.mixture.shape[1]], present.device, present.dtype)
+        motion = torch.zeros_like(present[:, 0]) if state.motion is None else state.motion
+        duration = (found[-1].sum(1) / 100 + 0.1).log().clamp_max(1)
+        own = torch.stack([motion, duration], -1).unsqueeze(1)
+        cues = logits / 3, *(x.expand(*present.shape, -1) for x in (settings, own))
+        return Evidence(*found, present, torch.cat(cues, -1))
 
 
 def _leaders(opinion: Opinion, state: State) -> Tensor:

@@ -134,9 +134,9 @@ class SpeechFilter(Stage):
     def estimate(self, state: State) -> Tensor:
         """The images if all sources are voices."""
         frame = gabor_frame(state.mixture, state.sample_rate, speech.WINDOW_MS)
-        tracks = previous = [frame(x) for x in state.images.unbind(1)]
+        tracks = previous = frame(state.images.transpose(0, 1)).unbind()
         if state.filtered is not None and state.filtered is not state.images:
-            previous = [frame(x) for x in state.filtered.unbind(1)]
+            previous = frame(state.filtered.transpose(0, 1)).unbind()
         given = frame(state.mixture), state.sample_rate / frame.size, self.index
         talkers = self.network(tracks, previous, *given)
         voices = torch.stack([frame.adjoint(z) for z in talkers], 1)

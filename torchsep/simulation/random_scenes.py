@@ -41,7 +41,7 @@ _SECONDS = {2.8: 1, 4.2: 3, 6.0: 4, 8.2: 3, 11.2: 1}
 # The true images are kept at this many microphones.
 _TRUE_MICS, _MAX_NOISES = 2, 2
 # These shares of the steps count the sources, ask for one fewer than there are, and for one more.
-_COUNTED_SHARE, _FEWER_SHARE, _MORE_SHARE = 0.55, 0.06, 0.05
+_COUNTED_SHARE, _FEWER_SHARE, _MORE_SHARE = 0.52, 0.06, 0.08
 _KEEP_ALL_SHARE = 0.12
 
 Room = SimulatedRoom | MeasuredRoom
@@ -95,7 +95,7 @@ class RandomScenes:
         self, n_mics: int, count: int, length: int, unwanted: bool, rng: Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
         """With `unwanted`, the last source is in the background, as a television is."""
-        spoken, whole = bool(rng.random() > 0.27), 2 * fast_length((_LEAD_SAMPLES + length) // 2)
+        spoken, whole = bool(rng.random() > 0.15), 2 * fast_length((_LEAD_SAMPLES + length) // 2)
         room = self._room(n_mics, 0.15 if spoken else 0.5, rng)
         dry = self._talkers(count, whole, rng) if spoken else self._band(count, whole, rng)
         paths = room.talkers(count, whole / RATE, rng)
@@ -174,7 +174,7 @@ class RandomScenes:
         return [coloured(x, 3, rng) for x in parts]
 
     def _localised(self, room: Room, n_mics: int, length: int, rng: Generator) -> np.ndarray:
-        if rng.random() < 0.1:  # mains buzz enters the cables, and does not pass through the room
+        if rng.random() < 0.14:  # mains buzz enters the cables, and does not pass through the room
             image = rng.uniform(0.3, 1, (n_mics, 1)) * buzz(length, RATE, rng)
         else:
             gate = _turn(length, 0.2, rng) if rng.random() < 0.6 else 1
@@ -184,11 +184,11 @@ class RandomScenes:
         )
 
     def _noise(self, length: int, rng: Generator) -> np.ndarray:
-        if (kind := rng.random()) < 0.08:
+        if (kind := rng.random()) < 0.14:
             noise = coloured(music(length, RATE, rng), 4, rng)
-        elif kind < 0.22:
+        elif kind < 0.26:
             noise = cries(length, RATE, rng)
-        elif kind < 0.36 or self.noises is None:
+        elif kind < 0.38 or self.noises is None:
             noise = synthesised_noise(length, RATE, rng)
         else:
             noise = disguised(self.noises.excerpts(1, length, RATE, rng, 0.45)[0], 0.2, rng)
