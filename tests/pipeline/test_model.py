@@ -186,7 +186,7 @@ def test_two_classes_that_share_one_talkers_probability_are_one_sure_source():
     affinity[0, 0, 1] = affinity[0, 1, 0] = 20
     scores = Scores(talker, 0 * talker - 20, talker, affinity)
     leaders, presence = select(scores, 3, torch.ones(1, 1), True)
-    groups = grouped(scores, leaders, presence > 0, presence)
+    groups = grouped(scores, leaders, presence, presence > 0, presence < 0)
     assert groups.members[0].round().tolist() == [[0, 0, 1, 0, 0], [1, 1, 0, 0, 0], [0, 0, 0, 1, 0]]
     assert groups.presence[0].tolist() == pytest.approx([0.9, 0.95, 0.01], abs=1e-4)
 

@@ -118,7 +118,7 @@ def test_a_voice_is_told_from_a_noise_at_any_rate_and_pitch(data, rate, speed):
         for kind in (impacts, synthesised_noise)
     ]
     images = torch.tensor(np.array([x / x.std() for x in (voice, *noises)])).float()[None, :, None]
-    speech = RoomSeparator(1, rate).initialise.voice_probability(State(images.sum(1), images, rate))
+    speech = RoomSeparator(1, rate).networks.voice_probability(State(images.sum(1), images, rate))
     assert (speech[0] > 0.5).tolist() == [True, False, False]
 
 

@@ -107,9 +107,16 @@ def select(
     return torch.stack(leaders, 1), torch.stack(presence, 1)
 
 
-def grouped(scores: Scores, leaders: Tensor, kept: Tensor, presence: Tensor) -> Groups:
-    """The groups around the `leaders` that are true in (batch, source) `kept`; others are empty."""
+def grouped(
+    scores: Scores, leaders: Tensor, presence: Tensor, sure: Tensor, spare: Tensor
+) -> Groups:
+    """The groups around the `leaders` that are true in (batch, source) `sure` or `spare`.
+
+    A spare one gets only what the sure ones leave of the other classes. All others are empty.
+    """
     voice = (leaders @ scores.voice.sigmoid().unsqueeze(-1)).squeeze(-1)
-    leaders = leaders * kept.unsqueeze(-1)
+    leaders, sure = leaders * (sure | spare).unsqueeze(-1), sure.unsqueeze(-1)
     free = pad(1 - leaders.sum(1, keepdim=True)[..., :-1], (0, 1))
-    return Groups(leaders @ scores.affinity.sigmoid() * free + leaders, presence, voice)
+    claims = leaders @ scores.affinity.sigmoid() * free
+    left = (1 - (claims * sure).sum(1, keepdim=True)).clamp_min(0)
+    return Groups(torch.where(sure, claims, claims * left) + leaders, presence, voice)

@@ -259,7 +259,7 @@ class Auto(Separator):
             result = replace(state, speech=None).result(**part.found)
         else:
             if state.speech is None:
-                state = replace(state, speech=self.model(1).initialise.voice_probability(state))
+                state = replace(state, speech=self.networks.voice_probability(state))
             result = summarise(state, part.found, batch, self.n_sources, self.keep)
         return map_signals(result, partial(fit_length, length=batch.mixture.shape[-1]))
 

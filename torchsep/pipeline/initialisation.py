@@ -123,23 +123,16 @@ class Initialisation(Stage):
         presence = presence * any_nonzero(state.mixture, 1).unsqueeze(1)
         places = torch.arange(rows, device=presence.device)
         sure = presence > state.config.least_presence if counting else (places < count).unsqueeze(0)
-        if self.spare and spoken is not None:
-            # Only the speech network can mend a source that was split over several tracks.
-            extra = (self.spare + counting) * (spoken > 0.5).unsqueeze(1)
-            sure = sure | ((~sure).cumsum(1) <= extra)
-        return grouped(scores, leaders, sure, presence)
-
-    def voice_probability(self, state: State) -> Tensor:
-        """(batch, source): the probability that somebody speaks in each image."""
-        each = replace(state, mixture=state.images.detach().flatten(0, 1))
-        logits = self.grouping.spoken(self.speech_mask(each)[1])
-        return logits.sigmoid().view(state.images.shape[:2]) * state.present
+        # Only the speech network can mend a source that was split over several tracks.
+        extra = 0 if spoken is None else (self.spare + counting) * (spoken > 0.5).unsqueeze(1)
+        return grouped(
+            scores, leaders, presence, sure, (~sure).cumsum(1) <= extra * bool(self.spare)
+        )
 
     def _guided(self, state: State, turns: Tensor) -> State:
         """First images from (batch, speaker, step) turns, in place of the search for sources.
 
-        Between 0 and 1, they are the prior probability that a speaker is active. The state's
-        `speech` is estimated, unless it is known.
+        Between 0 and 1, they are the prior probability that a speaker is active.
         """
         clustering = Clustering(state, 0, GUIDED_WINDOW_MS)
         frame, count = clustering.stft.frame, turns.shape[1]
@@ -147,10 +140,7 @@ class Initialisation(Stage):
         masks = clustering.guided(vad.widened(turns, state.config.turn_error), speech, state.priors)
         presence = turns.amax(-1).ceil()
         images = masked(state.mixture, frame, masks[:, :count] * presence[..., None, None])
-        state = replace(state, images=images, presence=presence)
-        if state.speech is None:
-            state = replace(state, speech=self.voice_probability(state))
-        return state
+        return replace(state, images=images, presence=presence)
 
 
 def most_sources(state: State) -> int:

@@ -34,6 +34,8 @@ class Judge(Stage):
     spare: int = 0
 
     def forward(self, state: State) -> State:
+        if state.activity is not None and state.speech is None:
+            return self.with_voices(state)
         if not self.decides(state):
             return state
         evidence = self.evidence(state)
@@ -45,9 +47,7 @@ class Judge(Stage):
             leaders = torch.where(spoken, leaders, 1)
             found = torch.where(spoken, found, found.maximum(state.presence))
         leaders, found = leaders * evidence.present, found * evidence.present
-        raw, voices = state.before_and_after()
-        state = replace(state, speech=opinion.voice.sigmoid())
-        images = torch.lerp(raw, voices, voice_weights(state)[..., None, None])
+        images = _filtered_voices(state, opinion).images
         if self.spare:
             ranks = (opinion.merit + 1e3 * leaders).argsort(dim=1, descending=True).argsort(1)
             leaders = (ranks < leaders.sum(1, keepdim=True).round() + self.spare) * evidence.present
@@ -61,6 +61,10 @@ class Judge(Stage):
         found = (shares * found.unsqueeze(1)).sum(-1)
         known = {"speech": opinion.voice.gather(1, order).sigmoid(), "presence": found.clamp_max(1)}
         return replace(state, images=images, filtered=images, unfiltered=None, voices=None, **known)
+
+    def with_voices(self, state: State) -> State:
+        """Says only which tracks are voices. The others are as they were before the filter."""
+        return _filtered_voices(state, self.network(self.evidence(state)))
 
     def decides(self, state: State) -> bool:
         """Whether there is anything to decide."""
@@ -77,7 +81,7 @@ class Judge(Stage):
             frame(x.detach()) for x in (*state.before_and_after(), state.mixture)
         )
         found = features.of_tracks(raw, voices, mixture, state.sample_rate / frame.size)
-        priors = [present if x is None else x.detach() for x in (state.presence, state.speech)]
+        priors = [present / 2 if x is None else x.detach() for x in (state.presence, state.speech)]
         logits = (_MIN_PROBABILITY + (1 - 2 * _MIN_PROBABILITY) * torch.stack(priors, -1)).logit()
         asked = [state.count is None, state.keep == "all", (state.count or 0) / 3, self.index - 1]
         settings = upload([*asked, 2 / state.mixture.shape[1]], present.device, present.dtype)
@@ -86,6 +90,13 @@ class Judge(Stage):
         own = torch.stack([motion, duration], -1).unsqueeze(1)
         cues = logits / 3, *(x.expand(*present.shape, -1) for x in (settings, own))
         return Evidence(*found, present, torch.cat(cues, -1))
+
+
+def _filtered_voices(state: State, opinion: Opinion) -> State:
+    raw, voices = state.before_and_after()
+    state = replace(state, speech=opinion.voice.sigmoid(), unfiltered=None, voices=None)
+    images = torch.lerp(raw, voices, voice_weights(state)[..., None, None])
+    return replace(state, images=images, filtered=images)
 
 
 def _leaders(opinion: Opinion, state: State) -> Tensor:

@@ -107,6 +107,12 @@ class Networks(nn.Module):
         """One pass of each spatial model and of the speech network."""
         return self.stages()[2:5]
 
+    @torch.no_grad()
+    def voice_probability(self, state: State) -> Tensor:
+        """(batch, source): the probability that each image, from anywhere, is of a voice."""
+        heard = SpeechFilter(self.speech, 1)(replace(state, speech=None, presence=None))
+        return cast("Tensor", Judge(self.judge, 1).with_voices(heard).speech)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights, for `weights=`."""
         weight_files.write_together(path, dict(self.named_children()))

@@ -46,6 +46,7 @@ _SIZES = {"spoken": 8, "grouping": 8, "judge": 8, "refinement": 2}
 _LOW_RATE = 4000
 # Noise of these deviations is added to the features of classes and of tracks, against overfitting.
 _CLASS_NOISE, _TRACK_NOISE = 0.3, 0.15
+_NO_PRIOR_SHARE = 0.3
 
 
 class RoomScorer(nn.Module):
@@ -195,6 +196,9 @@ class RoomScorer(nn.Module):
         for share, asked, x in self._sample("judge", rng):
             x |= {name: _noisy(_TRACK_NOISE, rng, x[name]) for name in ("tracks", "pairs")}
             x["profiles"] += _noisy(_TRACK_NOISE, rng, 0 * x["profiles"][:, :, :1])
+            # With turns, and for tracks from elsewhere, the initialisation gives no priors.
+            known = upload(rng.random((len(x["cues"]), 1, 1)) > _NO_PRIOR_SHARE, x["cues"].device)
+            x["cues"][..., :2] *= known
             evidence = Evidence._make(map(x.pop, Evidence._fields))
             yield share * losses.judge_loss(
                 self.networks.judge(evidence), asked, evidence.present, **x
