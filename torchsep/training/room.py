@@ -106,6 +106,8 @@ class RoomScorer(nn.Module):
             if not {"speech", "refinement"} & {*self.learns}:  # nothing learns after the judge
                 model.stages, model.post_filter = model.stages[:-1], None
             self._watch(model, state, scenes)
+            if "judge" in self.learns and scenes.seed % 3 == 0:
+                self._keep_tracks(*self._from_elsewhere(scenes), scenes._replace(asked=None))
         with full_precision(state.mixture):
             state = model(state)
         truth = labels.matched(state, scenes.sources)
@@ -144,13 +146,27 @@ class RoomScorer(nn.Module):
                 signals = {name: x[..., :mics, :] for name, x in signals.items()}
                 add(f"speech{stage.index}", truth=labels.matched(state, talkers), **signals)
             elif isinstance(stage, Judge) and "judge" in self.learns and stage.decides(state):
-                targets = labels.of_tracks(state, scenes)
-                add("judge", state.count, **stage.evidence(state)._asdict(), **targets)
+                self._keep_tracks(stage, state, scenes)
             elif isinstance(stage, LearnedPALM) and "refinement" in self.learns:
                 self._keep_band(stage, state, scenes.sources)
 
         for stage in model.refinements:
             stage.register_forward_pre_hook(before)
+
+    def _from_elsewhere(self, scenes: Recordings) -> tuple[Judge, State]:
+        """Tracks that no search gave, as of a call or a panned mix, ready to be judged."""
+        rng = np.random.default_rng(scenes.seed)
+        tracks = torch.cat([scenes.sources[:, :, 0], scenes.noises], 1).unsqueeze(2)
+        pans = 10 ** rng.uniform(-1, 1, (*tracks.shape[:2], 1, 1)) ** 3
+        gains = pans ** np.arange(rng.integers(1, 3))[:, None]
+        images = tracks * upload(gains, tracks.device, tracks.dtype)
+        keep: Any = "all" if scenes.keep_all else "auto"
+        state = State(images.sum(1), images, RATE, keep=keep)
+        return Judge(self.networks.judge, 1), SpeechFilter(self.networks.speech, 1)(state)
+
+    def _keep_tracks(self, stage: Judge, state: State, scenes: Recordings) -> None:
+        targets = labels.of_tracks(state, scenes)
+        self.replay.add("judge", state.count, **stage.evidence(state)._asdict(), **targets)
 
     def _keep_band(self, stage: LearnedPALM, state: State, sources: Tensor) -> None:
         if state.mixture.shape[1] == 1:
