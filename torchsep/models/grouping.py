@@ -20,6 +20,8 @@ from torchsep.models.weights import GraphShape
 
 N_CLASS_FEATURES, N_PAIR_FEATURES, N_RECORDING_FEATURES = 54, 21, 10
 
+_SPARE_EXPONENT = 0.35
+
 
 class Scores(NamedTuple):
     """The network's logits.
@@ -112,11 +114,14 @@ def grouped(
 ) -> Groups:
     """The groups around the `leaders` that are true in (batch, source) `sure` or `spare`.
 
-    A spare one gets only what the sure ones leave of the other classes. All others are empty.
+    A spare one gets what the sure ones leave of the classes, and a little more of its own, in case
+    they are wrong. All others are empty.
     """
     voice = (leaders @ scores.voice.sigmoid().unsqueeze(-1)).squeeze(-1)
     leaders, sure = leaders * (sure | spare).unsqueeze(-1), sure.unsqueeze(-1)
-    free = pad(1 - leaders.sum(1, keepdim=True)[..., :-1], (0, 1))
+    free = pad(1 - (leaders * sure).sum(1, keepdim=True)[..., :-1], (0, 1))
     claims = leaders @ scores.affinity.sigmoid() * free
-    left = (1 - (claims * sure).sum(1, keepdim=True)).clamp_min(0)
-    return Groups(torch.where(sure, claims, claims * left) + leaders, presence, voice)
+    left = (1 - (claims * sure).sum(1, keepdim=True)).clamp_min(1e-4)
+    own = torch.where(sure, leaders, leaders * left**_SPARE_EXPONENT)
+    others = torch.where(sure, 1 - own.sum(1, keepdim=True), left * (1 - leaders.sum(1, True)))
+    return Groups(torch.addcmul(own, claims, others), presence, voice)

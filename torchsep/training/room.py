@@ -5,6 +5,7 @@ the spatial models, which would cost ten times as much.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -147,6 +148,10 @@ class RoomScorer(nn.Module):
                 add(f"speech{stage.index}", truth=labels.matched(state, talkers), **signals)
             elif isinstance(stage, Judge) and "judge" in self.learns and stage.decides(state):
                 self._keep_tracks(stage, state, scenes)
+                if not stage.spare:  # the same tracks teach the answer to another request too
+                    asked = _another_count(scenes)
+                    other = replace(state, count=asked), scenes._replace(asked=asked)
+                    self._keep_tracks(stage, *other)
             elif isinstance(stage, LearnedPALM) and "refinement" in self.learns:
                 self._keep_band(stage, state, scenes.sources)
 
@@ -219,6 +224,14 @@ class RoomScorer(nn.Module):
             yield share * losses.judge_loss(
                 self.networks.judge(evidence), asked, evidence.present, **x
             )
+
+
+def _another_count(scenes: Recordings) -> int | None:
+    """None in place of a count; or else the true count, or one fewer."""
+    count = scenes.sources.shape[1]
+    if scenes.asked is not None and (count == 1 or scenes.seed % 5 < 3):
+        return None
+    return max(1, count - (scenes.asked is not None or scenes.seed % 5 < 2))
 
 
 def _noisy(deviation: float, rng: Generator, x: Tensor) -> Tensor:
