@@ -2,20 +2,22 @@
 
     python -m benchmarks.distil VOICES speaker.safetensors
 
-The teacher has heard thousands of speakers, where our training data has a few hundred.
+The teacher has heard thousands of speakers, where our training data has a few hundred. Install it
+with `pip install --no-deps resemblyzer webrtcvad-wheels`.
 """
 
 import argparse
+import os
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
-from benchmarks.speakers import resemblyzer_encoder
 from torchsep.models.speaker import SpeakerEncoder
 from torchsep.simulation.corpus import Corpus
 from torchsep.simulation.random_scenes import RATE
@@ -23,6 +25,14 @@ from torchsep.training.scorers import prototypical_loss
 from torchsep.training.speakers import CROP_FRAMES, SpeakerExamples, augmented
 
 _PAIRS_PER_TASK, _VOICES_PER_STEP, _TEACHER_WEIGHT = 100, 64, 20
+
+
+def resemblyzer_encoder() -> torch.nn.Module:
+    """Its own package holds its weights, in a format that torch no longer reads by default."""
+    from resemblyzer import VoiceEncoder
+
+    with patch.dict(os.environ, TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD="1"):
+        return VoiceEncoder("cpu", verbose=False)
 
 
 @torch.no_grad()

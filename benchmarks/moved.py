@@ -12,8 +12,8 @@ import torchsep
 from benchmarks.field import RATE, SETS, scenes, score
 from benchmarks.harness import Bench, table, with_deviation
 from torchsep.metrics import evaluate
+from torchsep.metrics.intervals import half_width
 from torchsep.plots import save_figure
-from torchsep.sweeps.tables import half_width
 
 _NAMES = ("seated", "moved-2cm", "moved-10cm")
 _CENTIMETRES = (0, 1, 2, 5, 10, 20, 40)

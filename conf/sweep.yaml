@@ -9,7 +9,8 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-n_mixtures: 4          # separated as one batch by each job
+dataset: null          # a test set, in place of simulated scenes
+n_mixtures: null       # by default 4 scenes, which are one batch, or all of a dataset
 seed: 0
 blind: false           # withhold the filters from auto
 image_scores: false    # score the images at all microphones, which adds the ISR

@@ -14,12 +14,13 @@ import torchsep
 from tests.support import tone_bursts, write_wav
 from torchsep.configs import CONF
 from torchsep.metrics import evaluate
+from torchsep.migrations import NEUTRAL
 from torchsep.options import options_of
 from torchsep.registry import METHODS
 from torchsep.simulation.rooms import diffuse_noise
 from torchsep.simulation.scenes import SceneSpec, build_scenes
 from torchsep.sweeps.devices import device_names, own_device
-from torchsep.sweeps.job import NEUTRAL, CorpusSpec, JobSpec
+from torchsep.sweeps.spec import CorpusSpec, JobSpec
 from torchsep.sweeps.tables import holm
 
 SMALL = "scene.seconds=0.5", "scene.rate=8000", "scene.rt60=0.06", "n_mixtures=3"

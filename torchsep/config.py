@@ -126,6 +126,10 @@ class Config:
         float,
         _number("cosine", "Speaker embeddings more similar than this are evidence of one speaker."),
     ] = 0.55
+    known_voice: Annotated[
+        float,
+        _number("cosine", "A track more similar than this to a given voice is that person's."),
+    ] = 0.58
 
     # The stages `FastMNMF` and `WienerPostFilter`, for `stages=`.
     nmf_bases: Annotated[

@@ -13,8 +13,8 @@ from torchsep.errors import InputError
 from torchsep.files.audio import load, save
 from torchsep.files.filters import save_filters
 from torchsep.files.paths import make_folder
-from torchsep.jobs.recording import separate_file
 from torchsep.jobs.settings import Job, Resources, Settings
+from torchsep.jobs.writing import separate_file
 from torchsep.listening.page import write_page
 from torchsep.metrics import evaluate
 from torchsep.plots import plot_spectrograms

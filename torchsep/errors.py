@@ -31,6 +31,7 @@ _FLAGS = {
     "playback": "--playback", "positions": "--positions", "azimuths": "--azimuths",
     "elevation": "--elevation", "axes": "--axes", "variable": "--variable",
     "filter_rate": "--filter-rate", "chunk_seconds": "--chunk-seconds", "turns": "--turns",
+    "voices": "--voice", "only": "--only", "array": "--array", "toward": "--toward",
 }  # fmt: skip
 _interface = ["python"]  # a command speaks for all threads of its process
 
@@ -81,3 +82,9 @@ def collecting() -> Iterator[list[Doubt]]:
         yield doubts
     finally:
         _collected.reset(token)
+
+
+def cause(error: BaseException) -> str:
+    """Why an item failed, in one line."""
+    expected = isinstance(error, InputError | OSError)
+    return " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())

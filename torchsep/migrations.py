@@ -252,6 +252,7 @@ NEUTRAL: dict[str, dict[str, object]] = {
     },
     "auto": {
         "denoise": False,
+        "denoise_limit": None,
         "dereverb": False,
         "exact_filters": False,
         "stages": None,

@@ -1,5 +1,10 @@
-"""Methods by name: torchsep's own, and those of plug-ins."""
+"""Methods by name: torchsep's own, those of plug-ins, and classes in the user's files."""
 
+import importlib
+import inspect
+import sys
+from collections.abc import Sequence
+from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
 from threading import RLock
@@ -29,7 +34,7 @@ from torchsep.methods.informed.narrowband import (
 from torchsep.methods.informed.wideband import WidebandELasso, WidebandLasso, WidebandWGL
 from torchsep.methods.options import Count
 from torchsep.models.weights import make_constant
-from torchsep.options import options_of
+from torchsep.options import options_of, with_options
 from torchsep.pipeline.auto import Auto
 
 M = TypeVar("M", bound=type[Separator])
@@ -102,11 +107,57 @@ def load_plugins(wanted: str | None = None) -> None:
 
 
 def method_class(name: str) -> type[Separator]:
-    """The class of the method called `name`."""
+    """The class of the method called `name`, or the one at `module:Class`."""
+    if ":" in name:
+        return _imported(located(name))
     if name not in METHODS:
         load_plugins(name)
     check_known("a method", name, METHODS)
     return METHODS[name]
+
+
+def located(target: str, folders: Sequence[Path] = ()) -> str:
+    """`module:Class`, `module.Class` or `file.py:Class`, as `/folder/module:Class`.
+
+    It has no folder unless the module is a file in one of `folders`, or in the working folder.
+    """
+    where, _, name = target.rpartition(":" if ":" in target else ".")
+    module = Path(where.removesuffix(".py")).expanduser()
+    for root in ((folder / module.parent).resolve() for folder in (*folders, Path())):
+        if (root / f"{module.name.replace('.', '/')}.py").is_file():
+            return f"{root / module.name}:{name}"
+    return f"{where}:{name}"
+
+
+def source_of(name: str) -> Path | None:
+    """The file of a method that is named by its class. Results are out of date once it changes."""
+    return Path(inspect.getfile(method_class(name))) if ":" in name else None
+
+
+@cache
+def _imported(target: str) -> type[Separator]:
+    where, _, name = target.rpartition(":")
+    root, module = Path(where).parent, Path(where).name
+    if root.is_absolute() and str(root) not in sys.path:
+        sys.path.append(str(root))
+        importlib.invalidate_caches()
+    try:
+        found = importlib.import_module(module)
+        if root.is_absolute() and root not in Path(found.__file__ or "").resolve().parents:
+            raise InputError(f"Python has another module called {module}; rename your file")
+        method = getattr(found, name)
+    except Exception as error:
+        raise InputError(f"the method {target} cannot be used: {errors.cause(error)}") from None
+    if not (isinstance(method, type) and issubclass(method, Separator)):
+        raise InputError(
+            f"{target} is not a subclass of torchsep.methods.Blind or of another method; "
+            "examples/own_method.py shows one"
+        )
+    if "__dataclass_fields__" not in vars(method):
+        with_options(method)
+    if "name" not in vars(method):
+        method.name = name
+    return method
 
 
 def create(method: str = "auto", *, sample_rate: int, **options: Any) -> Separator:

@@ -36,7 +36,7 @@ def test_a_users_own_weights_are_used(tmp_path, method):
 def test_other_files_are_refused(tmp_path):
     torch.save({"a": torch.ones(1)}, tmp_path / "pickle")
     safetensors.torch.save_file({"a": torch.ones(1)}, tmp_path / "foreign")
-    newer = {"format": "torchsep-unrolled", "version": "2"}
+    newer = {"format": "torchsep-unrolled", "version": "99"}
     safetensors.torch.save_file({"a": torch.ones(1)}, tmp_path / "newer", newer)
     faults = {
         "pickle": "cannot use",

@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import json
+import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -51,8 +52,11 @@ def add_separation(parser: ArgumentParser, needs_out: bool = False) -> None:
     add("--keep", choices=("auto", "speech", "all"),
         help="which sounds are sources (default: auto, which takes voices first)")  # fmt: skip
     add("--denoise", action="store_true", help="keep the noise out, and write it as noise.wav")
+    add("--denoise-limit", type=float, metavar="DB",
+        help="leave the noise that far down in each track; implies --denoise")  # fmt: skip
     add("--dereverb", action="store_true", help="write dereverberated sources; implies --denoise")
-    add("--method", default="auto", metavar="NAME", help="see `torchsep methods` (default: auto)")
+    add("--method", default="auto", metavar="NAME",
+        help="one of `torchsep methods`, or your own module:Class (default: auto)")  # fmt: skip
     add_options(parser)
     add("--images", action="store_true", help="also write each source at all microphones")
     add("--segments", action="store_true", help="write a file for each turn, in place of tracks")
@@ -65,6 +69,14 @@ def add_separation(parser: ArgumentParser, needs_out: bool = False) -> None:
     add("--compile", action="store_true", help="fuse the kernels; needs a C++ compiler")
     add_overwrite(parser)
     add_device(parser)
+
+    add = parser.add_argument_group("picking a person").add_argument
+    add("--voice", action="append", default=[], metavar="NAME=FILE", dest="voices",
+        help="a few seconds of a person, whose track gets that name; may be repeated")  # fmt: skip
+    add("--only", action="store_true", help="write only those people")
+    add("--array", type=Path, metavar="FILE",
+        help="a row of x, y and z in metres for each channel, which gives azimuths")  # fmt: skip
+    add("--toward", type=float, metavar="DEG", help="write only the source nearest to this azimuth")
 
     add = parser.add_argument_group("reading filters").add_argument
     add("--positions", type=int, nargs="+", metavar="I", help="sources to keep, by index from 0")
@@ -95,9 +107,10 @@ def inputs_from(args: Namespace, given: list[Path], what: str) -> list[Path]:
             f"no {what} was given; it comes first, as in: torchsep {args.command} {what.upper()} "
             "--filters FILE... --out DIR"
         )
-    for name, paths in (("filters", args.filters), ("turns", args.turns)):
+    for name, paths in (("filters", args.filters), ("turns", args.turns), ("array", args.array)):
         if paths:
             existing_files(name, paths)
+    _voices(args)
     if args.channels is not None:
         parse_channels(args.channels)
     for flag in ("images", "plot"):
@@ -119,6 +132,10 @@ def settings_from(args: Namespace) -> "Settings":
         chunk_seconds=args.chunk_seconds,
         format=None if args.format == "float" else args.format,
         segments=args.segments,
+        voices=_voices(args),
+        only=args.only,
+        array=args.array,
+        toward=args.toward,
     )
 
 
@@ -127,12 +144,31 @@ def job_from(args: Namespace, mixture: list[Path]) -> "Job":
     from torchsep.jobs.settings import Job
 
     channels = None if args.channels is None else parse_channels(args.channels)
-    return Job(tuple(mixture), tuple(args.filters), args.sources, args.out, args.turns, channels)
+    given = tuple(args.filters), args.sources, args.out, args.turns, channels
+    return Job(
+        tuple(mixture), *given, shared=(*_voices(args).values(), *filter(None, [args.array]))
+    )
+
+
+def _voices(args: Namespace) -> dict[str, Path]:
+    """A voice without a name takes that of its file."""
+    voices: dict[str, Path] = {}
+    for text in args.voices:
+        named = "=" in text and not os.path.isfile(text)  # noqa: PTH113 - it takes any name
+        name, path = text.split("=", 1) if named else (Path(text).stem, text)
+        if not name.strip() or name in voices:
+            raise InputError(f"--voice got {text!r}; give each person a name, and one file")
+        voices[name] = existing_files("voice", path)[0]
+    return voices
 
 
 def _options(args: Namespace) -> dict[str, Any]:
     flags = {name: True for name in ("denoise", "dereverb") if vars(args)[name]}
-    stated = {name: x for name in ("ref_mic", "keep") if (x := vars(args)[name]) is not None}
+    stated = {
+        name: x
+        for name in ("ref_mic", "keep", "denoise_limit")
+        if (x := vars(args)[name]) is not None
+    }
     if args.playback is not None:
         stated["playback"] = parse_playback(args.playback)
     return dict(map(parse_option, args.options)) | flags | stated

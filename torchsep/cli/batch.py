@@ -1,4 +1,4 @@
-"""Separate a folder of recordings, or those of a manifest.
+"""Separate a folder of recordings, or those of a manifest or a test set.
 
 Each result goes to DIR/<name>/, and a row for each to DIR/summary.csv. The same command
 finishes an interrupted batch. A manifest is a CSV file with the column `mixture`, and optionally

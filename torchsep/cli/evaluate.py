@@ -1,7 +1,11 @@
 """Score estimates against references: SDR, SIR, SAR and SI-SDR in dB, and ISR for images.
 
 Give one file for each source, or one file with a channel for each. Several multichannel files
-are images; against mono files their first channel is scored.
+are images; against mono files their first channel is scored. Or give a test set, and a folder
+with the results of any tool.
+
+  torchsep evaluate --reference a.wav b.wav --estimate out/source_*.wav
+  torchsep evaluate --dataset Libri2Mix/wav16k/min/test/mix_clean --results out
 """
 
 import json
@@ -19,13 +23,18 @@ _TITLES = {
     "sdr": "SDR", "sir": "SIR", "sar": "SAR", "si_sdr": "SI-SDR", "isr": "ISR",
     "sdr_improvement": "SDRi", "si_sdr_improvement": "SI-SDRi",
 }  # fmt: skip
+_OF_A_CORPUS = "dataset", "results", "out", "dry"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--reference", type=Path, nargs="+", required=True, metavar="FILE", help="true sources")
-    add("--estimate", type=Path, nargs="+", required=True, metavar="FILE", help="their estimates")
+    add("--reference", type=Path, nargs="+", metavar="FILE", help="true sources")
+    add("--estimate", type=Path, nargs="+", metavar="FILE", help="their estimates")
     add("--mixture", type=Path, metavar="FILE", help="also report the improvements over it")
+    add("--dataset", type=Path, metavar="PATH", help="a test set, in place of those three")
+    add("--results", type=Path, metavar="DIR", help="the estimates of its items")
+    add("-o", "--out", type=Path, metavar="FILE", help="for their rows (default: DIR/scores.csv)")
+    add("--dry", action="store_true", help="take its anechoic references, if it has both kinds")
     add("--perceptual", action="store_true", help="also report PESQ and STOI; needs that extra")
     add("--in-order", action="store_true", help="pair them as given, not in the best order")
     add("--images", action="store_true", help="read a lone multichannel file as one image")
@@ -33,7 +42,60 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON in place of a table")
 
 
-def run(args: Namespace) -> None:
+def run(args: Namespace) -> int:
+    of_files = "reference", "estimate", "mixture", "in_order", "images", "align"
+    files, corpus = ([vars(args)[x] for x in kind] for kind in (of_files, _OF_A_CORPUS))
+    if not (all(files[:2]) and not any(corpus)) and not (all(corpus[:2]) and not any(files)):
+        raise InputError(
+            "give --reference and --estimate, or else --dataset and --results, with which "
+            "--mixture, --in-order, --images and --align are not used"
+        )
+    if args.dataset is not None:
+        return _corpus(args)
+    _recording(args)
+    return 0
+
+
+def _corpus(args: Namespace) -> int:
+    import numpy as np
+
+    from torchsep.cli.display import print_table, progress_bar
+    from torchsep.files.datasets import read_dataset
+    from torchsep.jobs.scoring import guard_scores, score_results, write_scores
+    from torchsep.metrics import worst_quarter
+    from torchsep.metrics.intervals import CONFIDENCE, half_width, mixture_means
+
+    items, out = read_dataset(args.dataset, args.dry), args.out or args.results / "scores.csv"
+    guard_scores(out)
+    with progress_bar(f"Scoring {len(items)} items") as progress:
+        rows, failed = score_results(items, args.results, args.perceptual, progress)
+    if not rows:
+        raise InputError("every item failed, as {}: {}".format(*next(iter(failed.items()))))
+    write_scores(out, rows)
+    columns = {key: [row[key] for row in rows] for key in list(rows[0])[3:]}
+    summary = {
+        "mean": {key: float(np.nanmean(x)) for key, x in columns.items()},
+        "interval": {key: half_width(mixture_means(rows, key).values()) for key in columns},
+        "worst_quarter": {key: worst_quarter(x) for key, x in columns.items()},
+    }
+    if args.json:
+        _print_json(summary | {"items": len(items) - len(failed), "failed": failed})
+        return int(bool(failed))
+    names = "mean", f"± ({CONFIDENCE:.0%})", "worst quarter"
+    header = ["", *(_TITLES.get(key, key.upper()) for key in columns)]
+    print_table(header, [[n, *x.values()] for n, x in zip(names, summary.values(), strict=True)])
+    if failed:
+        print_table(("Failed", "Why"), failed.items())
+    print(f"Scored {len(items) - len(failed)} items; {len(failed)} failed. Wrote {out}")
+    return int(bool(failed))
+
+
+def _print_json(content: object) -> None:
+    plain = json.loads(json.dumps(content), parse_constant=lambda _: None)  # NaN is null
+    print(json.dumps(plain, indent=2))
+
+
+def _recording(args: Namespace) -> None:
     existing_files("reference", args.reference)
     existing_files("estimate", args.estimate)
     mixtures = existing_files("mixture", [args.mixture]) if args.mixture else []
@@ -75,8 +137,7 @@ def run(args: Namespace) -> None:
     mean = {key: float(value.mean()) for key, value in columns.items()}
     worst = {key: worst_quarter(value) for key, value in columns.items()}
     if args.json:
-        text = json.dumps({"sources": rows, "mean": mean, "worst_quarter": worst})
-        print(json.dumps(json.loads(text, parse_constant=lambda _: None), indent=2))  # NaN is null
+        _print_json({"sources": rows, "mean": mean, "worst_quarter": worst})
     else:
         header = ["Reference", "Estimate", *(_TITLES.get(key, key.upper()) for key in columns)]
         summary = ["worst quarter", "", *worst.values()], ["mean", "", *mean.values()]

@@ -61,8 +61,8 @@ def _separate(args: Namespace, mixture: list[Path]) -> None:
     from torchsep.files.results import PLOTS, guard_folder
     from torchsep.jobs.listing import Item, with_supervisions
     from torchsep.jobs.naming import beside
-    from torchsep.jobs.recording import separate_file
     from torchsep.jobs.settings import Resources
+    from torchsep.jobs.writing import separate_file
 
     (item,) = with_supervisions([Item("", job_from(args, mixture))])
     if item.fault:

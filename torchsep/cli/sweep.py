@@ -1,9 +1,10 @@
-"""Compare methods on simulated scenes, with Hydra.
+"""Compare methods on simulated scenes or on a test set, with Hydra.
 
 Writes results.csv, summary.csv, plots and report.html under sweeps/. The same command resumes.
 
   torchsep sweep --multirun method=duet,wideband-lasso scene.n_sources=3,4
   torchsep sweep --multirun method=ilrma,fastmnmf scene=blind corpus.root=LibriSpeech/dev-clean
+  torchsep sweep --multirun method=auxiva,auto,mymodule:Mine dataset=whamr/tt/mix_both_reverb
   torchsep sweep experiment=kowalski2010 launcher=joblib
 """
 
@@ -17,14 +18,19 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
     add("-m", "--multirun", action="store_true", help="sweep over comma-separated values")
-    add("--config-dir", type=Path, metavar="DIR", help="your own scene/, corpus/ or experiment/")
+    add(
+        "--config-dir",
+        type=Path,
+        metavar="DIR",
+        help="your own method/, scene/, corpus/ or experiment/",
+    )
     add("--show", action="store_true", help="print each job's settings, and stop")
 
 
 def run(args: Namespace) -> int:
     from torchsep.cli.display import print_table, progress_bar
     from torchsep.sweeps.planning import launch, plan_sweep
-    from torchsep.sweeps.report import TITLES, caveat, shown, write_report
+    from torchsep.sweeps.report import TITLES, caveat, failures, shown, write_report
     from torchsep.sweeps.tables import by_study, collect, summary_of, write_tables
 
     plan = plan_sweep(args.overrides, args.multirun, args.config_dir)
@@ -51,11 +57,8 @@ def run(args: Namespace) -> int:
         )
         print()
     write_report(plan.out, plan.title, results)
-    failed = [result for result in results if result.record is None]
-    if failed:
-        print_table(("Failed", "Why"), [(result.label, result.fault) for result in failed])
-    print(
-        f"Ran {launched} of {len(plan.jobs)} jobs; {len(failed)} failed. "
-        f"See {plan.out / 'report.html'}"
-    )
+    if failed := failures(results):
+        print_table(("Failed", "Why"), failed)
+    lost = sum(result.record is None for result in results)
+    print(f"Ran {launched} of {len(plan.jobs)} jobs; {lost} failed. See {plan.out / 'report.html'}")
     return int(bool(failed))

@@ -6,7 +6,7 @@ import io
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -19,6 +19,9 @@ COLUMNS = ("mixture", "filters", "sources", "name", "turns", "channels", "refere
 MAX_BYTES = 64 << 20
 
 _ALIASES = {"mixtures": "mixture", "filter": "filters", "n_sources": "sources", "names": "name"}
+# LibriMix has these, and a column for each reference.
+_ALIASES |= {"mixture_path": "mixture", "mixture_id": "name"}
+_REFERENCE = re.compile(r"source_\d+_path")
 _NEAR_MISSES = {
     "sources": r"(n|num|number|no)?_?(of)?_?(source|speaker|talker|voice|spk|src)s?(_count)?",
     "turns": r"turn|rttm(_file|_path)?|diari[sz]ation",
@@ -107,7 +110,7 @@ def _near_misses(header: list[str]) -> Iterator[tuple[str, str]]:
 
     They are named and not taken: a `speaker` or a `room` may well be a note on the recording.
     """
-    missing = [column for column in COLUMNS[:-1] if column not in header]  # only training needs it
+    missing = [column for column in COLUMNS[:-1] if column not in header]  # only test sets need it
     for stated in dict.fromkeys(header[:200]).keys() - COLUMNS:
         plain = re.sub(r"[\W_]+", "_", stated[:100]).strip("_")
         alike = [x for x in missing if x in _NEAR_MISSES and re.fullmatch(_NEAR_MISSES[x], plain)]
@@ -155,7 +158,13 @@ def _row(line: int, cells: list[str], header: list[str], path: Path) -> Row:
         fault = "its mixture is empty"
     elif values["sources"] and not (count or counts):
         fault = f"sources is {values['sources']!r}; give a whole number, or auto"
-    mixture, filters = (_files(values[column], path.parent) for column in COLUMNS[:2])
+    listed = [_value(x) for column, x in given.items() if _REFERENCE.fullmatch(column)]
+    locate = _in_librimix if listed else _locate
+    mixture, filters, references = (
+        _files(values[column], path.parent, locate)
+        for column in ("mixture", "filters", "references")
+    )
+    references += tuple(locate(x, path.parent) for x in listed if x)
     return Row(
         line,
         mixture,
@@ -165,13 +174,24 @@ def _row(line: int, cells: list[str], header: list[str], path: Path) -> Row:
         fault and f"line {line} of {path.name}: {fault}",
         _locate(values["turns"], path.parent) if values["turns"] else None,
         channels,
-        _files(values["references"], path.parent),
+        references,
     )
 
 
-def _files(cell: str, folder: Path) -> tuple[Path, ...]:
+def name_of(row: Row, root: Path) -> str:
+    """The stated name; or the mixture's path below `root`, or else its name, without the suffix."""
+    if row.name:
+        return Path(row.name.replace("\\", "/")).as_posix()
+    if not (row.mixture and row.mixture[0].stem.strip(".")):
+        return f"line-{row.line}"
+    path, root = (Path(os.path.normpath(x.absolute())) for x in (row.mixture[0], root))
+    folders = path.parent.relative_to(root).parts if root in path.parents else ()
+    return "/".join([*folders, path.stem])
+
+
+def _files(cell: str, folder: Path, locate: Callable[[str, Path], Path]) -> tuple[Path, ...]:
     parts = [cell] if "|" not in cell or _exists(folder / cell) else cell.split("|")
-    return tuple(_locate(part.strip(), folder) for part in parts if part.strip())
+    return tuple(locate(part.strip(), folder) for part in parts if part.strip())
 
 
 def _locate(text: str, folder: Path) -> Path:
@@ -180,6 +200,13 @@ def _locate(text: str, folder: Path) -> Path:
     forms = [slashed, text, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
     paths = [folder / os.path.expanduser(form) for form in dict.fromkeys(forms)]  # noqa: PTH111
     return next(filter(_exists, paths), paths[0]) if len(paths) > 1 else paths[0]
+
+
+def _in_librimix(text: str, folder: Path) -> Path:
+    """Its paths are absolute. If the corpus has moved, its splits still lie beside metadata/."""
+    stated = _locate(text, folder)
+    moved = folder.absolute().parent.joinpath(*stated.parts[-3:])
+    return moved if _exists(moved) and not _exists(stated) else stated
 
 
 def _exists(path: Path) -> bool:

@@ -32,6 +32,7 @@ FORMATS = {"float": "FLOAT", "pcm16": "PCM_16", "pcm24": "PCM_24", "flac": "PCM_
 # While files are being put in place, this one lists them.
 _UNFINISHED = ".unfinished"
 _AUDIO = re.compile(rf"((source|image)_\d+|noise)\.(wav|flac)|{segments.NAME.pattern}")
+_RESERVED = re.compile(r"source_\d+|speaker\d+|image_.*|noise|listen_mixture")
 _FLAC_CHANNELS = 8
 _HIGHEST_SAMPLE = 1 - 2**-15
 _BLOCK = 1 << 16
@@ -75,6 +76,15 @@ def _guard_file(folder: Path, ours: set[str], name: str) -> None:
             f"{folder / name} already exists, and torchsep did not write it; move it, or choose "
             "another --out"
         )
+
+
+def check_names(people: Iterable[str]) -> None:
+    """Each person's files are named after them, so none may clash with another file."""
+    taken: dict[str, str] = {}
+    for name in people:
+        stem = segments.safe_name(name).casefold()
+        if _RESERVED.fullmatch(stem) or taken.setdefault(stem, name) != name:
+            raise InputError(f"a voice cannot be called {name!r}: another file has that name")
 
 
 def check_format(kind: str, channels: int) -> None:

@@ -11,7 +11,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
@@ -92,9 +92,10 @@ def turns_of(file: Path, recording: PathLike | None, shared: bool) -> Turns:
 
 def as_rttm(turns: Turns, recording: str) -> str:
     """The text of an RTTM file."""
-    name = re.sub(r"\s+", "_", recording) or "recording"
+    word = partial(re.sub, r"\s+", "_")
+    name = word(recording) or "recording"
     return "".join(
-        f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> {speaker} <NA> <NA>\n"
+        f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> {word(speaker)} <NA> <NA>\n"
         for speaker, start, end in turns
     )
 

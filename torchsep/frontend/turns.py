@@ -1,7 +1,7 @@
 """Who speaks when: as a list of turns, and as an activity with 100 steps a second."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -75,6 +75,11 @@ class Turns(Sequence[Turn]):
         """The turns of an excerpt, on its own clock. All speakers keep their places."""
         inside = (turn for turn in self.turns if turn.end > start and turn.start < end)
         return replace(self, turns=tuple(Turn(who, a - start, b - start) for who, a, b in inside))
+
+    def renamed(self, names: Mapping[str, str]) -> "Turns":
+        """The turns of those speakers alone, under their new names and in that order."""
+        turns = (x._replace(speaker=names[x.speaker]) for x in self.turns if x.speaker in names)
+        return Turns(tuple(turns), tuple(names.values()))
 
     def too_brief(self) -> list[str]:
         """The speakers none of whose turns is long enough to be heard."""

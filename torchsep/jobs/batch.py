@@ -11,7 +11,7 @@ from typing import Literal
 
 import torch
 
-from torchsep.errors import InputError
+from torchsep.errors import InputError, cause
 from torchsep.files import results
 from torchsep.files.corpora import write_cuts
 from torchsep.files.paths import locked, make_folder
@@ -19,10 +19,11 @@ from torchsep.files.results import may_be_replaced
 from torchsep.jobs import recording
 from torchsep.jobs.listing import LOCK, Item
 from torchsep.jobs.naming import folder_names
-from torchsep.jobs.recording import TaskLane, Written
+from torchsep.jobs.recording import TaskLane
 from torchsep.jobs.settings import Resources
 from torchsep.jobs.sharding import Ranks
 from torchsep.jobs.summary import STALE, Row, write_summary
+from torchsep.jobs.writing import Written, start_writing
 from torchsep.methods.base import Progress
 from torchsep.methods.inputs import ONE_CHANNEL
 
@@ -119,12 +120,12 @@ def _run_share(
         try:
             warnings = tuple(future.result().record["warnings"])
         except Exception as error:
-            return _failure(index, error)
+            return Outcome(index, "failed", cause(error))
         return Outcome(index, "done", ONE_CHANNEL * (ONE_CHANNEL in warnings), warnings)
 
     try:
         for lane, blocks in resources.scheduler.run(lanes()):
-            future = recording.start_writing(lane, blocks, resources, writers)
+            future = start_writing(lane, blocks, resources, writers)
             writes.append((indices.pop(lane), future))
             while writes and (len(writes) > ahead() or writes[0][1].done()):
                 report(written(*writes.popleft()))
@@ -149,13 +150,7 @@ def _read(index: int, item: Item, resources: Resources, overwrite: bool) -> Task
         task = recording.prepare(job, resources, fingerprint, overwrite or current)
         return recording.lane_of(task, resources.device)
     except Exception as error:
-        return _failure(index, error)
-
-
-def _failure(index: int, error: BaseException) -> Outcome:
-    expected = isinstance(error, InputError | OSError)
-    cause = str(error) if expected else f"{type(error).__name__}: {error}"
-    return Outcome(index, "failed", " ".join(cause.split()))
+        return Outcome(index, "failed", cause(error))
 
 
 def _spare_inputs(items: Sequence[Item]) -> list[Item]:

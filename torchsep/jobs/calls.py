@@ -1,8 +1,9 @@
 """The two functions that separate audio in memory."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -13,8 +14,11 @@ from torchsep.dsp.signals import fit_length
 from torchsep.errors import InputError
 from torchsep.frontend.lazy_audio import LazyAudio
 from torchsep.frontend.turns import Turns, as_turns, step_count
+from torchsep.identity.directions import as_positions
+from torchsep.identity.selection import Identification, Wanted, check_wanted, chosen
+from torchsep.identity.voices import Clip
 from torchsep.jobs.chunks import cut, plan_chunks
-from torchsep.jobs.joining import Findings
+from torchsep.jobs.joining import whole
 from torchsep.jobs.scheduler import Lane, Pieces, Scheduler
 from torchsep.methods import inputs
 from torchsep.methods.base import Progress, Separator
@@ -36,6 +40,10 @@ def separate(
     init: ArrayLike | None = None,
     progress: Progress | None = None,
     turns: Iterable[Any] | None = None,
+    voices: Mapping[str, ArrayLike] | None = None,
+    only: bool = False,
+    array: ArrayLike | None = None,
+    toward: float | None = None,
     **options: Any,
 ) -> Separation:
     """Separate a mixture, or a batch of them, on the device where it lies.
@@ -53,6 +61,10 @@ def separate(
         init: (..., source, time) sources to start from.
         progress: Called with the share of the work done, from 0 to 1.
         turns: Who speaks when, as from `load_turns`; or a list of those, one for each item.
+        voices: A few seconds of each person, by name, at `sample_rate`. They give `speakers`.
+        only: Keep just those people, in that order. The others become noise.
+        array: The (mic, 3) positions of the microphones in metres. They give `azimuths`.
+        toward: Keep just the source that is nearest to this azimuth, in degrees.
         **options: For the method's constructor.
     """
     mixture = inputs.as_mixture(mixture)
@@ -62,13 +74,15 @@ def separate(
     tracked = torch.is_grad_enabled() and any(
         x.requires_grad for x in (mixture, *layer.parameters())
     )
+    wanted = _wanted(layer, mixture, voices, only, array, toward)
     plain = filters is None and init is None and hardware.has_values(mixture) and not tracked
     if plain and layer.surveys(*mixture.shape[-2:]):
         layer.count_sources(mixture, None)  # it refuses what the method cannot do
-        return _conversations(layer, mixture, lengths, turns, progress)
-    return layer.forward(
+        return _identified(_conversations(layer, mixture, lengths, turns, progress), wanted)
+    result = layer.forward(
         mixture, filters, lengths=lengths, init=init, progress=progress, turns=turns
     )
+    return _identified(result, wanted)
 
 
 @torch.no_grad()
@@ -83,6 +97,10 @@ def separate_in_chunks(
     progress: Progress | None = None,
     turns: Iterable[Any] | None = None,
     batch_size: int | None = None,
+    voices: Mapping[str, ArrayLike] | None = None,
+    only: bool = False,
+    array: ArrayLike | None = None,
+    toward: float | None = None,
     **options: Any,
 ) -> Separation:
     """`separate` for one recording of any length, without gradients.
@@ -97,6 +115,7 @@ def separate_in_chunks(
         progress: Called with the share of the work done, from 0 to 1.
         turns: Who speaks when, as from `load_turns`.
         batch_size: Chunks in one call; by default as many as fit. It changes no result.
+        voices: With `only`, `array` and `toward`, as for `separate`.
         **options: For the method's constructor.
     """
     x = inputs.as_mixture(mixture)
@@ -108,7 +127,44 @@ def separate_in_chunks(
     guide = None if turns is None else as_turns(turns, 1)[0]
     plan = plan_chunks(layer, len(x), x.shape[-1], known, chunk_seconds, guide)
     given = layer, LazyAudio.of(x, layer.sample_rate), known, guide, plan
-    return _in_memory([partial(cut, *given)], [guide], Scheduler(x.device, batch_size), progress)[0]
+    wanted, scheduler = (
+        _wanted(layer, x, voices, only, array, toward),
+        Scheduler(x.device, batch_size),
+    )
+    return _identified(_in_memory([partial(cut, *given)], [guide], scheduler, progress)[0], wanted)
+
+
+def _wanted(
+    layer: Separator,
+    mixture: Tensor,
+    voices: Mapping[str, ArrayLike] | None,
+    only: bool,
+    array: ArrayLike | None,
+    toward: float | None,
+) -> Wanted | None:
+    check_wanted(bool(voices), only, array is not None, toward)
+    if not (voices is None or isinstance(voices, Mapping)):
+        raise InputError('voices must give a clip for each name, as in {"anna": clip}')
+    clips = {name: Clip(audio, layer.sample_rate) for name, audio in (voices or {}).items()}
+    positions = None if array is None else as_positions(array, mixture.shape[-2])
+    return Wanted.of(layer, clips, only, positions, toward)
+
+
+def _identified(result: Separation, wanted: Wanted | None) -> Separation:
+    """With each item's sources named and chosen."""
+    if wanted is None:
+        return result
+    shape, choices = result.sources.shape[:-2], []
+    flat = replace(result, stages=None).map(lambda x: x.reshape(-1, *x.shape[len(shape) :]))
+    for index in range(len(flat.sources)):
+        item = (listener := Identification(wanted)).add(flat.map(itemgetter(index)))
+        choices.append(
+            listener.choice(len(item.sources) if item.counts is None else int(item.counts))
+        )
+        for message in choices[-1].warnings:
+            errors.warn(message, index if shape else None)
+    flat = chosen(flat, choices, wanted.selects)
+    return replace(unflattened(flat, tuple(shape)), stages=result.stages)
 
 
 def _conversations(
@@ -158,20 +214,4 @@ def _in_memory(
     for index, lane in enumerate(lanes):
         for message in dict.fromkeys(doubt.message for doubt in lane.doubts):
             errors.warn(message, index if len(lanes) > 1 else None)
-    return [_whole(blocks.pop(lane), guide) for lane, guide in zip(lanes, guides, strict=True)]
-
-
-def _whole(blocks: Sequence[Separation], guide: Turns | None) -> Separation:
-    signals: dict[str, Any] = {
-        name: torch.cat([getattr(block, name) for block in blocks], -1)
-        for name in ("sources", "images", "noise", "activity")
-        if getattr(blocks[0], name) is not None
-    }
-    findings = Findings(blocks[0], len(blocks[0].sources), guide)
-    for block in blocks:
-        findings.add(block)
-    names = "tdoas", "speech", "stages", "ref_mics"
-    found: dict[str, Any] = {name: getattr(findings, name) for name in names}
-    return replace(
-        blocks[0], **signals, **found, directions=None if blocks[1:] else blocks[0].directions
-    )
+    return [whole(blocks.pop(lane), guide) for lane, guide in zip(lanes, guides, strict=True)]

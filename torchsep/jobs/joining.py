@@ -1,7 +1,7 @@
 """Cutting a recording into overlapping chunks, and joining their results."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsep.frontend.lazy_audio import LazyAudio
 from torchsep.frontend.roles import Role
 from torchsep.frontend.turns import STEPS_A_SECOND, Turn, Turns, speaker_names, step_count
+from torchsep.identity.selection import Choice
 from torchsep.methods.pieces import Chunking
 from torchsep.methods.result import Separation
 
@@ -117,22 +118,52 @@ class Findings:
         )
         return Turns(Turns.of(rows).turns, self._speakers)
 
-    def fields(self) -> dict[str, Any]:
+    def labels(self, choice: Choice) -> dict[str, str]:
+        """What each speaker who is kept is called now, by what they were called."""
+        people, numbered = {*choice.names, *choice.absent}, speaker_names(self._count)
+        return {
+            old: choice.names[row] or (numbered[row] if old in people else old)
+            for row in choice.rows
+            for old in [self._speakers[row]]
+        }
+
+    def fields(self, choice: Choice) -> dict[str, Any]:
         """For result.json, which cannot hold NaN."""
-        first = self._first
-        found = {"pans": first.pans, "delays": first.delays}
-        fields: dict[str, Any] = {key: x.tolist() for key, x in found.items() if x is not None}
-        if self.ref_mics is not None:
-            fields["ref_mics"] = self.ref_mics[: self._count].tolist()
+        first, fields = self._first, dict[str, Any]()
+        found = {"pans": first.pans, "delays": first.delays, "ref_mics": self.ref_mics}
+        found |= {"speech": self.speech, "tdoas": self.tdoas, "azimuths": choice.azimuths}
+        for name, values in found.items():
+            if values is not None:
+                fields[name] = _plain(values[choice.rows].tolist(), 3 if name == "speech" else 9)
         if first.roles is not None:
             fields["roles"] = [Role(x).name.lower() for x in first.roles.tolist()]
-        if self.speech is not None:
-            fields["speech"] = [round(x, 3) for x in self.speech.tolist()]
         if self.stages is not None:
             fields["stages"] = self.stages
-        if (tdoas := self.tdoas) is not None:
-            rows = tdoas.tolist()
-            fields["tdoas"] = [
-                [None if math.isnan(x) else round(x, 9) for x in row] for row in rows
-            ]
-        return fields | ({} if first.activity is None else {"speakers": self._speakers})
+        if choice.absent or any(choice.names):
+            fields["absent"] = choice.absent
+        if first.activity is not None or "absent" in fields:
+            fields["speakers"] = list(self.labels(choice).values())
+        return fields
+
+
+def _plain(value: Any, digits: int) -> Any:
+    if isinstance(value, list):
+        return [_plain(x, digits) for x in value]
+    return None if math.isnan(value) else round(value, digits)
+
+
+def whole(blocks: Sequence[Separation], guide: Turns | None) -> Separation:
+    """One result from its consecutive blocks."""
+    signals: dict[str, Any] = {
+        name: torch.cat([getattr(block, name) for block in blocks], -1)
+        for name in ("sources", "images", "noise", "activity")
+        if getattr(blocks[0], name) is not None
+    }
+    findings = Findings(blocks[0], len(blocks[0].sources), guide)
+    for block in blocks:
+        findings.add(block)
+    names = "tdoas", "speech", "stages", "ref_mics"
+    found: dict[str, Any] = {name: getattr(findings, name) for name in names}
+    return replace(
+        blocks[0], **signals, **found, directions=None if blocks[1:] else blocks[0].directions
+    )

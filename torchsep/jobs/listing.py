@@ -1,6 +1,5 @@
-"""The items of a batch: from a folder, a manifest or a corpus, each with the name it asks for."""
+"""The items of a batch: from a folder, a manifest, a corpus or a test set, each with a name."""
 
-import os
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cache
@@ -11,7 +10,8 @@ from torchsep import errors
 from torchsep.errors import InputError
 from torchsep.files.audio import files_below
 from torchsep.files.corpora import CUTS, Entry, read_corpus, read_supervisions
-from torchsep.files.manifest import Row, read_manifest
+from torchsep.files.datasets import in_folder
+from torchsep.files.manifest import Row, name_of, read_manifest
 from torchsep.files.paths import AUDIO_SUFFIXES, existing_files, is_lhotse_manifest
 from torchsep.files.results import files_of
 from torchsep.files.segments import Utterance, safe_name
@@ -35,10 +35,12 @@ def list_items(source: Path, defaults: Job) -> tuple[list[Item], list[Path]]:
 
     `defaults` holds what a row does not state, and the folder for all the results.
     """
-    given = existing_files("filters or turns", defaults.inputs) if defaults.inputs else []
+    given = existing_files("filters, turns or voices", defaults.inputs) if defaults.inputs else []
     shared, out, skipped = {path.resolve() for path in given}, defaults.out, []
     entries: list[Entry] = []
-    if source.is_dir():
+    if source.is_dir() and (dataset := in_folder(source)) is not None:
+        rows = dataset
+    elif source.is_dir():
         shared |= {(out / name).resolve() for name in (SUMMARY, CUTS)}
         ours = cache(files_of)
         found = [p for p in files_below(source) if p.name not in ours(p.parent)]
@@ -65,7 +67,7 @@ def list_items(source: Path, defaults: Job) -> tuple[list[Item], list[Path]]:
 
     items, root = [], source if source.is_dir() else source.parent
     for row, entry in zip_longest(rows, entries):
-        name = _name_of(row, root)
+        name = name_of(row, root)
         own = bool(row.filters or row.turns) or row.n_sources is not None
         job = Job(
             row.mixture,
@@ -75,6 +77,8 @@ def list_items(source: Path, defaults: Job) -> tuple[list[Item], list[Path]]:
             row.turns or (None if row.filters else defaults.turns),
             row.channels if entry else row.channels or defaults.channels,
             entry=entry,
+            shared=defaults.shared,
+            n_references=len(row.references),
         )
         items.append(Item(name, job, row.fault or _escape(name, out)))
     users = Counter(turns for turns, _ in {(x.job.turns, x.job.mixture) for x in items} if turns)
@@ -146,17 +150,6 @@ def with_supervisions(items: list[Item]) -> list[Item]:
         if names and len(items) > 1:
             errors.warn(f"{path} has {len(names)} recordings that are not here, as {min(names)}")
     return done
-
-
-def _name_of(row: Row, root: Path) -> str:
-    """The stated name; or the mixture's path below `root`, or else its name, without the suffix."""
-    if row.name:
-        return Path(row.name.replace("\\", "/")).as_posix()
-    if not (row.mixture and row.mixture[0].stem.strip(".")):
-        return f"line-{row.line}"
-    path, root = (Path(os.path.normpath(x.absolute())) for x in (row.mixture[0], root))
-    folders = path.parent.relative_to(root).parts if root in path.parents else ()
-    return "/".join([*folders, path.stem])
 
 
 def _escape(name: str, out: Path) -> str:

@@ -10,21 +10,27 @@ from pathlib import Path
 from threading import Lock
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsep import errors, hardware
 from torchsep.errors import InputError
-from torchsep.files.audio import Recording
+from torchsep.files import results
+from torchsep.files.audio import Recording, load
 from torchsep.files.corpora import Entry
 from torchsep.files.filters import load_filters
 from torchsep.files.paths import existing_files
+from torchsep.files.positions import read_positions
 from torchsep.files.transforms import DescribedRecording
+from torchsep.identity.directions import as_positions
+from torchsep.identity.selection import Wanted, check_wanted
+from torchsep.identity.voices import Clip
 from torchsep.jobs.scheduler import Scheduler
 from torchsep.methods import inputs
 from torchsep.methods.base import Separator
 from torchsep.methods.options import Count
-from torchsep.registry import create_for
+from torchsep.registry import create_for, source_of
 
 # This many rooms, methods and digests are cached.
 _CACHE_SIZE = 32
@@ -38,6 +44,8 @@ class Job:
         shares_turns: Other recordings have the same file of turns.
         entry: What a Lhotse corpus says of it.
         part: Tells it from other jobs on the same recording: a shard's, or another row's.
+        shared: The files of voices and positions, which all jobs read.
+        n_references: In a test set. It is the number of sources, unless something else says it.
     """
 
     mixture: tuple[Path, ...]
@@ -49,6 +57,8 @@ class Job:
     shares_turns: bool = False
     entry: Entry | None = None
     part: str | None = None
+    shared: tuple[Path, ...] = ()
+    n_references: int = 0
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -69,9 +79,15 @@ class Job:
         return self.mixture[0].stem if self.entry is None else self.entry.id
 
     @property
+    def count(self) -> Count:
+        """The number of sources to ask for."""
+        told = self.n_sources is not None or self.filters or self.turns
+        return self.n_sources if told else self.n_references or None
+
+    @property
     def inputs(self) -> tuple[Path, ...]:
         """Every file that it reads."""
-        return (*self.mixture, *self.filters, *filter(None, [self.turns]))
+        return (*self.mixture, *self.filters, *filter(None, [self.turns]), *self.shared)
 
     def recording(self) -> Recording:
         """Its mixture, open at the start."""
@@ -92,6 +108,8 @@ class Settings:
         chunk_seconds: The most to separate at once, if not the default.
         format: Of the audio files, if not float.
         segments: Whether to write a file for each turn, in place of the tracks.
+        voices: A file of each person's voice, by name. With `only`, no others are written.
+        array: A file of the microphones' positions. With `toward`, one source is written.
     """
 
     method: str = "auto"
@@ -101,6 +119,10 @@ class Settings:
     chunk_seconds: float | None = None
     format: str | None = None
     segments: bool = False
+    voices: dict[str, Path] = field(default_factory=dict)
+    only: bool = False
+    array: Path | None = None
+    toward: float | None = None
 
 
 class Resources:
@@ -124,13 +146,20 @@ class Resources:
         if "sample_rate" in settings.options:
             raise InputError("sample_rate comes from the mixture's file; leave it out of --set")
         self.method(16000, None, None)  # a bad option fails now, not once for each job
+        check_wanted(bool(settings.voices), settings.only, bool(settings.array), settings.toward)
+        results.check_names(settings.voices)
+        self._clips = {name: Clip(*load(path)) for name, path in settings.voices.items()}
+        self._positions = None if settings.array is None else read_positions(settings.array)
+        self.wanted = lru_cache(_CACHE_SIZE)(self._wanted)
+        self.wanted(self.method(16000, None, None), len(self._positions or ()), None)
 
     def fingerprint(self, job: Job) -> str:
         """A digest of the content of a job's files, and of every setting that shapes its result."""
-        weights = self.settings.options.get("weights")
+        weights, settings = self.settings.options.get("weights"), asdict(self.settings)
+        voices, array, toward = map(settings.pop, ("voices", "array", "toward"))
         facts: list[Any] = [
             # Defaults are left out, so that a setting added later leaves old results current.
-            {name: value for name, value in asdict(self.settings).items() if value},
+            {name: value for name, value in settings.items() if value},
             job.n_sources,
             _digest("mixture", job.mixture),
             job.filters and self._shared_digest("filters", job.filters),
@@ -142,6 +171,9 @@ class Resources:
             facts += [["turns", self._shared_digest("turns", (job.turns,))]]
         facts += [["name", job.name]] if self.settings.segments else []
         facts += [["channels", job.channels]] if job.channels else []
+        files = [*voices.items(), ("array", array), ("method", source_of(self.settings.method))]
+        facts += [[name, self._shared_digest(name, (path,))] for name, path in files if path]
+        facts += [["toward", toward]] * (toward is not None)
         if job.entry is not None:
             facts += [["rates", job.entry.rates]] * (len(job.entry.rates) > 1)
             shard = self.settings.segments and job.entry.written is not None
@@ -158,6 +190,16 @@ class Resources:
         options |= {"compile": True} if self.compile else {}
         method = create_for(self.settings.method, n_sources, n_filtered, options)
         return hardware.moved(method, self.device)
+
+    def _wanted(
+        self, method: Separator, n_channels: int, channels: tuple[int, ...] | None
+    ) -> Wanted | None:
+        """For a recording of so many channels, of which those are used."""
+        positions = None
+        if self._positions is not None:
+            positions = as_positions(np.array(self._positions), n_channels)
+            positions = positions if channels is None else positions[[*channels]]
+        return Wanted.of(method, self._clips, self.settings.only, positions, self.settings.toward)
 
     def filters(self, paths: tuple[Path, ...], rate: int, n_mics: int) -> Tensor:
         """(mic, source, tap) for a mixture with that rate and number of channels."""

@@ -20,8 +20,8 @@ from torchsep.files import results
 from torchsep.files.audio import Recording, audio_writer
 from torchsep.files.paths import atomically
 from torchsep.frontend.turns import Turn
-from torchsep.jobs.recording import Written
 from torchsep.jobs.settings import Job
+from torchsep.jobs.writing import Written
 
 _COLUMNS = 3000
 _WINDOW_MS = 32
@@ -33,7 +33,11 @@ _BLOCK = 1 << 18
 def titles_of(record: dict[str, Any]) -> list[str]:
     """What to call each source of a result.json."""
     speakers = record.get("speakers") or [""] * record["n_sources"]
-    return [f"source {n}{': ' * bool(name)}{name}" for n, name in enumerate(speakers, 1)]
+    titles = [f"source {n}{': ' * bool(name)}{name}" for n, name in enumerate(speakers, 1)]
+    azimuths = record.get("azimuths") or [None] * len(titles)
+    return [
+        x if at is None else f"{x}, at {at:.0f}°" for x, at in zip(titles, azimuths, strict=True)
+    ]
 
 
 def write_page(job: Job, written: Written) -> None:
@@ -51,7 +55,7 @@ def _write_page(job: Job, written: Written) -> None:
     sources = dict(zip(record["files"], titles_of(record), strict=False))
     speakers = dict(zip(sources, turns.speakers if turns else (), strict=False))
     titles = {results.HEARD: "mixture"} | sources
-    titles |= {name: "noise" for name in record["files"] if name.startswith("noise")}
+    titles |= {name: "noise" for name in record["files"] if Path(name).stem == "noise"}
     levels = {name: _levels(out / name) for name in titles}
     top = max(level.max() for level in levels.values())
     khz = min(_TOP_HZ, record["sample_rate"] / 2) / 1000

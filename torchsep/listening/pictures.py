@@ -4,8 +4,8 @@ import warnings
 
 from torchsep import errors, plots
 from torchsep.files import results
-from torchsep.jobs.recording import Written
 from torchsep.jobs.settings import Job
+from torchsep.jobs.writing import Written
 from torchsep.listening.page import titles_of
 
 

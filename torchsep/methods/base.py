@@ -51,6 +51,7 @@ class Separator(nn.Module, ABC):
     mends_channels: ClassVar[bool] = False
     #: Without a count, it finds out how many sources there are.
     finds_count: ClassVar[bool] = False
+    least_mics: ClassVar[int] = 2
     most_blind_mics: ClassVar[int] = 16
     #: Working memory for each sample of each source, which sets the sub-batch.
     bytes_per_sample: ClassVar[int] = 150
@@ -103,8 +104,8 @@ class Separator(nn.Module, ABC):
 
     @property
     def enhances(self) -> bool:
-        """Whether it may clean a single source, for which one microphone is enough."""
-        return False
+        """Whether one microphone is enough, as it is to clean a single source."""
+        return self.least_mics == 1
 
     def surveys(self, n_mics: int, length: int) -> bool:
         """Whether a blind recording of that size may need a first pass, even if it fits a call."""

@@ -20,7 +20,9 @@ _FOR_EACH_SOURCE = (
     "activity",
     "ref_mics",
     "speech",
+    "azimuths",
 )
+_LISTS = ("stages", "speakers")
 _DIRECTIONS = ("pans", "delays", "directions", "tdoas")
 
 
@@ -60,6 +62,8 @@ class Separation:
         speech: (..., source) from 0 to 1: how surely each source is a voice. Blind `auto` only.
         roles: (..., channel): 0 for a microphone, 1 for what a loudspeaker played, and 2 for a
             channel that was left out. Blind `auto` only.
+        speakers: Each source's name among the `voices`, or None; nested as `stages` is.
+        azimuths: (..., source) degrees, anticlockwise from the x axis of a given `array`.
     """
 
     sources: Tensor
@@ -80,6 +84,8 @@ class Separation:
     ref_mics: Tensor | None = None
     speech: Tensor | None = None
     roles: Tensor | None = None
+    speakers: list[Any] | None = None
+    azimuths: Tensor | None = None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Separation":
         """Apply `function` to every tensor, as in `out.map(torch.Tensor.cpu)`."""
@@ -120,11 +126,14 @@ def _map_fields(
 def unflattened(result: Separation, shape: tuple[int, ...]) -> Separation:
     """With its one batch axis as those of `shape`."""
     result = result.map(lambda value: value.reshape((*shape, *value.shape[1:])))
-    if not (stages := result.stages):
-        return result
-    for size in reversed(shape):
-        stages = [stages[first : first + size] for first in range(0, len(stages), size)]
-    return replace(result, stages=stages[0])
+
+    def nested(each: list[Any]) -> list[Any]:
+        for size in reversed(shape):
+            each = [each[first : first + size] for first in range(0, len(each), size)]
+        return each[0]
+
+    lists: dict[str, Any] = {k: nested(x) for k in _LISTS if (x := getattr(result, k))}
+    return replace(result, **lists)
 
 
 def concatenate(parts: Sequence[Separation]) -> Separation:

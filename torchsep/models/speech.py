@@ -67,6 +67,13 @@ class _Mixer(nn.Module):
         return hidden.add_(self.across_sources(mean_among(active, sources)))
 
 
+def speech_share(mixture: Tensor, own: GaborFrame, mask: Tensor, frame: GaborFrame) -> Tensor:
+    """A (batch, 1, bin, frame) speech mask in its `own` STFT, as shares of the bins of another."""
+    speech = own.adjoint(own(first := mixture.narrow(1, 0, 1)) * mask.mT)
+    kept, rest = (power(frame(x)) for x in (speech, first - speech))
+    return (kept / (kept + rest + 1e-12)).mT.detach()
+
+
 class SpeechNetwork(nn.Module):
     """Estimates the talker of each track, as `a ⊙ y + b ⊙ (mixture - y)`.
 
@@ -151,10 +158,8 @@ class SpeechNetwork(nn.Module):
     def presence(self, mixture: Tensor, rate: int, frame: GaborFrame) -> Tensor:
         """(batch, 1, bin, frame): the share of each bin of (batch, mic, time) that is speech."""
         short = gabor_frame(mixture, rate, WINDOW_MS)
-        z = short(mixture)
-        speech = short.adjoint(z.narrow(1, 0, 1) * self.mixture_mask(z, rate / short.size))
-        kept, rest = (power(frame(x)) for x in (speech, mixture.narrow(1, 0, 1) - speech))
-        return (kept / (kept + rest + 1e-12)).mT
+        mask = self.mixture_mask(short(mixture), rate / short.size)
+        return speech_share(mixture, short, mask.mT, frame)
 
     def _masks(
         self,

@@ -40,7 +40,13 @@ from torchsep.pipeline import exits
 from torchsep.pipeline.clustering import Moving
 from torchsep.pipeline.dereverberation import wpe
 from torchsep.pipeline.exits import Part
-from torchsep.pipeline.finishing import Dereverberation, ImageWPE, TurnGate, with_shared_noise
+from torchsep.pipeline.finishing import (
+    Dereverberation,
+    ImageWPE,
+    TurnGate,
+    with_shared_noise,
+    with_some_noise,
+)
 from torchsep.pipeline.linkers import blind_linker
 from torchsep.pipeline.model import Networks, RoomSeparator, padded_length
 from torchsep.pipeline.stages import FastFCA, SpeechFilter, run_stages
@@ -95,6 +101,10 @@ class Auto(Separator):
     checkpoint: Checkpoint = False
     compile: Compile = False  # type: ignore[assignment]
     denoise: Annotated[bool, about("Keep the noise out of the images, and return it.")] = False
+    denoise_limit: Annotated[
+        float | None,
+        about("Leave the noise this many dB down in each source; implies denoise.", ge=0),
+    ] = None
     dereverb: Annotated[bool, about("Dereverberate the sources; implies denoise.")] = False
     exact_filters: Annotated[
         bool, about("Trust the filters; implied by learnable, unless weights correct them.")
@@ -118,6 +128,7 @@ class Auto(Separator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.denoises = self.denoise or self.dereverb or self.denoise_limit is not None
         self.stated = None if self.n_sources == "auto" else self.n_sources
         self.rule: Rule = self.options["ref_mic"]
         self.ref_mic = self.rule if isinstance(self.rule, int) else 0
@@ -268,8 +279,8 @@ class Auto(Separator):
         noise = batch.mixture - result.images.sum(1)
         # A track that is silent at times, or throughout, cannot hold a share of the noise.
         silent = batch.filters is None and (self.n_sources == "auto" or self.keep == "speech")
-        if self.denoise or self.dereverb or silent or batch.turns is not None:
-            return replace(result, noise=noise)
+        if self.denoises or silent or batch.turns is not None:
+            return with_some_noise(replace(result, noise=noise), self.denoise_limit)
         return self.without_denoising(result, noise)
 
     def without_denoising(self, result: Separation, noise: Tensor) -> Separation:
@@ -306,7 +317,7 @@ class Auto(Separator):
 
     @property
     def enhances(self) -> bool:
-        return self.stated is None or (self.stated == 1 and (self.denoise or self.dereverb))
+        return self.stated is None or (self.stated == 1 and self.denoises)
 
     @property
     def _informed(self) -> exits.Informed:

@@ -10,6 +10,7 @@ from torchsep.dsp.correlation import correlation_peak, phat
 from torchsep.dsp.signals import at_mics, direct_path, shift, unit_power
 from torchsep.dsp.stft import gabor_frame
 from torchsep.frontend import tdoa, vad
+from torchsep.methods.result import Separation
 from torchsep.models.binwise import best_permutation
 from torchsep.operators import fast_length
 from torchsep.pipeline.dereverberation import wpe
@@ -51,6 +52,18 @@ def with_shared_noise(images: Tensor, noise: Tensor, present: Tensor, rate: int)
     powers = (powers + 1e-12) * present.unsqueeze(-1)
     shares, z = powers / powers.sum(1, keepdim=True).clamp_min(1e-12), frame(noise)
     return images + torch.stack([frame.adjoint(z * x[:, None, None]) for x in shares.unbind(1)], 1)
+
+
+def with_some_noise(result: Separation, decibels: float | None) -> Separation:
+    """A batch in each of whose sources the noise is left so far down. `noise` is what remains."""
+    if decibels is None or result.noise is None:
+        return result
+    rows = torch.arange(result.sources.shape[1], device=result.noise.device)
+    present = rows < (len(rows) if result.counts is None else result.counts.unsqueeze(1))
+    left = (10 ** (-decibels / 20) * present)[..., None, None] * result.noise.unsqueeze(1)
+    heard = left.select(2, 0) if result.ref_mics is None else at_mics(left, result.ref_mics)
+    sources, images = result.sources + heard, result.images + left
+    return replace(result, sources=sources, images=images, noise=result.noise - left.sum(1))
 
 
 def _gate(state: State) -> Tensor:

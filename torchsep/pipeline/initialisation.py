@@ -10,7 +10,7 @@ from torchsep.algebra import any_nonzero, energy_of, per_item, power
 from torchsep.dsp.stft import masked
 from torchsep.frontend import features, vad
 from torchsep.models.grouping import GroupingNetwork, Groups, grouped, select
-from torchsep.models.speech import SpeechNetwork
+from torchsep.models.speech import SpeechNetwork, speech_share
 from torchsep.pipeline.clustering import GUIDED_WINDOW_MS, WINDOW_MS, Clustering, Moving, Tracked
 from torchsep.pipeline.stages import Stage
 from torchsep.pipeline.state import Keep, State
@@ -81,10 +81,10 @@ class Initialisation(Stage):
     spare: int = 0
 
     def forward(self, state: State) -> State:
+        speech, spoken = self.listen(state)
+        state = replace(state, spoken=spoken)
         if state.activity is not None:
-            return self._guided(state, state.activity)
-        speech, recording = self.speech_mask(state)
-        spoken = self.grouping.spoken(recording).sigmoid().squeeze(1)
+            return _guided(state, state.activity, speech)
         weight = spoken * (state.keep != "all")
         if state.mixture.shape[1] == 1:
             return _enhanced(state, speech, weight)
@@ -94,11 +94,16 @@ class Initialisation(Stage):
         groups, tracked = self.groups(candidates, count, spoken), None
         if (state.count or 1) > 1 and self.moving:
             tracked = clustering.tracked(count, candidates.prior, self.moving is True)
-        state = replace(candidates.sources(state, groups, tracked), spoken=spoken > 0.5)
+        state = candidates.sources(state, groups, tracked)
         if self.spare:  # the judge will put them in order
             return state
         strength = energy_of(state.images.detach().flatten(2))
         return state.reordered(strength.argsort(dim=1, descending=True, stable=True))
+
+    def listen(self, state: State) -> tuple[Tensor, Tensor]:
+        """The mixture's speech mask, and the (batch,) probability that anybody speaks."""
+        speech, recording = self.speech_mask(state)
+        return speech, self.grouping.spoken(recording).sigmoid().squeeze(1)
 
     def speech_mask(self, state: State) -> tuple[Tensor, Tensor]:
         """The mixture's (batch, 1, bin, frame) speech mask, and its (batch, feature) statistics."""
@@ -129,18 +134,19 @@ class Initialisation(Stage):
             scores, leaders, presence, sure, (~sure).cumsum(1) <= extra * bool(self.spare)
         )
 
-    def _guided(self, state: State, turns: Tensor) -> State:
-        """First images from (batch, speaker, step) turns, in place of the search for sources.
 
-        Between 0 and 1, they are the prior probability that a speaker is active.
-        """
-        clustering = Clustering(state, 0, GUIDED_WINDOW_MS)
-        frame, count = clustering.stft.frame, turns.shape[1]
-        speech = self.speech.presence(state.mixture, state.sample_rate, frame)
-        masks = clustering.guided(vad.widened(turns, state.config.turn_error), speech, state.priors)
-        presence = turns.amax(-1).ceil()
-        images = masked(state.mixture, frame, masks[:, :count] * presence[..., None, None])
-        return replace(state, images=images, presence=presence)
+def _guided(state: State, turns: Tensor, mask: Tensor) -> State:
+    """First images from (batch, speaker, step) turns, in place of the search for sources.
+
+    Between 0 and 1, they are the prior probability that a speaker is active.
+    """
+    clustering = Clustering(state, 0, GUIDED_WINDOW_MS)
+    frame, count = clustering.stft.frame, turns.shape[1]
+    speech = speech_share(state.mixture, state.frame(WINDOW_MS), mask, frame)
+    masks = clustering.guided(vad.widened(turns, state.config.turn_error), speech, state.priors)
+    presence = turns.amax(-1).ceil()
+    images = masked(state.mixture, frame, masks[:, :count] * presence[..., None, None])
+    return replace(state, images=images, presence=presence)
 
 
 def most_sources(state: State) -> int:

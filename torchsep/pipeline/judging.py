@@ -43,7 +43,7 @@ class Judge(Stage):
         leaders, found = _leaders(opinion, state), opinion.found.sigmoid()
         if state.spoken is not None and state.presence is not None:
             # Where nobody speaks there are no spare tracks, and the initialisation has decided.
-            spoken = state.spoken.unsqueeze(1)
+            spoken = state.spoken.unsqueeze(1) > 0.5
             leaders = torch.where(spoken, leaders, 1)
             found = torch.where(spoken, found, found.maximum(state.presence))
         leaders, found = leaders * evidence.present, found * evidence.present
@@ -59,7 +59,7 @@ class Judge(Stage):
         images = (shares @ flat).unflatten(2, images.shape[2:])
         # Where a source was split, any of its parts may be the one that was found.
         found = (shares * found.unsqueeze(1)).sum(-1)
-        known = {"speech": opinion.voice.gather(1, order).sigmoid(), "presence": found.clamp_max(1)}
+        known = {"speech": _voices(state, opinion).gather(1, order), "presence": found.clamp_max(1)}
         return replace(state, images=images, filtered=images, unfiltered=None, voices=None, **known)
 
     def with_voices(self, state: State) -> State:
@@ -92,9 +92,15 @@ class Judge(Stage):
         return Evidence(*found, present, torch.cat(cues, -1))
 
 
+def _voices(state: State, opinion: Opinion) -> Tensor:
+    """(batch, track) probabilities. None is above that of anybody speaking at all."""
+    own = opinion.voice.sigmoid()
+    return own if state.spoken is None else own.minimum(state.spoken.unsqueeze(1))
+
+
 def _filtered_voices(state: State, opinion: Opinion) -> State:
     raw, voices = state.before_and_after()
-    state = replace(state, speech=opinion.voice.sigmoid(), unfiltered=None, voices=None)
+    state = replace(state, speech=_voices(state, opinion), unfiltered=None, voices=None)
     images = torch.lerp(raw, voices, voice_weights(state)[..., None, None])
     return replace(state, images=images, filtered=images)
 

@@ -20,6 +20,7 @@ from torchsep.methods.pieces import SILENT_PARTY, Chunking, Linker, Piece
 from torchsep.methods.result import Separation
 from torchsep.pipeline import inspection
 from torchsep.pipeline.diarisation import Diarisation, diarise
+from torchsep.pipeline.finishing import with_some_noise
 from torchsep.pipeline.stages import Stage
 from torchsep.pipeline.state import State
 
@@ -76,6 +77,7 @@ class Conversation(Linker):
     ) -> None:
         super().__init__(method, recording, None, turns)
         self._given, self._sample, self._seconds = turns is not None, sample, seconds
+        self._limit = method.denoise_limit
         self._found: Diarisation | None = None
         self._mics: Tensor | None = None
         self._expected: tuple[str, ...] = (BRIEF_TURN,) * (turns is None)
@@ -116,17 +118,18 @@ class Conversation(Linker):
         """Unless turns were given, it has the fields of a clip's, with the turns of its tracks."""
         method = self.method
         result = result if self._mics is None else at_fixed_mics(result, self._mics, method)
-        if self._given or (noise := result.noise) is None:
+        if (noise := result.noise) is None:
             return result
-        if method.n_sources == "auto":
+        finish = partial(with_some_noise, decibels=self._limit)
+        if method.n_sources == "auto" and not self._given:
             images, mixture = result.images[None], (result.images.sum(0) + noise)[None]
             activity = vad.of_signals(images, method.sample_rate, method.config, mixture)
-            return replace(result, activity=activity[0])
-        result = replace(result, counts=None, activity=None)
-        if method.denoise or method.dereverb or method.keep == "speech":
-            return result
-        batch = result.map(lambda x: x.unsqueeze(0))
-        return method.without_denoising(batch, noise[None]).map(lambda x: x.squeeze(0))
+            result = replace(result, activity=activity[0])
+        elif not self._given:
+            result = replace(result, counts=None, activity=None)
+            if not (method.denoises or self._limit is not None or method.keep == "speech"):
+                finish = partial(method.without_denoising, noise=noise[None])
+        return finish(result.map(lambda x: x.unsqueeze(0))).map(lambda x: x.squeeze(0))
 
 
 class _TalkerProbability(Stage):
@@ -143,6 +146,7 @@ def _for_blocks(method: Auto, device: torch.device) -> Auto:
     config = replace(method.config, usual_sources=min(method.config.usual_sources, BLOCK_SOURCES))
     stages = *method.networks.first_half(), _TalkerProbability()
     changes = {"n_sources": "auto", "dereverb": False, "ref_mic": 0, "config": config}
+    changes["denoise_limit"] = None
     return method.varied(
         device, stages=stages, keep=method.keep.replace("speech", "auto"), **changes
     )
@@ -151,4 +155,4 @@ def _for_blocks(method: Auto, device: torch.device) -> Auto:
 @lru_cache(4)
 def _for_chunks(method: Auto, device: torch.device, ref_mic: Rule) -> Auto:
     stages = method.networks.second_half() if method.stages is None else method.stages
-    return method.varied(device, stages=stages, ref_mic=ref_mic)
+    return method.varied(device, stages=stages, ref_mic=ref_mic, denoise_limit=None)

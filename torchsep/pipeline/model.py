@@ -111,7 +111,10 @@ class Networks(nn.Module):
     def voice_probability(self, state: State) -> Tensor:
         """(batch, source): the probability that each image, from anywhere, is of a voice."""
         heard = SpeechFilter(self.speech, 1)(replace(state, speech=None, presence=None))
-        return cast("Tensor", Judge(self.judge, 1).with_voices(heard).speech)
+        alone = State.of(state.images.flatten(0, 1), state.sample_rate)
+        spoken = Initialisation(self.speech, self.grouping).listen(alone)[1]
+        judged = cast("Tensor", Judge(self.judge, 1).with_voices(heard).speech)
+        return judged.minimum(spoken.view_as(judged))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights, for `weights=`."""

@@ -56,7 +56,7 @@ class State:
         motion: (batch,) from 0 to 1: whether the talkers walk, once that is known.
         count: The number of sources that was asked for, or None if they are to be counted.
         keep: Which sounds are sources: voices first, voices alone, or any.
-        spoken: (batch,): whether anybody speaks, once that is known.
+        spoken: (batch,) from 0 to 1: how surely anybody speaks, once that is known.
         priors: (batch, speaker, bin, mic, rank): roots of the speakers' spatial covariances, if a
             first pass over the whole recording found them.
         unfiltered: The images that the speech network last read, until they are judged.

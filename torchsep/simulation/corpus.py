@@ -46,6 +46,11 @@ class Corpus:
             speakers[numbered[1] if numbered else own].append(path)
         return cls(dict(speakers))
 
+    @property
+    def files(self) -> list[Path]:
+        """Those of all speakers."""
+        return [path for paths in self.speakers.values() for path in paths]
+
     def split(self, share: float) -> tuple["Corpus", "Corpus"]:
         """Two corpora with no speaker in common; the second has about `share` of them."""
         names = sorted(self.speakers)

@@ -1,39 +1,32 @@
-"""One job of a sweep: one method on one batch of scenes, scored and saved."""
+"""One job of a sweep: one method on a batch of scenes or on a test set, scored and saved."""
 
-import hashlib
 import json
 import platform
 import time
 import warnings
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property, lru_cache, partial
+from dataclasses import asdict, replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from torch import Tensor
 
 from torchsep import __version__
-from torchsep.configs import as_object
-from torchsep.errors import InputError, SeparationWarning
-from torchsep.files.paths import atomically, existing_files
-from torchsep.methods.base import Separator
-from torchsep.methods.informed.narrowband import Narrowband
-from torchsep.methods.learning import LearnableSeparator
+from torchsep.errors import InputError, SeparationWarning, cause
+from torchsep.files.paths import atomically
 from torchsep.methods.result import Separation
 from torchsep.metrics import evaluate, evaluate_images, pesq, stoi
-from torchsep.metrics.perceptual import check_installed
 from torchsep.metrics.scores import linear_snr, snr
-from torchsep.migrations import NEUTRAL, UNNAMED, job_as_it_ran
+from torchsep.migrations import job_as_it_ran
 from torchsep.plots import atom_directions
-from torchsep.registry import create_for, method_class
-from torchsep.simulation.corpus import Corpus
-from torchsep.simulation.scenes import Scenes, SceneSpec, build_scenes
+from torchsep.sweeps import recorded
 from torchsep.sweeps.devices import own_device
+from torchsep.sweeps.spec import JobSpec
 
 FORMAT_VERSION = 1
 SCORES = (
@@ -55,136 +48,12 @@ _PEERS = ("torch", "numpy", "scipy", "fast_bss_eval")
 _warmed_up: set[str] = set()
 
 
-@dataclass
-class CorpusSpec:
-    """Where the sources come from; conf/corpus/folder.yaml explains each field."""
-
-    root: str | None
-    patterns: dict[str, str]
-
-
-@dataclass
-class JobSpec:
-    """All that decides a job's scores; conf/sweep.yaml explains each field."""
-
-    method: dict[str, Any]
-    scene: SceneSpec
-    corpus: CorpusSpec
-    n_mixtures: int
-    seed: int
-    blind: bool
-    image_scores: bool
-    perceptual: bool = False
-
-    @classmethod
-    def of(cls, config: DictConfig) -> "JobSpec":
-        """The job's part of a composed configuration."""
-        return as_object(OmegaConf.masked_copy(config, list(cls.__dataclass_fields__)), cls)
-
-    @property
-    def informed(self) -> bool:
-        """Whether the method is given the filters."""
-        needs = method_class(self.method["name"]).needs
-        withheld = self.blind or self.scene.blind
-        return needs == "filters" or (needs.startswith("filters, or") and not withheld)
-
-    @property
-    def guided(self) -> bool:
-        """Whether it is given the turns, as it cannot do without."""
-        return method_class(self.method["name"]).needs.startswith("turns")
-
-    @property
-    def given(self) -> str:
-        """What the method is given besides the mixture, for a table."""
-        return "filters" if self.informed else "turns" if self.guided else "source count"
-
-    @cached_property
-    def scenes_key(self) -> str:
-        """Equal for jobs that see the same mixtures."""
-        fields = asdict(self)
-        return json.dumps([fields[name] for name in ("scene", "corpus", "n_mixtures", "seed")])
-
-    @cached_property
-    def behaviour(self) -> dict[str, Any]:
-        """The method's settings as they will run, without those that are `NEUTRAL`."""
-        layer, scene = self.build(), self.scene
-        shape = torch.empty(scene.n_mics, scene.n_sources, 0) if self.informed else None
-        used = layer.options_used(shape)
-        settings = {key: used.get(key) if x is None else x for key, x in self.method.items()}
-        settings.pop("config", None)
-        if used.get("config"):
-            settings["config"] = used["config"]
-        if self.informed:
-            settings.pop("keep", None)
-        if isinstance(layer, LearnableSeparator) and layer.weights is None:
-            settings.pop("weights", None)
-        if "fitted" in settings:  # the solver says it
-            settings["fitted"] = False
-        if settings.get("whiten") is False and isinstance(layer, Narrowband):
-            del settings["ridge"]
-        return _without(settings, NEUTRAL.get(layer.name, {}))
-
-    @cached_property
-    def identity(self) -> str:
-        """A digest of all that shapes the result: settings, and the files that they name."""
-        return self._digest(self.behaviour | {"identity": 2})
-
-    @cached_property
-    def first_identity(self) -> str:
-        """What the first two releases called it, which some different jobs share."""
-        name = self.method["name"]
-        settings = {
-            k: method_class(name).unstated.get(k) if x is None else x
-            for k, x in self.method.items()
-        }
-        settings = settings | {"config": self.behaviour.get("config")}
-        settings.pop("keep", None)
-        if "weights" not in self.behaviour:
-            settings.pop("weights", None)
-        own = UNNAMED if name.startswith(("narrowband-", "wideband-lasso")) else {}
-        return self._digest(_without(settings, NEUTRAL.get(name, {}) | own | {"config": None}))
-
-    def _digest(self, method: dict[str, Any]) -> str:
-        corpora = _corpora(self.corpus, self.scene) or {}
-        if self.scene.noises is not None:
-            corpora = corpora | {"noises": _scan(Path(self.scene.noises).expanduser(), "*")}
-        files = [path for c in corpora.values() for paths in c.speakers.values() for path in paths]
-        settings = asdict(self) | {"method": method}
-        settings = _without(settings, {"perceptual": False})
-        settings["scene"]["blind"] &= self.method["name"] == "auto" and not self.blind
-        settings["scene"] = _without(settings["scene"], NEUTRAL["scene"])
-        digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
-        digest.update(repr([(path.name, path.stat().st_size) for path in files]).encode())
-        for path in filter(None, [self.scene.measured, self.method.get("weights")]):
-            digest.update(existing_files("sweep", path)[0].read_bytes())
-        return digest.hexdigest()[:16]
-
-    def build(self) -> Separator:
-        """The method, or an `InputError` for any setting that cannot work."""
-        self.scene.check()
-        if self.perceptual:
-            check_installed()
-        if not 1 <= self.n_mixtures <= 10_000 or self.seed < 0:
-            raise InputError(
-                f"n_mixtures is {self.n_mixtures} and seed is {self.seed}; use 1 to 10000 "
-                "mixtures, and a seed from 0"
-            )
-        name = self.method["name"]
-        options = {key: value for key, value in self.method.items() if key != "name"}
-        count = None if self.informed else self.scene.n_sources
-        return create_for(name, count, None, {"sample_rate": self.scene.rate} | options)
-
-
-def _without(settings: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
-    return {key: x for key, x in settings.items() if (key, x) not in values.items()}
-
-
 def record_path(out: Path, spec: JobSpec) -> Path:
     """Where a finished job's rows are. Its audio, or why it failed, lies beside it.
 
     A file under an earlier name counts if what its own settings ran is what this job runs.
     """
-    for name in {spec.first_identity, spec._digest(spec.behaviour)}:
+    for name in spec.earlier_identities:
         earlier = out / "jobs" / f"{name}.json"
         with suppress(OSError, ValueError, KeyError, TypeError):
             stored = json.loads(earlier.read_bytes())["config"]["method"]
@@ -197,24 +66,38 @@ def run_configured(config: DictConfig) -> None:
     """What a launcher calls. A failure is written down, not raised, so the sweep goes on."""
     spec = JobSpec.of(config)
     path = record_path(Path(config.out), spec)
+    journal = path.with_suffix(".rows")
     try:
         with warnings.catch_warnings(), own_device(config.device, path.parent) as device:
             warnings.simplefilter("ignore", SeparationWarning)
-            record, audio = _measure(spec, device)
+            with torch.inference_mode():
+                found, heard = (
+                    _simulated(spec, device)
+                    if spec.dataset is None
+                    else recorded.measure(spec, device, journal)
+                )
     except Exception as error:
-        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         with atomically(path.with_suffix(".failed")) as scratch:
-            scratch.write_text(cause, "utf-8", "backslashreplace")
+            scratch.write_text(cause(error), "utf-8", "backslashreplace")
         return
+    length = _EXCERPT_SECONDS * heard["rate"]
+    heard |= {name: heard[name][..., :length] for name in ("mixture", "truth", "estimate")}
     with atomically(path.with_suffix(".npz")) as scratch, scratch.open("wb") as file:
-        np.savez(file, **audio)
+        np.savez(file, **heard)
+    versions = {"torchsep": __version__, "python": platform.python_version()}
+    record = {
+        "format_version": FORMAT_VERSION,
+        "config": asdict(spec),
+        "versions": versions | {name: version(name) for name in _PEERS},
+        "device": str(device),
+    }
     with atomically(path) as scratch:
-        scratch.write_text(json.dumps(record))
+        scratch.write_text(json.dumps(record | found))
+    journal.unlink(missing_ok=True)
 
 
-@torch.inference_mode()
-def _measure(spec: JobSpec, device: torch.device) -> tuple[dict[str, Any], dict[str, Any]]:
-    method, scenes = spec.build().to(device), _scenes(spec.scenes_key)
+def _simulated(spec: JobSpec, device: torch.device) -> tuple[dict[str, Any], dict[str, Any]]:
+    method, scenes = spec.build().to(device), spec.scenes
     mixture = torch.from_numpy(scenes.mixture).to(device)
     filters = scenes.filters if spec.informed else None
     run = partial(method.forward, filters=filters, turns=scenes.turns if spec.guided else None)
@@ -254,12 +137,7 @@ def _measure(spec: JobSpec, device: torch.device) -> tuple[dict[str, Any], dict[
         | {name: round(x[item, source].item(), 4) for name, x in columns.items() if x is not None}
         for item, source in np.ndindex(*order.shape)
     ]
-    versions = {"torchsep": __version__, "python": platform.python_version()}
     record = {
-        "format_version": FORMAT_VERSION,
-        "config": asdict(spec),
-        "versions": versions | {name: version(name) for name in _PEERS},
-        "device": str(device),
         "rows": rows,
         "objective": None if result.objective is None else result.objective[0].tolist(),
         "directions": atom_directions(result.map(lambda x: x[0])),
@@ -270,7 +148,7 @@ def _measure(spec: JobSpec, device: torch.device) -> tuple[dict[str, Any], dict[
         "truth": truth[0].numpy(),
         "estimate": estimate[0].numpy(),
     }
-    return record, {name: x[..., : _EXCERPT_SECONDS * scenes.rate] for name, x in heard.items()}
+    return record, heard | {"rate": scenes.rate}
 
 
 def _some_atoms(dictionary: Tensor) -> list[Any]:
@@ -286,26 +164,3 @@ def _findings(result: Separation) -> dict[str, Tensor]:
         counts = atoms.source.new_zeros(result.sources.shape[:2])
         found["atoms"] = counts.scatter_add(1, atoms.source, (atoms.weight != 0).long())
     return {name: value for name, value in found.items() if value is not None}
-
-
-@lru_cache(8)
-def _scenes(key: str) -> Scenes:
-    scene, corpus, count, seed = json.loads(key)
-    spec = SceneSpec(**scene)
-    return build_scenes(spec, count, seed, _corpora(CorpusSpec(**corpus), spec))
-
-
-def _corpora(corpus: CorpusSpec, scene: SceneSpec) -> dict[str, Corpus] | None:
-    if corpus.root is None:
-        return None
-    root = Path(corpus.root).expanduser()
-    return {kind: _scan(root, corpus.patterns.get(kind, "*")) for kind in scene.kinds}
-
-
-_scan = lru_cache(16)(Corpus.scan)
-
-
-def forget_corpora() -> None:
-    """Make the next job read the folders again."""
-    _scan.cache_clear()
-    _scenes.cache_clear()

@@ -30,16 +30,18 @@ from torchsep.configs import CONF, config_errors, key_of, quote_paths, quoted
 from torchsep.errors import InputError, check_known
 from torchsep.files.paths import make_folder
 from torchsep.options import options_of
-from torchsep.registry import METHODS, load_plugins
+from torchsep.registry import METHODS, load_plugins, located, method_class
 from torchsep.simulation.scenes import SceneSpec
 from torchsep.sweeps.devices import device_names
-from torchsep.sweeps.job import JobSpec, forget_corpora, record_path, run_configured
+from torchsep.sweeps.job import record_path, run_configured
+from torchsep.sweeps.spec import JobSpec, forget_corpora
 
 MAX_JOBS = 5000
 
-_PATH_KEYS = ("out", "corpus.root", "scene.measured", "scene.noises", "method.weights")
+_PATH_KEYS = ("out", "dataset", "corpus.root", "scene.measured", "scene.noises", "method.weights")
 _SWEEP_KEYS = ("experiment", "launcher", "hydra", "out", "quick", "device")
 _TOP_KEYS = (*JobSpec.__dataclass_fields__, *_SWEEP_KEYS)
+_SIMULATED = re.compile(r"scene(\.|$)")
 _SET_BY_THE_SCENE = ("sample_rate", "n_sources")
 _QUICK = ["n_mixtures=2", "scene.seconds=0.4"]
 _QUICK_ITERATIONS = 5
@@ -82,7 +84,7 @@ class Plan:
 
 def plan_sweep(arguments: Sequence[str], multirun: bool, config_dir: Path | None = None) -> Plan:
     """Expand and check every job, so that a mistake shows before any work."""
-    _register_groups()
+    _register_groups(arguments)
     forget_corpora()
     _user_folder.set(config_dir)
     Plugins.instance().register(_UserFolder)
@@ -116,6 +118,12 @@ def plan_sweep(arguments: Sequence[str], multirun: bool, config_dir: Path | None
                 if config.quick and "n_iter" in composed.method:
                     composed.method.n_iter = _QUICK_ITERATIONS
                     overrides = _last_wins([*overrides, f"method.n_iter={_QUICK_ITERATIONS}"])
+                if "_target_" in composed.method:  # a worker may have another working folder
+                    folders = [] if config_dir is None else [config_dir / "method", config_dir]
+                    composed.method._target_ = target = located(composed.method._target_, folders)
+                    overrides = _last_wins([*overrides, f"method._target_={quoted(target)}"])
+                if composed.dataset is not None and any(map(_SIMULATED.match, map(key_of, own))):
+                    raise InputError("a dataset has its own mixtures; leave out that, or scene")
                 jobs.append(PlannedJob(str(study), values, overrides, JobSpec.of(composed)))
                 jobs[-1].spec.build()
     digest = hashlib.sha256("".join(job.spec.first_identity for job in jobs).encode()).hexdigest()
@@ -124,18 +132,22 @@ def plan_sweep(arguments: Sequence[str], multirun: bool, config_dir: Path | None
     return Plan(config.experiment.title, out, jobs, shared, config, loader)
 
 
-def _register_groups() -> None:
+def _register_groups(arguments: Sequence[str]) -> None:
     """Methods and the scene take their defaults from the code, so conf/ repeats none."""
     store = ConfigStore.instance()
     store.store("default", SceneSpec, group="scene")
     load_plugins()
     for name, method in METHODS.items():
-        options = {
-            key: x.default for key, x in options_of(method).items() if key not in _SET_BY_THE_SCENE
-        }
-        options = {k: asdict(x) if isinstance(x, Config) else x for k, x in options.items()}
-        options |= {"ref_mic": 0} if "ref_mic" in options else {}  # rows are scored at one
-        store.store(name, {"name": name} | options, group="method")
+        store.store(name, {"name": name} | _defaults(method), group="method")
+    chosen = (x.partition("=")[2] for x in arguments if key_of(x) == "method")
+    for name in (x for names in chosen for x in names.split(",") if ":" in x):
+        store.store(name, {"_target_": name} | _defaults(method_class(name)), group="method")
+
+
+def _defaults(method: type) -> dict[str, Any]:
+    options = {k: x.default for k, x in options_of(method).items() if k not in _SET_BY_THE_SCENE}
+    options = {k: asdict(x) if isinstance(x, Config) else x for k, x in options.items()}
+    return options | ({"ref_mic": 0} if "ref_mic" in options else {})  # rows are scored at one
 
 
 def _last_wins(overrides: list[str]) -> list[str]:

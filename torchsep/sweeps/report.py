@@ -18,8 +18,9 @@ from matplotlib.transforms import ScaledTranslation
 
 from torchsep import __version__
 from torchsep.files.paths import atomically
+from torchsep.metrics.intervals import CONFIDENCE, half_width
 from torchsep.plots import draw_directions, save_figure, spectrogram_figure
-from torchsep.sweeps.tables import CONFIDENCE, Result, by_study, half_width, summary_of
+from torchsep.sweeps.tables import Result, by_study, summary_of
 
 TITLES = {
     "sdr": "SDR", "sdr_ci": "±", "p_vs_best": "p", "sir": "SIR", "sar": "SAR", "isr": "ISR",
@@ -56,10 +57,16 @@ def shown(key: str, value: Any) -> str:
 
 def caveat(results: Sequence[Result]) -> str:
     """What a reader must know of the sources of these results, if anything."""
-    synthesised = any(result.job.spec.corpus.root is None for result in results)
+    synthesised = any(x.job.spec.corpus.root is x.job.spec.dataset is None for x in results)
     return synthesised * (
         "The sources are synthesised instruments, not recordings; set corpus.root for real audio."
     )
+
+
+def failures(results: Sequence[Result]) -> list[tuple[str, str]]:
+    """Each job or item of a test set that failed, and why."""
+    jobs = [(x.label, x.fault) for x in results if x.record is None]
+    return jobs + [(f"{x.label}, {name}", why) for x in results for name, why in x.failed.items()]
 
 
 def write_report(out: Path, title: str, results: Sequence[Result]) -> None:
@@ -70,9 +77,7 @@ def write_report(out: Path, title: str, results: Sequence[Result]) -> None:
         "over mixtures. p is from a paired t-test against the best row on the same mixtures, with "
         f"Holm's correction; that row is bold. Made by torchsep {__version__}.</p>",
     ]
-    for result in results:
-        if result.record is None:
-            parts.append(f"<p class=failed>Failed: {escape(f'{result.label}: {result.fault}')}</p>")
+    parts += [f"<p class=failed>Failed: {escape(': '.join(x))}</p>" for x in failures(results)]
     studies = by_study(results)
     for number, (study, group) in enumerate(studies.items(), 1):
         parts += [f"<h2>{escape(study)}</h2>"] * (study != title)
@@ -116,9 +121,9 @@ def _table(results: Sequence[Result]) -> str:
 
 
 def _example(result: Result, opened: bool) -> str:
-    rate = result.job.spec.scene.rate
     with np.load(result.path.with_suffix(".npz"), allow_pickle=False) as audio:
         mixture, truth, estimate = (audio[name] for name in ("mixture", "truth", "estimate"))
+        rate = int(audio.get("rate", result.job.spec.scene.rate))
     rows = [[("mixture", mixture)]] + [
         [(f"source {n}, true", true), (f"source {n}, separated", found)]
         for n, (true, found) in enumerate(zip(truth, estimate, strict=True), 1)
@@ -158,9 +163,9 @@ def _data(content: bytes, kind: str) -> str:
 def study_figures(title: str, results: Sequence[Result]) -> dict[str, Figure]:
     """SDR always; objectives, directions and atoms, of the first mixture, where there are any."""
     figures = {"sdr": _sdr(title, results)}
-    if traced := [result for result in results if result.record and result.record["objective"]]:
+    if traced := [result for result in results if result.record and result.record.get("objective")]:
         figures["objective"] = _objectives(title, traced)
-    if found := [result for result in results if result.record and result.record["directions"]]:
+    if found := [result for result in results if result.record and result.record.get("directions")]:
         figures["directions"], panels = _panels(title, min(len(found), _MAX_PANELS), share=False)
         for axes, result in zip(panels, found, strict=False):
             assert result.record is not None
@@ -226,7 +231,7 @@ def _sdr(title: str, results: Sequence[Result]) -> Figure:
             bar = axes.errorbar(
                 [places[label(result, across, False)] for result in line],
                 [result.mean("sdr") for result in line],
-                [half_width(result.by_mixture("sdr")) for result in line] if bars else None,
+                [half_width(x.by_mixture("sdr").values()) for x in line] if bars else None,
                 fmt="o-" if numbers else "o", label=_plain(name), elinewidth=0.6, markersize=4,
             )  # fmt: skip
             for part in bar.get_children():

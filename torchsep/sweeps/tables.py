@@ -13,10 +13,9 @@ from scipy import stats
 from torchsep.errors import InputError
 from torchsep.files.text import write_csv
 from torchsep.metrics import worst_quarter
+from torchsep.metrics.intervals import half_width, mixture_means
 from torchsep.sweeps.job import FORMAT_VERSION, SCORES, record_path
 from torchsep.sweeps.planning import Plan, PlannedJob
-
-CONFIDENCE = 0.95
 
 
 @dataclass
@@ -34,15 +33,20 @@ class Result:
     fault: str = ""
     p_value: float | None = None
 
-    def values(self, column: str) -> np.ndarray:
-        """(mixture, source); NaN if the job has no such column."""
-        assert self.record is not None
-        values = [row.get(column, np.nan) for row in self.record["rows"]]
-        return np.reshape(values, (self.job.spec.n_mixtures, -1))
+    @property
+    def failed(self) -> dict[str, str]:
+        """Why each item of a test set failed, by its name."""
+        return {} if self.record is None else self.record.get("failed", {})
 
-    def by_mixture(self, column: str) -> np.ndarray:
-        """The mean over the sources of each mixture; sources of one mixture are not independent."""
-        return self.values(column).mean(1)
+    def values(self, column: str) -> np.ndarray:
+        """Of every source of every mixture; NaN if the job has no such column."""
+        assert self.record is not None
+        return np.array([row.get(column, np.nan) for row in self.record["rows"]])
+
+    def by_mixture(self, column: str) -> dict[int | str, float]:
+        """The mean over the sources of each mixture."""
+        assert self.record is not None
+        return mixture_means(self.record["rows"], column)
 
     def mean(self, column: str) -> float:
         """The mean over all mixtures and sources that have a value."""
@@ -56,14 +60,7 @@ class Result:
             v if k in ("method", "scene") else f"{k.partition('.')[2] or k}={v}"
             for k, v in self.job.values.items()
         ]
-        return ", ".join(shown) or str(self.job.spec.method["name"])
-
-
-def half_width(values: np.ndarray) -> float:
-    """Of Student's confidence interval for the mean; NaN for one value."""
-    if len(values) < 2:
-        return np.nan
-    return float(stats.t.ppf((1 + CONFIDENCE) / 2, len(values) - 1) * stats.sem(values))
+        return ", ".join(shown) or self.job.spec.title
 
 
 def holm(p_values: Sequence[float]) -> np.ndarray:
@@ -101,10 +98,10 @@ def by_study(results: Sequence[Result]) -> dict[str, list[Result]]:
 def summary_of(results: Sequence[Result]) -> list[dict[str, Any]]:
     """A row of means for each result, with the columns that any of them has."""
     rows = [
-        {"method": result.job.spec.method["name"]}
+        {"method": result.job.spec.title}
         | result.job.values
         | {"given": result.job.spec.given}
-        | {"sdr": result.mean("sdr"), "sdr_ci": half_width(result.by_mixture("sdr"))}
+        | {"sdr": result.mean("sdr"), "sdr_ci": half_width(result.by_mixture("sdr").values())}
         | {"p_vs_best": np.nan if result.p_value is None else result.p_value}
         | {"sdr_worst_quarter": worst_quarter(result.values("sdr"))}
         | {name: result.mean(name) for name in (*SCORES[1:], "linear_snr", "seconds")}
@@ -119,13 +116,13 @@ def write_tables(out: Path, results: Sequence[Result]) -> None:
     rows, means = [], []
     for study, group in by_study(results).items():
         means += [
-            {"study": study} | row | {"n_mixtures": result.job.spec.n_mixtures}
+            {"study": study} | row | {"n_mixtures": len(result.by_mixture("sdr"))}
             for result, row in zip(group, summary_of(group), strict=True)
         ]
         for result in group:
             assert result.record is not None
             spec, record = result.job.spec, result.record
-            head = {"study": study, "method": spec.method["name"]} | result.job.values
+            head = {"study": study, "method": spec.title} | result.job.values
             tail = {
                 "given": spec.given,
                 "filters": "known" if spec.informed else "unknown",
@@ -140,7 +137,8 @@ def write_tables(out: Path, results: Sequence[Result]) -> None:
         header = list(
             dict.fromkeys(["study", "method", *varied, *(k for row in table for k in row)])
         )
-        write_csv(out / name, header, ([_cell(row.get(key)) for key in header] for row in table))
+        cells = ([row[k] if k == "mixture" else _cell(row.get(k)) for k in header] for row in table)
+        write_csv(out / name, header, cells)
 
 
 def _read(job: PlannedJob, path: Path) -> Result:
@@ -158,11 +156,14 @@ def _read(job: PlannedJob, path: Path) -> Result:
     return Result(job, path, record)
 
 
-def _paired_p(one: np.ndarray, other: np.ndarray) -> float:
-    gaps = one - other
+def _paired_p(one: dict[int | str, float], other: dict[int | str, float]) -> float:
+    """On the mixtures that both have."""
+    gaps = np.array([x - other[name] for name, x in one.items() if name in other])
+    if len(gaps) < 2:
+        return 1.0
     if np.ptp(gaps) < 1e-9:  # the t statistic is not defined
         return float(abs(gaps[0]) < 1e-9)
-    return float(stats.ttest_rel(one, other).pvalue)
+    return float(stats.ttest_1samp(gaps, 0).pvalue)
 
 
 def _is_blank(value: object) -> bool:

@@ -12,6 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, Dataset
 
 from torchsep.errors import InputError
+from torchsep.files.datasets import refuse_mixtures
 from torchsep.files.filters import load_filters
 from torchsep.fusion import fusing
 from torchsep.jobs.sharding import join_ranks
@@ -92,9 +93,11 @@ def _examples(s: Training, voices: Corpus, part: int) -> Data:
 def _data(s: Training) -> tuple[Data, Data]:
     """What to train on, and what is held out."""
     if (s.corpus is None) == (s.pairs is None):
-        raise InputError("set either corpus=FOLDER of speech, or pairs=MANIFEST of your mixtures")
+        raise InputError("set either corpus=FOLDER of speech, or pairs=DATASET of your mixtures")
     if s.corpus is not None:
-        speakers, held_out = Corpus.scan(Path(s.corpus)).split(s.validation_speakers)
+        voices = Corpus.scan(Path(s.corpus))
+        refuse_mixtures(voices.files, "corpus", "pairs")
+        speakers, held_out = voices.split(s.validation_speakers)
         return _examples(s, speakers, 0), _examples(s, held_out, 1)
     if s.model not in (SpeechNetwork.name, Networks.name):
         raise InputError(f"pairs can train model=auto or speech, and not {s.model}")

@@ -95,7 +95,7 @@ class Blind(Separator):
         self.ref_mic = self.rule if isinstance(self.rule, int) else 0
 
     def count_sources(self, mixture: Tensor, filters: Tensor | None) -> int:
-        n_mics = check_blind(self.name, mixture, filters, self.ref_mic)
+        n_mics = check_blind(self.name, mixture, filters, self.ref_mic, enhances=self.enhances)
         n_sources = self.n_sources or min(n_mics, MAX_SOURCES)
         if n_sources > n_mics and not self.underdetermined:
             raise InputError(

@@ -150,7 +150,7 @@ class MNMF(Statistical):
 
     n_iter: Iterations = 30
     window_ms: WindowMs = 128.0
-    n_bases: Bases = 16
+    n_bases: Bases = 48
     clustering: Clustering = 30
 
     def fit(self, data: WhitenedSTFT, n_sources: int, callback: Callback | None) -> Tensor:

@@ -1,0 +1,1 @@
+"""Who each source is, by its voice or by its direction, and which are wanted."""
