@@ -31,7 +31,7 @@ not_in_nav: /source/
 nav:
   - Home: index.md
   - A first hour: [start.md, enhance.md, training.md, alternatives.md]
-  - Tasks: [meetings.md, batch.md, live.md, calibration.md, sweeps.md]
+  - Tasks: [meetings.md, batch.md, live.md, calibration.md, sweeps.md, test-sets.md]
   - The papers: [papers.md, known-filters.md, blind.md, greedy.md, references.md]
   - How it works: [pipeline.md, networks.md, benchmarks.md, architecture.md, contributing.md]
   - Reference:

@@ -23,6 +23,7 @@ SPEED = {
     "blind": "blind.against_peers",
     "model": "model.against_a_release",
     "interfaces": "interfaces.every_way_in",
+    "datasets": "datasets.through_the_commands",
     "clips": "files.many_clips",
     "sizes": "files.batch_sizes",
     "stages": "stages.costs",
@@ -90,7 +91,7 @@ print(f"torch {torch.__version__} on {where}, {torch.get_num_threads()} threads"
 sizes, failed = {}, []
 if args.size:
     sizes = dict.fromkeys(("clips", "model", "quality-meetings"), args.size[0])
-    sizes |= dict.fromkeys(("meeting", "gpu-throughput"), tuple(args.size))
+    sizes |= dict.fromkeys(("meeting", "gpu-throughput", "datasets"), tuple(args.size))
 for name in names:
     print(f"\n## {name}\n", flush=True)
     module, function = TABLES[name].split(".")

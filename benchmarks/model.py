@@ -2,8 +2,10 @@
 
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import partial
 from subprocess import PIPE, Popen
 
 import jiwer
@@ -142,24 +144,29 @@ def quality(bench: Bench) -> None:
 
 
 def against_peers(bench: Bench) -> None:
-    """Every fourth scene, as the peers are slow. They get the best choice among spare outputs."""
-    scenes = random_scenes(bench)[::4]
+    """With the CPU time of each. A peer gets the best choice among spare outputs."""
+    scenes = random_scenes(bench)
+
+    def ours(mixture: np.ndarray, count: int) -> torch.Tensor:
+        options = {"sample_rate": RATE, "n_sources": count, "denoise": True}
+        return torchsep.separate(bench.tensor(mixture), **options).images[:, 0].cpu()
 
     def rows() -> Iterator[tuple[object, ...]]:
-        options = {"sample_rate": RATE, "denoise": True}
-        ours = (torchsep.separate(bench.tensor(x), n_sources=len(y), **options) for x, y in scenes)
-        found = {"torchsep": (out.images[:, 0].cpu() for out in ours)}
-        for method, window_ms in field.PEERS:
-            found[f"{method}, {window_ms} ms"] = [
-                field.peer(x, len(y) + 1, method, window_ms) for x, y in scenes
-            ]
-        for name, tracks in found.items():
-            yield name, *summary([gains(y, x, z) for (x, y), z in zip(scenes, tracks, strict=True)])
+        for method, window_ms in (("auto", None), *field.PEERS):
+            if bench.chosen([method]):
+                started = time.process_time()
+                found = [
+                    field.peer(x, len(y) + 1, method, window_ms) if window_ms else ours(x, len(y))
+                    for x, y in scenes
+                ]
+                seconds = time.process_time() - started
+                each = [gains(y, x, z) for (x, y), z in zip(scenes, found, strict=True)]
+                yield method, window_ms or "", *summary(each), seconds
 
-    table(("", *SUMMARY), rows())
+    table(("", "Window, ms", *SUMMARY, "CPU seconds"), rows())
 
 
-def _cleaned(bench: Bench, mixture: np.ndarray, **options: bool) -> np.ndarray:
+def _cleaned(bench: Bench, mixture: np.ndarray, **options: float) -> np.ndarray:
     out = torchsep.separate(bench.tensor(mixture), sample_rate=RATE, n_sources=1, **options)
     return out.sources.cpu().numpy()
 
@@ -205,6 +212,12 @@ def perceptual(bench: Bench, count: int = 12) -> None:
         "RNNoise on it": lambda x: _rnnoise(x[0]),
         "`auto` on it, with `denoise`": lambda x: _cleaned(bench, x[:1], denoise=True)[0],
         "`auto` with `denoise`": lambda x: _cleaned(bench, x, denoise=True)[0],
+        **{
+            f"with `denoise_limit={db}`": partial(
+                lambda db, x: _cleaned(bench, x, denoise_limit=db)[0], db
+            )
+            for db in (20, 12, 6)
+        },
         "`auto` with `dereverb`": lambda x: _cleaned(bench, x, dereverb=True)[0],
     }
 

@@ -10,7 +10,7 @@ import torch
 import torchsep
 from tests import pretend_cuda
 from tests.methods.cases import CASES
-from tests.pipeline.routes import ANGLES, room, routes
+from tests.pipeline.routes import ANGLES, few_rounds, room, routes
 from tests.pretend_cuda import DEVICE, Traffic
 from tests.support import RATE, gap, plane_waves, toy_scene
 from torchsep.beamforming import wpe
@@ -157,16 +157,8 @@ if __name__ == "__main__":
     pretend_cuda.install()
     # Narrower bands round differently, which the model amplifies. WPE's own test covers them.
     wpe._CPU_BYTES = wpe._DEVICE_BYTES
-    seen = {name: compare(separate, mixture) for name, separate, mixture in jobs()}
-    print(
-        json.dumps(
-            {
-                "refuses": refuses_two_devices(),
-                "seen": seen,
-                "budget": budget(),
-                "batches": batches(),
-                "lengths": unlike_lengths(),
-                "tf32": under_tf32(),
-            }
-        )
-    )
+    with few_rounds():
+        seen = {name: compare(separate, mixture) for name, separate, mixture in jobs()}
+        report = {"seen": seen, "batches": batches(), "lengths": unlike_lengths()}
+    report |= {"refuses": refuses_two_devices(), "budget": budget(), "tf32": under_tf32()}
+    print(json.dumps(report))

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsep
 from tests.methods.cases import cases
-from tests.pipeline.routes import routes
+from tests.pipeline.routes import few_rounds, routes
 from tests.support import RATE, toy_scene
 from torchsep.dsp.signals import pooled, stretched
 
@@ -35,6 +35,7 @@ class Refused(TorchDispatchMode):
         return operation(*args, **kwargs or {})
 
 
+@few_rounds()
 def refused(separate, mixture):
     with Refused() as mode:
         result = separate(mixture.clone().requires_grad_())

@@ -46,7 +46,9 @@ def files(tmp_path, monkeypatch):
     audio = {
         "meeting": scene.mixture, "recordings/a": scene.mixture, "monday/talk": scene.mixture,
         "left": scene.mixture[:1], "right": scene.mixture[1:],
-        "anna": scene.sources[:1], "ben": scene.sources[1:2],
+        "anna": scene.sources[:1].repeat(1, 4), "ben": scene.sources[1:2].repeat(1, 4),
+        "corpus/test/mix/a": scene.images[:2].sum(0),
+        "corpus/test/s1/a": scene.images[0], "corpus/test/s2/a": scene.images[1],
         "song": np.array([[1, 0.7, 0.3], [0.3, 0.7, 1]]) @ scene.sources.numpy(),
     }  # fmt: skip
     folders = (
@@ -61,6 +63,7 @@ def files(tmp_path, monkeypatch):
             tmp_path / f"seat{n}.wav", fftconvolve(scene.filters[:, n], sweep[None], axes=-1), 16000
         )
     write_room(tmp_path / "room.npz", scene.filters)
+    (tmp_path / "positions.csv").write_text("0,0,0\n0.1,0,0")
     (tmp_path / "meeting.rttm").write_text("SPEAKER meeting 1 0 0.2 <NA> <NA> anna <NA> <NA>")
     recording = lhotse.Recording.from_file("meeting.wav")
     lhotse.RecordingSet([recording]).to_file("recordings.jsonl.gz")
@@ -178,7 +181,7 @@ def test_every_work_that_is_cited_is_in_the_references():
 
 
 def test_the_written_pages_stay_short():
-    assert sum(len(path.read_text("utf-8").split()) for path in PAGES.values()) <= 19_000
+    assert sum(len(path.read_text("utf-8").split()) for path in PAGES.values()) <= 18_800
 
 
 def test_the_site_has_every_public_name_and_option(tmp_path):

@@ -10,6 +10,7 @@ from pyroomacoustics.experimental import measure_rt60
 from scipy.signal import butter, sosfilt, welch
 
 import torchsep
+from tests.pipeline.routes import few_rounds
 from tests.support import (
     gap,
     plane_waves,
@@ -58,6 +59,8 @@ def corpus(tmp_path):
 def _small_scenes(monkeypatch):
     for name, only in (("_SECONDS", 1.1), ("_MICS", 2), ("_SOURCES", 2)):
         monkeypatch.setattr(random_scenes, name, {only: 1})
+    with few_rounds():
+        yield
 
 
 def weights(folder):
@@ -302,7 +305,7 @@ def test_the_model_learns_from_a_manifest_of_pairs(cli, data, tmp_path):
     for name in "ab":
         write_wav(tmp_path / f"{name}1.wav", scene.images[0, :1, :99])
     status, _, said = cli(*given, "steps=1", f"out={tmp_path}/bad")
-    assert (status, "1.wav must have the rate and length" in said, "Traceback" in said) == (
+    assert (status, "1.wav has 99 samples" in said, "Traceback" in said) == (
         2,
         True,
         False,

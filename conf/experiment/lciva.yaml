@@ -23,5 +23,8 @@ experiment:
       scene.kinds=[tonal,drums],[speech,drums] method.sparsity=0.02,0.98
     # ILRMA is where the sparse methods start.
     The start alone, and the baselines: >
-      method=ilrma,auxiva,mnmf,full-rank,binwise method.window_ms=69.7 method.overlap=0.75
+      method=ilrma,auxiva,full-rank,binwise method.window_ms=69.7 method.overlap=0.75
+      scene.kinds=[tonal,tonal],[tonal,voice],[tonal,drums],[speech,drums]
+    MNMF: >
+      method=mnmf method.n_bases=16 method.window_ms=69.7 method.overlap=0.75
       scene.kinds=[tonal,tonal],[tonal,voice],[tonal,drums],[speech,drums]

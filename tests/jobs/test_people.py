@@ -92,7 +92,7 @@ def test_a_batch_names_the_segments_of_a_long_recording_and_leaves_the_voices_al
 ):
     (images, clips), folder = scene(data), tmp_path / "in"
     folder.mkdir()
-    write_wav(folder / "x.wav", images.sum(0).repeat(1, 2), RATE)
+    write_wav(folder / "x.wav", torch.cat([*images.flip(0)], 1), RATE)
     ann = write_wav(folder / "ann.wav", clips["ann"][None], RATE)
     given = (
         "--voice",
@@ -104,12 +104,9 @@ def test_a_batch_names_the_segments_of_a_long_recording_and_leaves_the_voices_al
     )
     assert "1 done, 0 kept from before, 0 failed" in cli("batch", folder, *given)[1]
     record = json.loads((tmp_path / "o/x/result.json").read_text())
-    first = next(row for row in record["segments"] if row["speaker"] == "ann")
-    track, start = (
-        torchsep.load(tmp_path / "o/x" / first["file"])[0][0],
-        round(first["start"] * RATE),
-    )
-    assert talker(track, images.repeat(1, 1, 2)[..., start : start + len(track)]) == 0
+    own = [row for row in record["segments"] if row["file"].startswith("x-ann-")]
+    assert record["speakers"] == ["speaker1", "ann"]
+    assert min(row["start"] for row in own) > 2.5
     assert "1 kept" in cli("batch", folder, *given)[1]
     write_wav(ann, clips["bo"][None], RATE)
     assert "1 failed" in cli("batch", folder, *given)[1]

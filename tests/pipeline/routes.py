@@ -1,12 +1,16 @@
 """A small recording of every kind that `auto` takes, and the stages that it must take."""
 
+from contextlib import contextmanager
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import torch
 
 import torchsep
 from tests.support import RATE, mix, plane_waves, talker_noise, tone_bursts, toy_scene
+from torchsep.pipeline.model import Networks
+from torchsep.pipeline.stages import FastFCA, LearnedPALM
 from torchsep.simulation.instruments import play
 
 ANGLES = np.array([0.3, 2.0, 4.2, 1.1, 3.1, 5.3])
@@ -81,3 +85,20 @@ def routes():
         ),
         "unrelated": (given | {"filters": other}, [*MODEL, "OrderByTDOA", "DirectPathWPE"]),
     }
+
+
+@contextmanager
+def few_rounds():
+    """Models that are built inside have the fewest iterations. More only repeat the operations."""
+    stages = Networks.stages
+
+    def shortened(*given):
+        for stage in (own := stages(*given)):
+            if isinstance(stage, LearnedPALM):
+                stage.rounds = 2 - stage.index
+            elif isinstance(stage, FastFCA):
+                stage.n_iter = 1
+        return own
+
+    with patch.object(Networks, "stages", shortened):
+        yield

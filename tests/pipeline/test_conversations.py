@@ -14,7 +14,6 @@ from tests.support import (
     RATE,
     best_snr,
     gap,
-    known_limit,
     mix,
     plane_waves,
     read_sources,
@@ -83,9 +82,7 @@ def test_the_chunks_hardly_matter(data):
     "seats",
     [
         ((0, 0), (1, 1)) * 3 + ((0, 2), (1, 1)) * 3,
-        pytest.param(
-            ((0, 0),) * 6 + ((1, 0),) * 6, marks=known_limit("both are counted, but it gives 5 dB")
-        ),
+        ((0, 0),) * 6 + ((1, 0),) * 6,
         ((0, 0),) * 9 + ((1, 1),) + ((0, 0),) * 2,
     ],
     ids=["one changes seats", "two share a seat", "a lecture with one question"],

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsep
-from tests.pipeline.routes import room
+from tests.pipeline.routes import few_rounds, room
 from tests.support import RATE, gap, mix, plane_waves, toy_scene, voices
 from torchsep import InputError
 from torchsep.dsp.stft import principal_axes
@@ -26,7 +26,7 @@ from torchsep.models.judge import Opinion
 from torchsep.pipeline import RoomSeparator, State
 from torchsep.pipeline.judging import Judge
 from torchsep.pipeline.model import Networks
-from torchsep.pipeline.stages import FastFCA, LearnedPALM
+from torchsep.pipeline.stages import LearnedPALM
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsep.SeparationWarning")
 
@@ -35,25 +35,17 @@ def clips():
     return room(2, 2, 1)[None, :, :4000], room(2, 3, 1)[None, :, 4000:]
 
 
-def with_few_rounds(model):
-    """Further rounds repeat the same operations, and only make tracing slow."""
-    for stage in model.stages:
-        if isinstance(stage, LearnedPALM):
-            stage.rounds = 2 - stage.index
-        elif isinstance(stage, FastFCA):
-            stage.n_iter = 1
-    return model
-
-
 @torch.no_grad()
+@few_rounds()
 def test_the_exported_program_equals_the_eager_one_on_other_audio():
-    model, (one, other) = with_few_rounds(RoomSeparator(2, RATE)), clips()
+    model, (one, other) = RoomSeparator(2, RATE), clips()
     assert gap(torch.export.export(model, (one,)).module()(other), model(other)) < 1e-4
 
 
 @torch.no_grad()
+@few_rounds()
 def test_it_compiles_to_one_graph():
-    model, (mixture, _) = with_few_rounds(RoomSeparator(2, RATE)), clips()
+    model, (mixture, _) = RoomSeparator(2, RATE), clips()
     compiled = torch.compile(model, fullgraph=True, backend="eager")
     assert gap(compiled(mixture), model(mixture)) < 1e-3
 

@@ -1,4 +1,4 @@
-"""Each source's azimuth, by SRP-PHAT (DiBiase 2000) of the onsets in its image."""
+"""Each source's azimuth, by SRP-PHAT of the onsets in its image."""
 
 import math
 
