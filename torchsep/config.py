@@ -61,7 +61,10 @@ class Config:
     spare_classes: Annotated[
         int,
         _number(
-            "classes", "The cACGMM has this many more classes than tracks are started.", ge=0, le=64
+            "classes",
+            "The cACGMM has this many more classes than sources are asked for.",
+            ge=0,
+            le=64,
         ),
     ] = 3
     noise_gate: Annotated[

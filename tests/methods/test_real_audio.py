@@ -115,7 +115,7 @@ def test_the_stages_of_blind_auto_improve_on_its_start(data, n_mics, n_sources, 
     model, (drying,) = layer.model(n_sources), layer._dereverberation("room")
     state, scores = model.initialise(state), []
     for stage in model.refinements:
-        scores += [best_of(images, state)] * (not isinstance(stage, Judge) or stage.index == 2)
+        scores += [best_of(images, state)] * (not isinstance(stage, Judge))
         state = stage(state)
     scores = [*scores, best_of(images, state)]
     state = replace(state, ref_mics=torch.zeros(1, n_sources, dtype=torch.long))

@@ -13,7 +13,6 @@ from tests.support import (
     RATE,
     best_snr,
     gap,
-    known_limit,
     mix,
     plane_waves,
     snr,
@@ -48,7 +47,6 @@ def on_another_clock(signal, late, ppm):
     return torch.tensor(np.reshape(moved, signal.shape)).float()
 
 
-@known_limit("one of them is separated, but its presence is doubted")
 def test_three_bursts_of_noise_are_found_without_a_warning():
     assert blind(room(3, 3)[0].mixture, 3).sources.any(-1).all()
 

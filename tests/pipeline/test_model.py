@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.nn.functional import normalize
 
 import torchsep
 from tests.pipeline.routes import few_rounds, room
@@ -198,7 +199,7 @@ def test_the_best_subset_is_the_one_that_a_plain_search_finds(count, seed):
 
 @torch.no_grad()
 @pytest.mark.parametrize("count", [2, None])
-def test_the_judge_joins_the_parts_of_one_talker_and_drops_a_faint_track(data, count):
+def test_the_judge_gives_a_split_talker_one_track_and_drops_a_faint_one(data, count):
     scene = plane_waves(voices(data, 2, 4, RATE), np.array([0.3, 2.4]), 3)[0]
     one, other = scene.images / scene.mixture.std()
     images = torch.stack([0.65 * one, 0.8 * other, 0.35 * one, 0.003 * other])[None]
@@ -207,7 +208,8 @@ def test_the_judge_joins_the_parts_of_one_talker_and_drops_a_faint_track(data, c
     judge = Judge(Networks.load().judge, 2)
     found, turned = judge(state), judge(state.reordered(torch.tensor([[3, 1, 0, 2]])))
     assert found.present.tolist() == [[True, True, False, False][: count or 4]]
-    assert min(gap(x, one) for x in found.images[0]) < 0.15
+    cosines = normalize(found.images[0, :2].flatten(1)) @ normalize(scene.images.flatten(1)).T
+    assert cosines.amax(0).min() > 0.99
     assert gap(turned.images, found.images) < 1e-3
 
 

@@ -9,7 +9,7 @@ import torch
 from scipy.signal import fftconvolve
 
 import torchsep
-from tests.support import known_limit, read_sources, voices, write_wav
+from tests.support import read_sources, voices, write_wav
 from torchsep import InputError, SeparationWarning
 from torchsep.metrics import evaluate
 from torchsep.simulation.corpus import Corpus
@@ -47,7 +47,7 @@ def sdrs(truth, found):
 
 @pytest.mark.parametrize(
     ("hz", "floor"),
-    [(50, 13.5), pytest.param(50, 14, marks=known_limit("it gives 13.8 dB")), (60, 14)],
+    [(50, 14), (60, 14)],
 )
 def test_mains_buzz_is_no_talker(data, hz, floor):
     images, harmonics = heard(voices(data, 2, SECONDS, RATE, first=hz)), np.arange(1, 21)[:, None]

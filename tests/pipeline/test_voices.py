@@ -20,7 +20,6 @@ from torchsep.simulation.rooms import responses
 from torchsep.simulation.seating import random_seating
 
 RATE, SECONDS = 16000, 6
-GUITAR = known_limit("a guitar beside a talker is taken for a voice")
 
 
 @cache
@@ -94,13 +93,12 @@ def test_a_guitar_that_was_asked_for_stays(data, n_mics):
     )
 
 
-@GUITAR
 def test_a_guitar_is_reported_as_no_voice(data):
     found = separate(scene(data, 2, 1, "guitar").mixture, n_sources=2)
     assert sorted((found.speech > 0.5).tolist()) == [False, True]
 
 
-@pytest.mark.parametrize("other", ["rooster", pytest.param("guitar", marks=GUITAR)])
+@pytest.mark.parametrize("other", ["rooster", "guitar"])
 def test_voices_alone_leaves_another_sound_silent_and_says_so(data, other):
     given = scene(data, 2, 1, other)
     with pytest.warns(torchsep.SeparationWarning, match="1 of the sources is no voice"):

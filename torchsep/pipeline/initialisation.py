@@ -17,6 +17,8 @@ from torchsep.pipeline.state import Keep, State
 
 # Where a given count leaves a choice, another sound has this weight beside a talker.
 _NON_SPEECH_WEIGHT = 0.2
+# Spare tracks get one more class to choose from, unless the recording is too short to fit it.
+_SHORT_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,8 @@ class Initialisation(Stage):
         if state.mixture.shape[1] == 1:
             return _enhanced(state, speech, weight)
         count, clustering = most_sources(state), Clustering(state, state.config.wpe_iter)
-        classes = count + state.config.spare_classes + self.spare * (state.count is not None)
+        long = state.mixture.shape[-1] > _SHORT_SECONDS * state.sample_rate
+        classes = count + state.config.spare_classes + bool(self.spare and state.count and long)
         candidates = Candidates.of(clustering, classes, speech, weight)
         groups, tracked = self.groups(candidates, count, spoken), None
         if (state.count or 1) > 1 and self.moving:
