@@ -145,6 +145,12 @@ def test_positions_are_read_as_people_save_them(tmp_path, text):
     assert read_positions(tmp_path / "p") == [[0.05, 0, 1], [-0.05, 0, 1]]
 
 
+def test_a_spreadsheets_error_is_no_comment(tmp_path):
+    (tmp_path / "p").write_text("My array\nx,y,z\n0,0,0\n#DIV/0!,1,0\n1,0,0")
+    with pytest.raises(InputError, match="line 4"):
+        read_positions(tmp_path / "p")
+
+
 @pytest.mark.parametrize(
     ("options", "why"),
     [

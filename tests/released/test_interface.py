@@ -54,6 +54,8 @@ def test_every_name_takes_the_arguments_that_it_took(commit, name):
         before = {key: x for key, x in before.items() if key not in REMOVED}
         if name.endswith(".Config") and not member:  # its defaults are tuned
             continue
+        if name == "torchsep.MNMF" and not member:  # the changelog has its new default
+            before["n_bases"] = now["n_bases"]
         if "config" in before:  # its default is `Config()`
             before, now = (d | {"config": [d["config"][0], ""]} for d in (before, now))
         for key in LEFT_TO_THE_METHOD:

@@ -119,7 +119,7 @@ def _near_misses(header: list[str]) -> Iterator[tuple[str, str]]:
 
 
 def _column(cell: str) -> str:
-    name = cell.strip().strip("\ufeff").lower()
+    name = cell.strip().strip("\ufeff").lower().replace(" ", "_")
     return _ALIASES.get(name, name)
 
 
@@ -158,7 +158,8 @@ def _row(line: int, cells: list[str], header: list[str], path: Path) -> Row:
         fault = "its mixture is empty"
     elif values["sources"] and not (count or counts):
         fault = f"sources is {values['sources']!r}; give a whole number, or auto"
-    listed = [_value(x) for column, x in given.items() if _REFERENCE.fullmatch(column)]
+    numbered = sorted(filter(_REFERENCE.fullmatch, given), key=lambda x: (len(x), x))
+    listed = [_value(given[column]) for column in numbered]
     locate = _in_librimix if listed else _locate
     mixture, filters, references = (
         _files(values[column], path.parent, locate)
