@@ -19,6 +19,7 @@ from torchsep.metrics import evaluate, pesq, stoi
 from torchsep.metrics.perceptual import check_installed
 from torchsep.metrics.scores import snr
 
+_SCORES = "sdr", "sir", "sar", "si_sdr", "sdr_improvement", "si_sdr_improvement"
 _HEADER = b'"mixture","reference","estimate",'
 
 
@@ -58,11 +59,12 @@ def score(example: Example, tracks: Tensor, mics: Sequence[int], perceptual: boo
     order = linear_sum_assignment(explained.logit(1e-12), maximize=True)[1].tolist()
     at = [places[k] for k in order]
     truth, estimate = references[sources, at], candidates[order]
-    after, before = (evaluate(truth, x) for x in (estimate, mixture[at]))
-    columns = {name: getattr(after, name) for name in ("sdr", "sir", "sar", "si_sdr")}
+    by_mic = {mic: vars(evaluate(truth, estimate, mixture=mixture[mic])) for mic in set(at)}
+    columns = {
+        name: torch.stack([by_mic[mic][name][source] for source, mic in enumerate(at)])
+        for name in _SCORES
+    }
     columns["snr"] = snr(truth, estimate)
-    columns["sdr_improvement"] = after.sdr - before.sdr
-    columns["si_sdr_improvement"] = after.si_sdr - before.si_sdr
     if perceptual:
         columns |= {x.__name__: x(truth, estimate, sample_rate=example.rate) for x in (pesq, stoi)}
     found = [heard[k] if k < len(heard) else None for k in order]

@@ -1,7 +1,8 @@
 """BSS Eval (Vincent, Gribonval and Févotte 2006) and the scale-invariant SDR."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import repeat
 
 import fast_bss_eval
 import torch
@@ -79,7 +80,7 @@ def evaluate_images(
 
 
 def _score_batch(
-    score: Callable[[Tensor, Tensor, bool, int], dict[str, Tensor]],
+    score: Callable[[Tensor, Tensor, Tensor | None, bool, int], dict[str, Tensor]],
     reference: ArrayLike,
     estimate: ArrayLike,
     mixture: ArrayLike | None,
@@ -107,24 +108,17 @@ def _score_batch(
             "leave that source out"
         )
     taps = max(1, min(taps, item[-1] // (2 * count)))
-    pairs = zip(truth.reshape(-1, *item), guess.to(truth).reshape(-1, *item), strict=True)
-    rows = [score(one, other, permute, taps) for one, other in pairs]
+    befores: Iterable[Tensor | None] = repeat(None)
+    if mixture is not None:
+        heard, wanted = as_real("mixture", mixture).to(truth), truth.select(-axes, 0).shape
+        if heard.shape != wanted:
+            raise InputError(f"mixture has shape {tuple(heard.shape)}; pass {tuple(wanted)}")
+        check_finite("mixture", heard)
+        befores = heard.detach().reshape(-1, 1, *item[1:])
+    each = zip(truth.reshape(-1, *item), guess.to(truth).reshape(-1, *item), befores, strict=False)
+    rows = [score(*signals, permute, taps) for signals in each]
     shape = truth.shape[: 1 - axes]
-    scores = Scores(**{x: torch.stack([row[x] for row in rows]).view(shape) for x in rows[0]})
-    if mixture is None:
-        return scores
-    heard, wanted = as_real("mixture", mixture), truth.select(-axes, 0).shape
-    if heard.shape != wanted:
-        raise InputError(f"mixture has shape {tuple(heard.shape)}; pass {tuple(wanted)}")
-    check_finite("mixture", heard)
-    before = _score_batch(
-        score, truth, heard.unsqueeze(-axes).expand_as(truth), None, axes, False, taps
-    )
-    return replace(
-        scores,
-        sdr_improvement=scores.sdr - before.sdr,
-        si_sdr_improvement=scores.si_sdr - before.si_sdr,
-    )
+    return Scores(**{x: torch.stack([row[x] for row in rows]).view(shape) for x in rows[0]})
 
 
 def worst_quarter(values: ArrayLike) -> float:
@@ -133,7 +127,11 @@ def worst_quarter(values: ArrayLike) -> float:
     return float(ordered[: max(1, len(ordered) // 4)].mean())
 
 
-def _score_sources(truth: Tensor, guess: Tensor, permute: bool, taps: int) -> dict[str, Tensor]:
+def _score_sources(
+    truth: Tensor, guess: Tensor, heard: Tensor | None, permute: bool, taps: int
+) -> dict[str, Tensor]:
+    # The mixture is scored as one more estimate, since solving for the references takes longest.
+    count, guess = len(truth), guess if heard is None else torch.cat([guess, heard])
     truth, guess = _unit_norm(truth), _unit_norm(guess)  # fast_bss_eval clamps small norms
     # In NumPy, since torch's batched LU fails on a CPU once its number of threads has been set.
     cosines = fast_bss_eval.numpy.metrics.square_cosine_metrics(
@@ -146,21 +144,39 @@ def _score_sources(truth: Tensor, guess: Tensor, permute: bool, taps: int) -> di
     own, total = (truth.new_tensor(x) for x in cosines)
     total = torch.maximum(total, own)
     sir = _decibels(own, total - own)
-    order = _best_order(sir, permute)
-    own, total, sir = (x[torch.arange(len(order)), order] for x in (own, total, sir))
-    return {
-        "sdr": _decibels(own, 1 - own),
-        "sir": sir,
-        "sar": _decibels(total, 1 - total),
+    order, sdr = _best_order(sir[:, :count], permute), _decibels(own, 1 - own)
+    chosen = torch.arange(count), order
+    scores = {
+        "sdr": sdr[chosen],
+        "sir": sir[chosen],
+        "sar": _decibels(total, 1 - total)[chosen],
         "si_sdr": _si_sdr(truth, guess[order]),
         "permutation": order,
     }
+    if heard is None:
+        return scores
+    before = sdr[:, count], _si_sdr(truth, guess[count:])
+    return _with_improvements(scores, *before)
 
 
-def _score_images(truth: Tensor, guess: Tensor, permute: bool, taps: int) -> dict[str, Tensor]:
+def _with_improvements(scores: dict[str, Tensor], sdr: Tensor, si_sdr: Tensor) -> dict[str, Tensor]:
+    gains = {
+        "sdr_improvement": scores["sdr"] - sdr,
+        "si_sdr_improvement": scores["si_sdr"] - si_sdr,
+    }
+    return scores | gains
+
+
+def _score_images(
+    truth: Tensor, guess: Tensor, heard: Tensor | None, permute: bool, taps: int
+) -> dict[str, Tensor]:
     def energy(x: Tensor) -> Tensor:
         return x.square().sum((-2, -1))
 
+    if heard is not None:
+        plain = _decibels(energy(truth), energy(heard - truth))
+        scaled = _si_sdr(_unit_norm(truth.flatten(1)), _unit_norm(heard.flatten(1)))
+        return _with_improvements(_score_images(truth, guess, None, permute, taps), plain, scaled)
     flat, shape = guess.flatten(0, 1), guess.shape[:2]
     basis = _unit_norm(truth.flatten(1)).view_as(truth)
     total = project(basis.flatten(0, 1), flat, taps).unflatten(0, shape)
