@@ -19,6 +19,8 @@ _FRAME_SECONDS = WINDOW_MS / 2000
 _PAUSE_FRAMES, _PAUSE_POWER = 21, 0.05
 # A voice is judged by at least so much speech, and must be this much nearer to another's.
 _MIN_SECONDS, _MIN_MARGIN = 0.7, 0.1
+# People change at long pauses, so one that fills those frames is worth this much of a cosine.
+_LONG_PAUSE = 0.1
 
 
 def handed_over(
@@ -45,7 +47,8 @@ def _parts(segment: Segment, voices: Tensor, encoder: SpeakerEncoder) -> list[tu
     times = segment.start + _FRAME_SECONDS * torch.arange(len(levels))
     least = -max_pool1d(-levels[None], _PAUSE_FRAMES, 1, _PAUSE_FRAMES // 2)[0]
     speaks = levels > _PAUSE_POWER * levels.mean()
-    pauses = times[(levels == least) & ~speaks]
+    silent = (levels == least) & ~speaks
+    pauses, quiet = times[silent], sliding_mean((~speaks).float(), _PAUSE_FRAMES, 0)[silent]
     sides = torch.stack([times < pauses.unsqueeze(1), times > pauses.unsqueeze(1)], 1) & speaks
     enough = (sides.sum(-1) * _FRAME_SECONDS > _MIN_SECONDS).all(1)
     if not enough.any():
@@ -55,7 +58,8 @@ def _parts(segment: Segment, voices: Tensor, encoder: SpeakerEncoder) -> list[tu
     cosines = encoder(*given).unflatten(0, (-1, 2)) @ voices.T
     cosines[..., 0] += _MIN_MARGIN
     best, people = cosines.max(-1)
-    merits = (best * sides.sum(-1)).sum(1).masked_fill(people[:, 0] == people[:, 1], -torch.inf)
+    merits = (best * sides.sum(-1)).sum(1) / speaks.sum() + _LONG_PAUSE * quiet[enough]
+    merits = merits.masked_fill(people[:, 0] == people[:, 1], -torch.inf)
     if merits.max() == -torch.inf:
         return [(0, segment)]
     cut, (first, second) = float(pauses[merits.argmax()]), people[merits.argmax()].tolist()

@@ -40,16 +40,16 @@ def tdoas_of(state: State, ref_mic: int) -> Tensor:
     return torch.stack([phases.delays(ref_mic) for phases in each], 1)
 
 
-def with_shared_noise(images: Tensor, noise: Tensor, present: Tensor, rate: int) -> Tensor:
+def with_shared_noise(images: Tensor, noise: Tensor, claims: Tensor, rate: int) -> Tensor:
     """(batch, source, mic, time) images that hold the (batch, mic, time) noise between them.
 
-    At each frequency it is shared by the mean powers of those that are true in (batch, source)
-    `present`. So what the model took from a source in a quiet recording returns to that source.
+    At each frequency it is shared by their mean powers, times their (batch, source) `claims`. So
+    what the model took from a source in a quiet recording returns to that source.
     """
     frame = gabor_frame(noise, rate, _SHARING_MS)
     unit = unit_power(images.detach(), (1, 2, 3), images.shape[-1])[0]
     powers = torch.stack([power(frame(x)).mean((1, 2)) for x in unit.unbind(1)], 1)
-    powers = (powers + 1e-12) * present.unsqueeze(-1)
+    powers = (powers + 1e-12) * claims.unsqueeze(-1)
     shares, z = powers / powers.sum(1, keepdim=True).clamp_min(1e-12), frame(noise)
     return images + torch.stack([frame.adjoint(z * x[:, None, None]) for x in shares.unbind(1)], 1)
 
