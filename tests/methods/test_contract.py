@@ -170,6 +170,7 @@ OTHER_VALUES = {
     "survey": 0, "whitening": 1, "discard": 0, "hop": 9, "max_frames": 40, "redundancy": 0.5,
     "n_terms": 2, "start_window_ms": 20, "stages": [], "keep": "all",
     "config": {"sensor_noise": 0.1}, "moving": True, "playback": [1], "unusable": [1],
+    "denoise_limit": 6,
 }  # fmt: skip
 NEUTRAL = {"history", "learnable", "checkpoint"}  # they must leave the sources as they are
 # These may change them, but need not on so small a scene.

@@ -34,6 +34,7 @@ def inputs(name):
     first = {"stages": [], "n_sources": 2, "denoise": True}
     return {
         "room": first | {"mixture": room(3, 2, 2)},
+        "named": first | {"mixture": clip, "voices": {"ann": mixture[0]}, "only": True},
         "uneven": first | {"mixture": clip * torch.tensor([[1], [0.3], [1]])},
         "directional": first
         | {"mixture": room(3, 2, 1) + torch.tensor([[0], [0], [2]]) * room(3, 1, 1)},
@@ -91,6 +92,7 @@ CHANGES = {
     "survey_after": ("long", 1),
     "same_place": ("places", 0.1),
     "same_voice": ("voices", 0.9),
+    "known_voice": ("named", 1),
     "nmf_bases": ("classical", 2),
     "least_gain": ("noisy", 1),
     "inexact_filters": ("filters", 1e-9),
