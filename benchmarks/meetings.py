@@ -41,33 +41,28 @@ def _turns(out: torchsep.Separation) -> torchsep.Turns:
 
 
 def quality(bench: Bench, count: int | None = None) -> None:
-    """Counting; and then with the number of speakers, and with their turns.
+    """Counting, or given the count or the turns. The DER includes overlap, and has no collar."""
 
-    The diarisation error rate includes overlap, and has no collar.
-    """
-
-    def measure(scene: Scene) -> tuple[float, ...]:
-        speed, out = _run(bench, scene, n_sources="auto")
+    def measure(scene: Scene, way: str) -> tuple[float, ...]:
+        given = {
+            "counting": {"n_sources": "auto"},
+            "count": {"n_sources": len(scene.dry), "denoise": True},
+            "turns": {"turns": scene.turns},
+        }
+        speed, out = _run(bench, scene, **given[way])
+        if way != "counting":
+            return _sdr(scene, out), np.nan, np.nan, speed
         der = simpleder.DER(*([tuple(turn) for turn in x] for x in (scene.turns, _turns(out))))
-        sdr, exact = _sdr(scene, out), int(out.counts) == len(scene.dry)
-        known_speed, known = _run(bench, scene, n_sources=len(scene.dry), denoise=True)
-        guided = _run(bench, scene, turns=scene.turns)[1]
-        changes = _sdr(scene, known) - sdr, known_speed / speed, _sdr(scene, guided) - sdr
-        return sdr, 100 * der, exact, speed, *changes
+        return _sdr(scene, out), 100 * der, int(out.counts) == len(scene.dry), speed
 
     def rows() -> Iterator[tuple[object, ...]]:
         for name, every in _sets(bench).items():
-            sdrs, ders, exact, *rest = np.transpose(list(map(measure, every[:count])))
-            yield (
-                name,
-                len(sdrs),
-                *map(_with_range, (sdrs, ders)),
-                int(exact.sum()),
-                *np.mean(rest, 1),
-            )
+            for way in bench.chosen(["counting", "count", "turns"]):
+                sdrs, ders, exact, speeds = np.transpose([measure(x, way) for x in every[:count]])
+                found = (_with_range(ders), int(exact.sum())) if way == "counting" else ("", "")
+                yield name, way, len(sdrs), _with_range(sdrs), *found, speeds.mean()
 
-    counting = "Set", "Scenes", "SDR", "DER, %", "Exact counts", "RTF"
-    table((*counting, "Count given, dB", "Its relative time", "Turns given, dB"), rows())
+    table(("Set", "Way", "Scenes", "SDR", "DER, %", "Exact counts", "RTF"), rows())
 
 
 def _with_range(values: np.ndarray) -> str:
