@@ -140,7 +140,8 @@ def quality(bench: Bench) -> None:
             exact.append(counting and int(out.counts) == len(images))
         return name, *summary(each), f"{np.mean(exact):.0%}" * counting
 
-    table(("", *SUMMARY, "Exact counts"), map(row, ("Known number", "Counting", "Walking")))
+    names = bench.chosen(("Known", "Counting", "Walking"))
+    table(("", *SUMMARY, "Exact counts"), map(row, names))
 
 
 def against_peers(bench: Bench) -> None:
@@ -235,4 +236,4 @@ def perceptual(bench: Bench, count: int = 12) -> None:
         rates = 100 * np.array(list(map(jiwer.wer, said, heard)))
         return name, *cells, f"{jiwer.wer(said, heard):.0%}, {span(rates, 0)}"
 
-    table(("", "SDR", "PESQ", "STOI", "DNSMOS", "WER"), map(row, methods))
+    table(("", "SDR", "PESQ", "STOI", "DNSMOS", "WER"), map(row, bench.chosen([*methods])))

@@ -21,6 +21,8 @@ from torchsep import InputError, SeparationWarning, Stream
 from torchsep.dsp.correlation import gcc_phat
 from torchsep.files import pcm
 from torchsep.files.wave_format import Samples
+from torchsep.metrics import evaluate
+from torchsep.simulation.corpus import Corpus
 from torchsep.simulation.noises import impacts
 from torchsep.simulation.rooms import responses
 from torchsep.simulation.scenes import SceneSpec, build_scenes
@@ -155,6 +157,16 @@ def test_three_who_speak_at_once_in_a_room_each_get_an_output(data):
     found, late = streamed(scene.mixture, 3), slice(3 * RATE, None)
     assert found[:, late].any(-1).all()
     assert best_snr(scene.images[:, 0, late], found[:, late]) > 2
+
+
+def test_two_who_sway_in_noise_are_separated_by_two_microphones(data):
+    spec = SceneSpec(
+        2, rate=16000, seconds=8, mixing="array", rt60=0.33, spacing=0.14, snr_db=20, sway=0.03,
+        noise="diffuse", cut=True,
+    )  # fmt: skip
+    scenes = build_scenes(spec, 3, 5, {"speech": Corpus.scan(data / "speech/train")})
+    found = streamed(torch.tensor(scenes.mixture), rate=16000)[..., 48000:]
+    assert evaluate(scenes.images[:, :, 0, 48000:], found, permute=True).sdr.mean() > 9
 
 
 def test_a_bad_block_raises_and_changes_nothing(data):

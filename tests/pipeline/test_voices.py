@@ -91,6 +91,7 @@ def test_a_guitar_that_was_asked_for_stays(data, n_mics):
         sdrs(given.images[:, 0], found.sources).min()
         > sdrs(given.images[:, 0], any_sound.sources).min() - 0.3
     )
+    assert sdrs(given.images[:, 0], found.sources).min() > 15
 
 
 def test_a_guitar_is_reported_as_no_voice(data):
@@ -130,4 +131,4 @@ def test_no_setting_of_torch_changes():
 
 
 def test_the_shipped_weights_are_under_8_mb():
-    assert sum(path.stat().st_size for path in set(map(weights.shipped, weights.NETWORKS))) < 8e6
+    assert sum(x.stat().st_size for x in weights.shipped("auto").parent.glob("*.safetensors")) < 8e6

@@ -13,6 +13,8 @@ from safetensors.torch import load_file
 import torchsep
 from tests.support import RATE, gap, tone_bursts, write_wav
 from torchsep.pipeline import RoomSeparator, State
+from torchsep.pipeline.model import Networks
+from torchsep.training.models import create
 from torchsep.training.optimisers import Optimisers
 
 STORED = Path(__file__).with_name("stored")
@@ -184,3 +186,9 @@ def test_a_job_of_the_first_release_stands_only_for_what_it_ran(cli):
     command = "sweep", *scene, "n_mixtures=2", "out=sweep", "method=wideband-lasso"
     assert "Ran 0 of 1" in cli(*command, "method.fitted=false")[1]
     assert "Ran 1 of 1" in cli(*command, "method.solver=fitted")[1]
+
+
+def test_training_from_weights_without_a_judge_starts_from_the_shipped_one():
+    path = "../d33feea/auto.safetensors"
+    networks, _ = create("auto", Networks.load().architecture, path, None, learns=["judge"])
+    assert torch.equal(networks.judge.embedding.weight, Networks.load().judge.embedding.weight)

@@ -58,8 +58,6 @@ _DEFAULTS = Config()
 # A chunk with turns is limited in duration, and in its samples over all microphones.
 _GUIDED_SECONDS, _GUIDED_SAMPLES = 15, 5_600_000
 
-_CLAIM_OF_NO_VOICE = 10
-
 
 def _as_config(given: Any) -> Any:
     if not isinstance(given, Mapping):
@@ -291,11 +289,9 @@ class Auto(Separator):
             return result
         # A row that pads its item has no TDOAs. Where no row has any, all take a share.
         present = result.tdoas.isfinite().any(-1)
-        claims = present | ~present.any(1, keepdim=True)
-        if result.speech is not None:  # most of the noise is what the speech network turned down
-            claims = claims * (1 + _CLAIM_OF_NO_VOICE * (result.speech < 0.5))
+        present = present | ~present.any(1, keepdim=True)
         with full_precision(noise):
-            images = with_shared_noise(result.images, noise, claims, self.sample_rate)
+            images = with_shared_noise(result.images, noise, present, self.sample_rate)
         return replace(result, images=images, sources=at_mics(images, result.ref_mics), noise=None)
 
     @property

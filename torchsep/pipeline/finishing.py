@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import normalize
 
 from torchsep.algebra import power, take_rows
 from torchsep.dsp.correlation import correlation_peak, phat
@@ -20,6 +21,8 @@ from torchsep.pipeline.state import State
 # An image's TDOAs are estimated from this many of its loudest half seconds.
 _TDOA_BLOCKS = 8
 _SHARING_MS = 64
+# A source's claim to the noise grows by this, in nepers, times their squared cosine.
+_LOG_CLAIM = 50
 _EARLY_SECONDS = 0.1
 _DIRECT_SECONDS = 0.02
 # A source that has moved may arrive this much sooner than its filters say.
@@ -40,16 +43,18 @@ def tdoas_of(state: State, ref_mic: int) -> Tensor:
     return torch.stack([phases.delays(ref_mic) for phases in each], 1)
 
 
-def with_shared_noise(images: Tensor, noise: Tensor, claims: Tensor, rate: int) -> Tensor:
+def with_shared_noise(images: Tensor, noise: Tensor, present: Tensor, rate: int) -> Tensor:
     """(batch, source, mic, time) images that hold the (batch, mic, time) noise between them.
 
-    At each frequency it is shared by their mean powers, times their (batch, source) `claims`. So
-    what the model took from a source in a quiet recording returns to that source.
+    At each frequency it is shared by the mean powers of those that are true in (batch, source)
+    `present`, and goes above all to one that it resembles. So what the model took from a source,
+    such as most of an instrument beside a talker, returns to that source.
     """
     frame = gabor_frame(noise, rate, _SHARING_MS)
     unit = unit_power(images.detach(), (1, 2, 3), images.shape[-1])[0]
     powers = torch.stack([power(frame(x)).mean((1, 2)) for x in unit.unbind(1)], 1)
-    powers = (powers + 1e-12) * claims.unsqueeze(-1)
+    cosines = normalize(unit.flatten(2), dim=-1) @ normalize(noise.detach().flatten(1))[..., None]
+    powers = (powers + 1e-12) * present.unsqueeze(-1) * (_LOG_CLAIM * cosines.square()).exp()
     shares, z = powers / powers.sum(1, keepdim=True).clamp_min(1e-12), frame(noise)
     return images + torch.stack([frame.adjoint(z * x[:, None, None]) for x in shares.unbind(1)], 1)
 

@@ -20,7 +20,7 @@ from torchsep.hardware import upload
 from torchsep.methods import inputs
 from torchsep.methods.conditioning import found_playback
 from torchsep.methods.options import Channels
-from torchsep.models.weights import make_constant
+from torchsep.models.weights import make_constant, shipped
 from torchsep.options import about, option
 from torchsep.pipeline.initialisation import Initialisation
 from torchsep.pipeline.model import Networks
@@ -68,7 +68,7 @@ class Stream(nn.Module):
         n_mics: 1 to 16. Of more than six, an evenly spread few are used. One can only denoise.
         n_sources: Outputs, 1 to 8.
         sample_rate: 8,000 to 48,000 Hz.
-        weights: A file from `torchsep train` or `save_weights`; by default the shipped weights.
+        weights: A file from `torchsep train` or `save_weights`; by default those for streams.
         ref_mic: The microphone, from 0, at which the voices are taken.
         playback: The channels that hold what a loudspeaker played; by default they are found. Their
             echo is removed. Beside one microphone they are a call's far end, on the second output.
@@ -95,9 +95,8 @@ class Stream(nn.Module):
                 "n_mics is 1, which cannot tell sources apart; set n_sources=1 to denoise"
             )
         first = option("ref_mic", Annotated[int, Field(ge=0, lt=self.n_mics)]).convert(ref_mic)
-        networks = Networks.load(
-            option("weights", Annotated[str | Path | None, Field()]).convert(weights)
-        )
+        path = option("weights", Annotated[str | Path | None, Field()]).convert(weights)
+        networks = Networks.load(path or shipped("stream"))
         self.speech, self.grouping = networks.speech, networks.grouping
         make_constant(self)
         initialise = Initialisation(self.speech, self.grouping)

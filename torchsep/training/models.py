@@ -35,8 +35,7 @@ def create(
         learning["learns"] = [SpeechNetwork.name]
         return networks.speech, RoomScorer(networks, **learning)
     if isinstance(shape, AutoShape):
-        given = {} if init is None else weights.by_network(init) | {SpeechNetwork.name: init}
-        networks = Networks.of(vars(shape) | given)
+        networks = Networks.of(vars(shape)) if init is None else Networks.load(init)
         return networks, RoomScorer(networks, **learning)
     if isinstance(shape, SpeakerShape):
         encoder = SpeakerEncoder(init or shape)
