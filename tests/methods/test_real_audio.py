@@ -105,7 +105,7 @@ def best_of(images, state):
     [
         (4, 2, (16.3, 15.7)),
         (2, 2, (16.1, 14.4)),
-        pytest.param(2, 3, (13.2, 12.3), marks=known_limit("it gives 12.2 and 8.9 dB")),
+        pytest.param(2, 3, (13.2, 12.3), marks=known_limit("few stages gain, and dry is 10.2 dB")),
     ],
 )
 def test_the_stages_of_blind_auto_improve_on_its_start(data, n_mics, n_sources, floors):
